@@ -1,0 +1,133 @@
+//! What a procedure decides: changes to the group, and notices to its members.
+
+use tocsin_bus::SipResponse;
+use tocsin_mcptt::{Info, Location, McpttId, Warning};
+
+use crate::group::Alert;
+
+/// Commits as a whole, or not at all.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Decision {
+    pub affiliated: Option<McpttId>,
+    /// Alerts that are new, or have changed.
+    pub saved: Vec<Alert>,
+    /// The originator of the alert that ends, and who ends it.
+    pub cleared: Option<(McpttId, McpttId)>,
+    /// Who ends the in-progress emergency state.
+    pub emergency_ended_by: Option<McpttId>,
+    pub notices: Vec<Notice>,
+}
+
+impl Decision {
+    pub fn accept() -> Self {
+        Self::default()
+    }
+
+    pub fn affiliate(self, user: &McpttId) -> Self {
+        Self { affiliated: Some(user.clone()), ..self }
+    }
+
+    pub fn save(mut self, alert: Alert) -> Self {
+        self.saved.push(alert);
+        self
+    }
+
+    pub fn clear_alert(self, originator: &McpttId, by: &McpttId) -> Self {
+        Self { cleared: Some((originator.clone(), by.clone())), ..self }
+    }
+
+    pub fn end_emergency(self, by: &McpttId) -> Self {
+        Self { emergency_ended_by: Some(by.clone()), ..self }
+    }
+
+    pub fn notify(mut self, notice: Notice) -> Self {
+        if !notice.to.is_empty() {
+            self.notices.push(notice);
+        }
+        self
+    }
+}
+
+/// What a notice is the latest word on. A member gets the notices on one topic in order.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Topic {
+    /// The alert of this originator.
+    Alert(McpttId),
+    /// The group's in-progress emergency state.
+    Emergency,
+}
+
+impl Topic {
+    pub fn name(&self) -> String {
+        match self {
+            Self::Alert(originator) => format!("alert/{originator}"),
+            Self::Emergency => "emergency".into(),
+        }
+    }
+}
+
+/// A MESSAGE to some members.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Notice {
+    pub to: Vec<McpttId>,
+    pub topics: Vec<Topic>,
+    /// Lacks `<mcptt-request-uri>`, which names each recipient.
+    pub info: Info,
+    pub location: Option<Location>,
+}
+
+impl Notice {
+    pub fn new(to: Vec<McpttId>, info: Info) -> Self {
+        Self { to, topics: Vec::new(), info, location: None }
+    }
+
+    pub fn on(mut self, topic: Topic) -> Self {
+        self.topics.push(topic);
+        self
+    }
+
+    /// Whose alert this tells members of, and whether it stands.
+    pub fn word(&self) -> Option<(McpttId, bool)> {
+        let stands = self.info.alert_ind.filter(|_| self.info.alert_ind_rcvd.is_none())?;
+        self.topics.iter().find_map(|topic| match topic {
+            Topic::Alert(originator) => Some((originator.clone(), stands)),
+            Topic::Emergency => None,
+        })
+    }
+}
+
+/// Why a request changes nothing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Refusal {
+    /// The request is not marked as MCPTT.
+    NoIcsi,
+    /// The user or the group may not alert.
+    AlertNotAllowed,
+    /// The user may not cancel. The answer says what still stands.
+    AlertStands {
+        emergency_stands: bool,
+    },
+    Warning(Warning),
+}
+
+impl From<Warning> for Refusal {
+    fn from(warning: Warning) -> Self {
+        Self::Warning(warning)
+    }
+}
+
+impl From<Refusal> for SipResponse {
+    fn from(refusal: Refusal) -> Self {
+        let forbidden = SipResponse::new(403);
+        match refusal {
+            Refusal::NoIcsi => forbidden.because("Accept-Contact lacks the MCPTT ICSI"),
+            Refusal::AlertNotAllowed => forbidden.with_part(&Info::new().alert_ind(false)),
+            Refusal::AlertStands { emergency_stands } => {
+                let mut info = Info::new().alert_ind(true);
+                info.emergency_ind = emergency_stands.then_some(true);
+                forbidden.with_part(&info)
+            }
+            Refusal::Warning(warning) => warning.into(),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! The controlling MCPTT function: groups, their alerts and emergency state, and delivery to their members.
+//!
+//! Each clause is a pure function in `procedures`, from a `Group` to a `Decision`. Around them, `transact` loads
+//! the group and commits the decision, and `courier` sees its notices delivered.
+
+mod courier;
+mod decision;
+mod group;
+mod procedures;
+mod repository;
+mod requests;
+mod transact;
+mod upkeep;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use opentelemetry::metrics::Counter;
+use parking_lot::Mutex;
+use sqlx::PgPool;
+use tocsin_bus::Bus;
+use tocsin_mcptt::McpttId;
+use tocsin_runtime::{Process, Settings, telemetry};
+use tocsin_store::directory::Directory;
+
+struct Controlling {
+    bus: Bus,
+    pool: PgPool,
+    process: Process,
+    directory: Arc<Directory>,
+    turns: transact::Turns,
+    /// For how long anything but a standing alert is retried.
+    retry_for: Duration,
+    /// Users who have bound again, and have yet to be looked up in the outbox.
+    newly_bound: Mutex<Vec<McpttId>>,
+    changes: Counter<u64>,
+}
+
+/// Starts the service.
+pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
+    let service = Arc::new(Controlling {
+        bus: bus.clone(),
+        pool: directory.pool().clone(),
+        process: process.clone(),
+        directory: directory.clone(),
+        turns: transact::Turns::default(),
+        retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
+        newly_bound: Mutex::default(),
+        changes: telemetry::meter()
+            .u64_counter("tocsin_alerts")
+            .with_description("Alerts raised and cancelled")
+            .build(),
+    });
+    bus.serve(&service, requests::from_participating).await?;
+    bus.serve(&service, requests::from_edge).await?;
+    bus.serve(&service, courier::on_report).await?;
+    bus.serve(&service, upkeep::on_bound).await?;
+    process.spawn_loop(upkeep::run(service));
+    Ok(())
+}

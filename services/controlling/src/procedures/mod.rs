@@ -1,0 +1,37 @@
+//! The clauses of TS 24.379, each a pure function.
+
+pub mod alert;
+mod authorisation;
+pub mod cancellation;
+pub mod correction;
+pub mod late_entry;
+mod notices;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use tocsin_mcptt::{Info, Location, McpttId};
+use tocsin_store::directory::Profile;
+use uuid::Uuid;
+
+/// A "SIP MESSAGE request for emergency notification for controlling MCPTT function".
+#[derive(Debug, Clone)]
+pub struct Request {
+    /// The ID for an alert that the request starts.
+    pub id: Uuid,
+    /// `<mcptt-calling-user-id>`.
+    pub sender: McpttId,
+    pub profile: Option<Arc<Profile>>,
+    /// Whether an Accept-Contact has the MCPTT ICSI.
+    pub has_icsi: bool,
+    pub info: Info,
+    pub location: Option<Location>,
+}
+
+impl Request {
+    /// Whose alert the request is about.
+    pub fn originator(&self) -> &McpttId {
+        self.info.originated_by.as_ref().filter(|_| self.info.alert_ind == Some(false)).unwrap_or(&self.sender)
+    }
+}

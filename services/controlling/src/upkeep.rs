@@ -1,0 +1,90 @@
+//! Work that no request starts: retries, a dead replica's leases, and members who are late.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use futures_util::StreamExt;
+use futures_util::stream::iter;
+use tocsin_bus::Bound;
+use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_store::{outbox, within_deadline};
+use tokio::time::sleep;
+use tracing::Instrument;
+
+use crate::{Controlling, courier, repository};
+
+const SWEEP: Duration = Duration::from_millis(200);
+/// Leaves most of the pool to requests.
+const GROUPS_AT_ONCE: usize = 3;
+
+pub async fn run(service: Arc<Controlling>) {
+    // The directory's poll reports trouble with the database, and each loop simply goes round again.
+    let retries = async {
+        loop {
+            if let Ok(groups) = within_deadline(outbox::due_groups(&service.pool)).await {
+                advance_all(&service, groups).await;
+            }
+            sleep(SWEEP).await;
+        }
+    };
+    let late_entries = async {
+        loop {
+            let _ = catch_up_all(&service).await;
+            sleep(SWEEP).await;
+        }
+    };
+    let new_bindings = async {
+        let mut versions = service.directory.versions();
+        while versions.changed().await.is_ok() {
+            hasten(&service, None).await;
+        }
+    };
+    let old_requests = async {
+        loop {
+            sleep(Duration::from_secs(10)).await;
+            let _ = within_deadline(repository::forget_requests(&service.pool)).await;
+        }
+    };
+    tokio::join!(retries, late_entries, new_bindings, old_requests);
+}
+
+async fn advance_all(service: &Controlling, groups: Vec<GroupId>) {
+    let advance = |group: GroupId| async move {
+        courier::advance(service, &group).instrument(tracing::info_span!("retry", %group)).await;
+    };
+    iter(groups).for_each_concurrent(GROUPS_AT_ONCE, advance).await;
+}
+
+async fn catch_up_all(service: &Arc<Controlling>) -> Result<()> {
+    let directory = within_deadline(service.directory.view()).await?;
+    let groups = within_deadline(repository::unchecked_groups(&service.pool, &directory)).await?;
+    let catch_up = |group: GroupId| async move {
+        let span = tracing::info_span!("late entry", %group);
+        if let Err(error) = within_deadline(service.catch_up(&group)).instrument(span).await {
+            tracing::warn!(%error, %group, "cannot send standing alerts to new members; trying again");
+        }
+    };
+    iter(groups).for_each_concurrent(GROUPS_AT_ONCE, catch_up).await;
+    Ok(())
+}
+
+/// When a core restarts, everyone binds at once. So users are gathered for a moment and looked up together.
+pub async fn on_bound(service: Arc<Controlling>, Bound { user }: Bound) {
+    let is_first = {
+        let mut gathered = service.newly_bound.lock();
+        gathered.push(user);
+        gathered.len() == 1
+    };
+    if is_first {
+        sleep(Duration::from_millis(20)).await;
+        let users = std::mem::take(&mut *service.newly_bound.lock());
+        hasten(&service, Some(&users)).await;
+    }
+}
+
+async fn hasten(service: &Controlling, users: Option<&[McpttId]>) {
+    if let Ok(groups) = within_deadline(outbox::hasten(&service.pool, users)).await {
+        advance_all(service, groups).await;
+    }
+}

@@ -1,0 +1,105 @@
+//! Between SIP messages and their form on the bus.
+
+use sha2::{Digest, Sha256};
+use tocsin_bus::{Part, SipRequest, SipResponse};
+use tocsin_mcptt::PublicIdentity;
+use tocsin_sip::multipart::MultipartError;
+use tocsin_sip::{Headers, Request, Response};
+use uuid::Uuid;
+
+/// Fields that end at the edge. As the request's final recipient, it also has no use for the Route set that an
+/// IMS core adds to get a request back (RFC 3261 8.2).
+const USED_UP: [&str; 12] = [
+    "Via",
+    "Route",
+    "Max-Forwards",
+    "From",
+    "To",
+    "Call-ID",
+    "CSeq",
+    "Contact",
+    "Content-Type",
+    "P-Asserted-Identity",
+    "Authorization",
+    "Proxy-Authorization",
+];
+/// RFC 3325 allows two asserted identities. Some cores list a few more.
+const MAX_ADDRESSES: usize = 16;
+
+pub fn request_to_bus(request: &Request) -> Result<SipRequest, MultipartError> {
+    let mut event = SipRequest::default();
+    event.method.clone_from(&request.method);
+    event.uri = request.uri.parse().ok();
+    event.to = identities(&request.headers, "To").pop();
+    event.asserted = identities(&request.headers, "P-Asserted-Identity");
+    event.key = key(request, &event.asserted);
+    event.headers = unused_headers(&request.headers);
+    event.parts = parts_to_bus(request.parts()?);
+    Ok(event)
+}
+
+/// The Contacts of a REGISTER, each with its `expires` parameter.
+pub fn contacts(headers: &Headers) -> Vec<(String, Option<u32>)> {
+    if headers.get("Contact") == Some("*") {
+        return vec![("*".into(), None)];
+    }
+    let contacts = headers.addresses("Contact").into_iter().take(MAX_ADDRESSES);
+    contacts
+        .map(|contact| (contact.uri.clone(), contact.parameter("expires").and_then(|text| text.parse().ok())))
+        .collect()
+}
+
+fn identities(headers: &Headers, name: &str) -> Vec<PublicIdentity> {
+    // These fields have no parameters of their own, so without angle brackets all of the value is the URI.
+    let uris = headers.all(name).flat_map(|value| match name == "P-Asserted-Identity" && !value.contains('<') {
+        true => value.split(',').map(str::to_owned).collect::<Vec<_>>(),
+        false => tocsin_sip::Address::parse_list(value).into_iter().map(|address| address.uri).collect(),
+    });
+    uris.filter_map(|uri| uri.parse().ok()).take(MAX_ADDRESSES).collect()
+}
+
+/// Leaves out the Via, which changes when a core fails over to another edge (compare RFC 3261 8.2.2.2).
+fn key(request: &Request, asserted: &[PublicIdentity]) -> Uuid {
+    let from = request.headers.address("From");
+    let (sequence, method) = request.headers.cseq().unwrap_or_default();
+    let fields = [request.headers.get("Call-ID"), from.as_ref().and_then(|from| from.parameter("tag")), Some(method)];
+    let mut hash = Sha256::new_with_prefix(sequence.to_be_bytes());
+    for field in fields.into_iter().map(Option::unwrap_or_default).chain(asserted.iter().map(|id| id.as_str())) {
+        hash.update(field);
+        hash.update("\n");
+    }
+    hash.update(&request.body);
+    Uuid::from_bytes(*hash.finalize().first_chunk().expect("SHA-256 has 32 bytes"))
+}
+
+fn unused_headers(headers: &Headers) -> Vec<(String, String)> {
+    let unused = headers.iter().filter(|(name, _)| !USED_UP.iter().any(|used| used.eq_ignore_ascii_case(name)));
+    unused.map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
+}
+
+fn parts_to_bus(parts: Vec<tocsin_sip::Part>) -> Vec<Part> {
+    parts.into_iter().map(|part| Part::new(&part.content_type, part.content)).collect()
+}
+
+pub fn parts_from_bus(parts: Vec<Part>) -> Vec<tocsin_sip::Part> {
+    parts.into_iter().map(|part| tocsin_sip::Part::new(part.content_type, part.content)).collect()
+}
+
+pub fn headers_from_bus(fields: Vec<(String, String)>) -> Headers {
+    let mut headers = Headers::default();
+    fields.into_iter().for_each(|(name, value)| headers.push(name, value));
+    headers
+}
+
+/// `host` is the warn-agent (TS 24.379 4.4.2).
+pub fn response_from_bus(event: SipResponse, host: &str) -> Response {
+    let mut response = Response::new(event.status);
+    if let Some(cause) = &event.cause {
+        response = response.because(cause);
+    }
+    response.headers = headers_from_bus(event.headers);
+    if let Some(warning) = event.warning {
+        response.headers.push("Warning", format!("399 {host} \"{}\"", warning.replace(['"', '\\'], "'")));
+    }
+    response.with_parts(&parts_from_bus(event.parts))
+}

@@ -1,0 +1,153 @@
+//! One attempt to deliver a batch: a MESSAGE to each recipient, and reports to the controlling function.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use opentelemetry::KeyValue;
+use tocsin_bus::{FanOut, Recipient, Report, Stage, Template};
+use tocsin_mcptt::xml::escape;
+use tocsin_sip::{Batch, Flight, Hop, Progress, Target};
+use tokio::time::{Instant, sleep, sleep_until};
+use tracing::Instrument;
+
+use crate::tally::{State, Tally};
+use crate::{Edge, convert};
+
+/// How many large batches go out at once. Small ones do not queue, so a huge group cannot hold them up, and a
+/// peer on UDP is not sent more than its buffer holds.
+pub const BULK_LANE: usize = 2;
+const SMALL_BATCH: usize = 64;
+/// A large batch makes way when it is answered, or after this long.
+const BULK_TURN: Duration = Duration::from_millis(10);
+
+/// When an unfinished attempt reports, in milliseconds. That is just before each UDP retransmission, so that a
+/// message which has been overtaken is not sent again.
+const REPORTS: [u64; 5] = [100, 400, 1400, 2400, 3400];
+/// An attempt ends in time for the next to start within five seconds, and after a next hop that still holds a
+/// request has had to say so (RFC 4320 4.1).
+const LENGTH: Duration = Duration::from_secs(4);
+const REPORT_TIMEOUT: Duration = Duration::from_millis(900);
+/// With less time left than this, an attempt asks before it sends. So clocks that disagree cost a round trip only.
+const MARGIN: Duration = Duration::from_millis(600);
+
+pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
+    let turn = if recipients.len() > SMALL_BATCH { edge.bulk_lane.acquire().await.ok() } else { None };
+    let mut tally = Tally::new(attempt.ticket.clone());
+    let mut until = Instant::now() + attempt.time_left();
+    if attempt.time_left() < MARGIN {
+        let Some((wanted, renewed)) = renew(&edge, tally.report(Stage::Running)).await else { return };
+        recipients.retain(|recipient| wanted.contains(&recipient.slot));
+        until = renewed;
+    }
+    let batch = address(&edge, attempt.template, recipients, &mut tally);
+    let started = Instant::now();
+    let mut attempt = Attempt { flight: edge.endpoint.fan_out(batch, until).await, tally };
+    if turn.is_some() {
+        attempt.collect_during(sleep(BULK_TURN)).await;
+    }
+    drop(turn);
+
+    for after in REPORTS.map(Duration::from_millis) {
+        if attempt.collect_during(sleep_until(started + after)).await.is_none() {
+            break;
+        }
+        let renewal = renew(&edge, attempt.tally.report(Stage::Running));
+        if let Some(Some((wanted, until))) = attempt.collect_during(renewal).await {
+            attempt.tally.unwanted(&wanted).into_iter().for_each(|index| attempt.flight.silence(index));
+            attempt.flight.transmit_until(until);
+        }
+    }
+    attempt.collect_during(sleep_until(started + LENGTH)).await;
+    attempt.flight.transmit_until(Instant::now());
+    for (outcome, state) in [
+        ("reached", State::Reached),
+        ("failed", State::Failed),
+        ("unanswered", State::Unanswered),
+        ("unanswered", State::Held),
+    ] {
+        if let count @ 1.. = attempt.tally.count(state) {
+            edge.sent.add(count as u64, &[KeyValue::new("outcome", outcome)]);
+        }
+    }
+    report(&edge, &attempt.tally.report(Stage::Over)).await;
+    if !attempt.tally.is_complete() {
+        edge.process.spawn_loop(attempt.listen_on(edge.clone()).in_current_span());
+    }
+}
+
+fn address(edge: &Edge, template: Template, recipients: Vec<Recipient>, tally: &mut Tally) -> Batch {
+    let mut targets = Vec::with_capacity(recipients.len());
+    for recipient in recipients {
+        let (hop, uri) = match (&edge.core, &recipient.contact) {
+            (Some(core), _) => (Some(core.clone()), None),
+            (None, contact) => (contact.as_deref().and_then(|uri| Hop::direct(uri).ok()), contact.clone()),
+        };
+        let Some(hop) = hop else {
+            tracing::debug!(user = %recipient.user, "there is no SIP core and no registered contact to send to");
+            continue;
+        };
+        let fill = if template.hole.is_some() { escape(recipient.user.as_str()).into_owned() } else { String::new() };
+        targets.push(Target { to: recipient.to.as_str().to_owned(), uri, fill, hop });
+        tally.expect(&recipient);
+    }
+    let (headers, parts) = (convert::headers_from_bus(template.headers), convert::parts_from_bus(template.parts));
+    Batch::new(template.from.as_str(), headers, &parts, template.hole.unwrap_or_default(), targets)
+}
+
+/// The members who are still wanted, and until when they may be sent to.
+async fn renew(edge: &Edge, report: Report) -> Option<(Vec<tocsin_bus::Slot>, Instant)> {
+    let asked = Instant::now();
+    let renewal = edge.bus.request(&report, REPORT_TIMEOUT).await.ok()??;
+    Some((renewal.wanted, asked + Duration::from_millis(renewal.milliseconds)))
+}
+
+async fn report(edge: &Edge, report: &Report) {
+    for tries_left in (0..3).rev() {
+        match edge.bus.request(report, REPORT_TIMEOUT).await {
+            Ok(_) => return,
+            Err(error) if tries_left == 0 => {
+                tracing::warn!(%error, "a delivery report is lost, so members may be told twice")
+            }
+            Err(_) => sleep(Duration::from_millis(200)).await,
+        }
+    }
+}
+
+struct Attempt {
+    flight: Flight,
+    tally: Tally,
+}
+
+impl Attempt {
+    /// Takes answers until `other` is done, or gives nothing if they are all in first.
+    async fn collect_during<T>(&mut self, other: impl Future<Output = T>) -> Option<T> {
+        let collecting = async {
+            while let Some((index, progress)) = self.flight.next().await {
+                self.tally.record(index, &progress);
+            }
+        };
+        tokio::select! {
+            biased;
+            () = collecting => None,
+            output = other => Some(output),
+        }
+    }
+
+    /// A slow client's answer still counts, up to Timer F.
+    async fn listen_on(mut self, edge: Arc<Edge>) {
+        while let Some(first) = self.flight.next().await {
+            let (mut news, mut reached) = (Some(first), Vec::new());
+            let pause = Instant::now() + Duration::from_millis(20);
+            while let Some((index, progress)) = news {
+                self.tally.record(index, &progress);
+                if matches!(progress, Progress::Final(response) if response.is_success()) {
+                    reached.push(self.tally.user(index).clone());
+                }
+                news = tokio::time::timeout_at(pause, self.flight.next()).await.ok().flatten();
+            }
+            let mut late = self.tally.report(Stage::Late);
+            late.reached_late = reached;
+            report(&edge, &late).await;
+        }
+    }
+}

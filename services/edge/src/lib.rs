@@ -1,0 +1,83 @@
+//! The edge: SIP transports and transactions on one side, bus events on the other.
+//!
+//! It takes no MCPTT decisions and keeps no lasting state, so any replica can take any request.
+
+mod convert;
+mod fan_out;
+mod inbound;
+mod tally;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
+use opentelemetry::metrics::Counter;
+use tocsin_bus::Bus;
+use tocsin_mcptt::PublicIdentity;
+use tocsin_runtime::settings::socket_address;
+use tocsin_runtime::{Process, Settings, telemetry};
+use tocsin_sip::{Config, Endpoint, Hop};
+use tokio::sync::Semaphore;
+
+struct Edge {
+    endpoint: Endpoint,
+    bus: Bus,
+    process: Process,
+    /// Without a core, this is a lab.
+    core: Option<Hop>,
+    controlling: Option<PublicIdentity>,
+    /// The warn-agent of Warning headers.
+    host: String,
+    bulk_lane: Semaphore,
+    answered: Counter<u64>,
+    sent: Counter<u64>,
+}
+
+/// Starts the edge, and gives the address on which it takes SIP.
+pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<SocketAddr> {
+    let listen = socket_address("TOCSIN_SIP_LISTEN", settings.sip_listen.as_deref().unwrap_or("0.0.0.0:5060"))?;
+    let core = settings
+        .sip_core
+        .as_deref()
+        .map(Hop::proxy)
+        .transpose()
+        .map_err(|error| anyhow!("TOCSIN_SIP_CORE: {error}"))?;
+    let trusted = networks(&settings.sip_trusted)?;
+    if let Some(advertised) = &settings.sip_advertise {
+        let is_host_and_port =
+            !advertised.contains(['@', ';', '?']) && Hop::direct(&format!("sip:{advertised}")).is_ok();
+        anyhow::ensure!(is_host_and_port, "TOCSIN_SIP_ADVERTISE: {advertised:?} is not a host and port");
+    }
+    let mut config = Config::new(listen);
+    config.advertise.clone_from(&settings.sip_advertise);
+    config.max_message = settings.sip_max_message as usize;
+    config.trusts = Box::new(move |address| trusted.iter().any(|network| network.contains(&address)));
+    let (endpoint, requests) = Endpoint::bind(config)
+        .with_context(|| format!("cannot listen for SIP on {listen}; choose another with TOCSIN_SIP_LISTEN"))?;
+    let address = endpoint.local_address();
+    let meter = telemetry::meter();
+    let edge = Arc::new(Edge {
+        endpoint,
+        bus: bus.clone(),
+        process: process.clone(),
+        core,
+        controlling: settings.controlling_psi.clone(),
+        host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
+        bulk_lane: Semaphore::new(fan_out::BULK_LANE),
+        answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),
+        sent: meter.u64_counter("tocsin_sip_notifications").with_description("Notifications sent, by outcome").build(),
+    });
+    bus.serve(&edge, fan_out::run).await?;
+    tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
+    tokio::spawn(inbound::serve(edge, requests));
+    Ok(address)
+}
+
+fn networks(list: &str) -> Result<Vec<IpNet>> {
+    let network = |text: &str| {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map_err(|_| anyhow!("TOCSIN_SIP_TRUSTED: {text:?} is not a network such as 192.0.2.0/24"))
+    };
+    list.split([',', ' ']).filter(|text| !text.is_empty()).map(network).collect()
+}

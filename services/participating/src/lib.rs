@@ -1,0 +1,45 @@
+//! The participating MCPTT function: who a sender is, how many groups they may join, and the way to each client.
+
+mod affiliation;
+mod emergency;
+mod registration;
+mod requests;
+mod terminating;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use sqlx::PgPool;
+use tocsin_bus::Bus;
+use tocsin_runtime::{Process, Settings};
+use tocsin_store::directory::Directory;
+
+struct Participating {
+    bus: Bus,
+    pool: PgPool,
+    directory: Arc<Directory>,
+    /// Without a SIP core, clients are reached at their registered contacts.
+    is_lab: bool,
+}
+
+/// Starts the service.
+pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
+    let service = Arc::new(Participating {
+        bus: bus.clone(),
+        pool: directory.pool().clone(),
+        directory: directory.clone(),
+        is_lab: settings.sip_core.is_none(),
+    });
+    bus.serve(&service, requests::answer).await?;
+    bus.serve(&service, terminating::deliver).await?;
+    process.spawn_loop(async move {
+        loop {
+            tokio::time::sleep(Duration::from_secs(60)).await;
+            // Expired rows are ignored anyway, so a failure here only puts off their removal.
+            let _ =
+                (affiliation::remove_expired(&service.pool).await, registration::remove_expired(&service.pool).await);
+        }
+    });
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! REGISTER: from a core it says that a user can be reached again, and in a lab also where (RFC 3261 10.3).
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use sqlx::PgPool;
+use tocsin_bus::{Bound, SipRequest, SipResponse};
+use tocsin_mcptt::{PublicIdentity, Warning};
+use tocsin_store::directory::View;
+use tocsin_store::{joined, parsed};
+
+use crate::Participating;
+
+const DEFAULT_SECONDS: u32 = 3600;
+const MAX_SECONDS: u32 = 24 * 3600;
+/// Beyond this many contacts for one identity, those that would expire first are dropped.
+const MAX_CONTACTS: i32 = 16;
+const MAX_CONTACT_BYTES: usize = 1024;
+
+pub async fn register(service: &Participating, directory: &View, request: &SipRequest) -> Result<SipResponse> {
+    let Some(identity) = &request.to else { return Ok(SipResponse::new(400).because("To is not a SIP or tel URI")) };
+    let expires = request.headers("Expires").next().and_then(|text| text.parse::<u64>().ok());
+    let expires = expires.map_or(DEFAULT_SECONDS, |seconds| u32::try_from(seconds).unwrap_or(u32::MAX));
+    let mut response = SipResponse::new(200).with_header("Expires", expires.to_string());
+    let Some(user) = directory.bound_user(std::slice::from_ref(identity)).await? else {
+        // A core reports every subscriber, and may log one off whose report fails.
+        return Ok(if request.contacts.is_empty() { response } else { Warning::UserUnknown.into() });
+    };
+    let seconds = |own: Option<u32>| own.unwrap_or(expires).min(MAX_SECONDS);
+    let contacts: HashMap<&str, u32> =
+        request.contacts.iter().map(|(uri, own)| (uri.as_str(), seconds(*own))).collect();
+    if contacts.get("*").is_some_and(|seconds| *seconds > 0) {
+        return Ok(SipResponse::new(400).because("Contact * needs Expires 0"));
+    }
+    if contacts.keys().any(|uri| uri.len() > MAX_CONTACT_BYTES) {
+        return Ok(SipResponse::new(400).because(format_args!("a Contact is longer than {MAX_CONTACT_BYTES} bytes")));
+    }
+    if service.is_lab {
+        response = SipResponse::new(200).with_header("Expires", seconds(None).to_string());
+        for (contact, seconds) in store(&service.pool, identity, &contacts).await? {
+            response = response.with_header("Contact", format!("<{contact}>;expires={seconds}"));
+        }
+    }
+    if contacts.values().max().map_or(expires, |longest| *longest) > 0 {
+        // Should this be lost, the user waits for the next retry.
+        let _ = service.bus.publish(&Bound { user: user.id.clone() }).await;
+    }
+    Ok(response)
+}
+
+/// Applies the changes, and gives every contact of the identity with the seconds that it has left.
+async fn store(
+    pool: &PgPool,
+    identity: &PublicIdentity,
+    contacts: &HashMap<&str, u32>,
+) -> sqlx::Result<Vec<(String, i32)>> {
+    let (uris, seconds): (Vec<&str>, Vec<i32>) = contacts.iter().map(|(uri, seconds)| (*uri, *seconds as i32)).unzip();
+    sqlx::query_as(
+        "WITH changed AS (
+             SELECT contact, now() + seconds * interval '1 second' AS expires_at FROM unnest($2, $3) given(contact, seconds)),
+         kept AS (
+             SELECT * FROM (
+                 SELECT *, true AS is_new FROM changed
+                 UNION ALL
+                 SELECT contact, expires_at, false FROM registrations
+                 WHERE public_identity = $1 AND contact <> ALL($2) AND '*' <> ALL($2)) everything
+             WHERE expires_at > now() ORDER BY is_new DESC, expires_at DESC LIMIT $4),
+         removed AS (DELETE FROM registrations WHERE public_identity = $1 AND contact NOT IN (SELECT contact FROM kept)),
+         written AS (
+             INSERT INTO registrations SELECT $1, contact, expires_at FROM kept WHERE is_new
+             ON CONFLICT (public_identity, contact) DO UPDATE SET expires_at = excluded.expires_at)
+         SELECT contact, ceil(extract(epoch FROM expires_at - now()))::int FROM kept",
+    )
+    .bind(identity.as_str())
+    .bind(uris)
+    .bind(seconds)
+    .bind(MAX_CONTACTS)
+    .fetch_all(pool)
+    .await
+}
+
+/// The live contacts of each identity that has any.
+pub async fn contacts<'a>(
+    pool: &PgPool,
+    identities: impl Iterator<Item = &'a PublicIdentity>,
+) -> sqlx::Result<HashMap<PublicIdentity, Vec<String>>> {
+    let rows: Vec<(String, Vec<String>)> = sqlx::query_as(
+        "SELECT public_identity, array_agg(contact) FROM registrations
+         WHERE public_identity = ANY(string_to_array($1, ' ')) AND expires_at > now() GROUP BY public_identity",
+    )
+    .bind(joined(identities))
+    .fetch_all(pool)
+    .await?;
+    rows.into_iter().map(|(identity, contacts)| Ok((parsed(&identity)?, contacts))).collect()
+}
+
+pub async fn remove_expired(pool: &PgPool) -> sqlx::Result<()> {
+    sqlx::query("DELETE FROM registrations WHERE expires_at < now()").execute(pool).await.map(drop)
+}

@@ -1,0 +1,41 @@
+//! Notifications and receipts on their way to served clients (TS 24.379 12.1.2.2, 12.1.2.3).
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use tocsin_bus::{Deliver, FanOut, Recipient, Slot};
+use tocsin_mcptt::McpttId;
+use tocsin_store::within_deadline;
+
+use crate::{Participating, registration};
+
+/// Steps 4 and 5. The template already has the Accept-Contact, the asserted identity and the body to be copied.
+pub async fn deliver(service: Arc<Participating>, Deliver { attempt, members }: Deliver) {
+    let sending = async {
+        let recipients = recipients(&service, &members).await?;
+        anyhow::Ok(service.bus.publish(&FanOut { attempt, recipients }).await?)
+    };
+    // Step 1: the controlling function tries again when it hears nothing.
+    if let Err(error) = within_deadline(sending).await {
+        tracing::warn!(%error, members = members.len(), "cannot pass a batch on; it will be retried");
+    }
+}
+
+/// Step 2. A user without a binding is left out, and so stays unreached, as after the 404 of step 3.
+async fn recipients(service: &Participating, members: &[(Slot, McpttId)]) -> Result<Vec<Recipient>> {
+    let ids: Vec<&McpttId> = members.iter().map(|(_, user)| user).collect();
+    let profiles = service.directory.view().await?.users(&ids).await?;
+    let bound = members.iter().zip(profiles).filter_map(|((slot, user), profile)| {
+        Some(Recipient::new(*slot, user.clone(), profile?.public_identity.clone()?))
+    });
+    let recipients: Vec<Recipient> = bound.collect();
+    if !service.is_lab {
+        return Ok(recipients);
+    }
+    let contacts = registration::contacts(&service.pool, recipients.iter().map(|recipient| &recipient.to)).await?;
+    let at_each_contact = |recipient: Recipient| match contacts.get(&recipient.to) {
+        Some(contacts) => contacts.iter().map(|contact| recipient.clone().at(contact)).collect(),
+        None => vec![recipient],
+    };
+    Ok(recipients.into_iter().flat_map(at_each_contact).collect())
+}

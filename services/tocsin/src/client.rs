@@ -1,0 +1,150 @@
+//! `tocsin client`.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use clap::{Args, Subcommand, ValueEnum};
+use tocsin_client::{Cancellation, Client, Config, Event};
+use tocsin_mcptt::{Position, PublicIdentity, Uri};
+use tocsin_runtime::settings::socket_address;
+use tocsin_runtime::termination;
+use tokio::sync::mpsc::Receiver;
+use tokio::time::timeout;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Args)]
+pub struct Options {
+    /// The MCPTT ID, or a name within the domain
+    #[arg(long, global = true, env = "TOCSIN_CLIENT_USER")]
+    user: Option<String>,
+    /// The public user identity [default: the MCPTT ID]
+    #[arg(long, global = true, env = "TOCSIN_CLIENT_IDENTITY", value_name = "URI")]
+    identity: Option<PublicIdentity>,
+    /// The domain of bare names and of the server [default: the user's, else example.org]
+    #[arg(long, global = true, env = "TOCSIN_CLIENT_DOMAIN")]
+    domain: Option<String>,
+    /// The edge of a lab, which must trust this host
+    #[arg(
+        long,
+        global = true,
+        env = "TOCSIN_CLIENT_SERVER",
+        value_name = "HOST:PORT",
+        default_value = "127.0.0.1:5060"
+    )]
+    server: String,
+    /// The participating function [default: sip:participating@DOMAIN]
+    #[arg(long, global = true, env = "TOCSIN_PARTICIPATING_PSI", value_name = "URI")]
+    participating_psi: Option<PublicIdentity>,
+    #[arg(long, global = true, value_enum, default_value_t = Transport::Tcp)]
+    transport: Transport,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Transport {
+    Tcp,
+    Udp,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Show alerts as they come, until Ctrl-C
+    Listen,
+    /// Raise an emergency alert
+    Alert {
+        /// The group's ID, or a name within the domain
+        group: String,
+        /// Where the user is, in degrees
+        #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
+        at: Option<Position>,
+    },
+    /// Cancel an emergency alert
+    Cancel {
+        /// The group's ID, or a name within the domain
+        group: String,
+        /// Whose alert [default: the user's own]
+        #[arg(long, value_name = "USER")]
+        of: Option<String>,
+        /// End the group's emergency too
+        #[arg(long)]
+        end_emergency: bool,
+    },
+}
+
+impl Options {
+    fn domain(&self) -> String {
+        let of_user = self.user.as_ref().and_then(|user| user.rsplit_once('@')).map(|(_, domain)| domain);
+        self.domain.as_deref().or(of_user).unwrap_or("example.org").to_owned()
+    }
+
+    /// Takes `sip:crew@example.org`, `crew@example.org` or `crew`.
+    fn identity<T: From<Uri>>(&self, name: &str) -> Result<T> {
+        let uri = match (name.contains(':'), name.contains('@')) {
+            (true, _) => name.to_owned(),
+            (_, true) => format!("sip:{name}"),
+            _ => format!("sip:{name}@{}", self.domain()),
+        };
+        Ok(uri.parse::<Uri>()?.into())
+    }
+
+    fn config(&self) -> Result<Config> {
+        let user = self.identity(self.user.as_deref().context("say who you are with --user")?)?;
+        let mut config = Config::new(user, socket_address("--server", &self.server)?);
+        config.identity = self.identity.clone().unwrap_or(config.identity);
+        config.participating = self.participating_psi.clone().map_or_else(|| self.identity("participating"), Ok)?;
+        config.transport = Some(match self.transport {
+            Transport::Tcp => tocsin_sip::Transport::Tcp,
+            Transport::Udp => tocsin_sip::Transport::Udp,
+        });
+        Ok(config)
+    }
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let connecting = timeout(PATIENCE, Client::connect(options.config()?));
+    let (client, mut events) = connecting.await.map_err(|_| anyhow!("{} does not answer", options.server))??;
+    let terminated = termination()?;
+    let outcome = tokio::select! {
+        outcome = act(&options, &client, &mut events) => outcome,
+        () = terminated => Ok(()),
+    };
+    client.close().await;
+    // Whatever this client has acknowledged, the server will not send again.
+    while let Ok(event) = events.try_recv() {
+        say!("{event}");
+    }
+    outcome
+}
+
+async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -> Result<()> {
+    match &options.action {
+        Action::Listen => {
+            say!("Listening as {}. Ctrl-C stops.", client.config().user);
+            show_until(events, |_| false).await;
+            return Ok(());
+        }
+        Action::Alert { group, at } => client.alert(&options.identity(group)?, *at).await?,
+        Action::Cancel { group, of, end_emergency } => {
+            let mut cancellation = Cancellation::new(&options.identity(group)?);
+            cancellation.originated_by = of.as_deref().map(|user| options.identity(user)).transpose()?;
+            cancellation.end_emergency = *end_emergency;
+            client.cancel(cancellation).await?;
+        }
+    }
+    let receipt = show_until(events, |event| matches!(event, Event::Receipt { .. }));
+    if timeout(PATIENCE, receipt).await.is_err() {
+        say!("The server has stored the request, but its receipt has not come.");
+    }
+    Ok(())
+}
+
+async fn show_until(events: &mut Receiver<Event>, is_last: impl Fn(&Event) -> bool) {
+    while let Some(event) = events.recv().await {
+        say!("{event}");
+        if is_last(&event) {
+            return;
+        }
+    }
+}

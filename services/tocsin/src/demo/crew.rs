@@ -1,0 +1,70 @@
+//! A member of the simulated crew.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use tocsin_client::{Client, Config, Event};
+use tocsin_mcptt::McpttId;
+use tocsin_sip::Transport;
+use tokio::sync::mpsc::Receiver;
+
+const PATIENCE: Duration = Duration::from_secs(15);
+
+pub struct Person {
+    pub id: McpttId,
+    pub client: Client,
+    events: Receiver<Event>,
+}
+
+impl Person {
+    pub async fn switch_on(name: &str, server: SocketAddr, transport: Transport) -> Result<Self> {
+        let id: McpttId = format!("sip:{name}@example.org").parse()?;
+        let mut config = Config::new(id.clone(), server);
+        config.transport = Some(transport);
+        let (client, events) = Client::connect(config).await.with_context(|| format!("{name} cannot register"))?;
+        Ok(Self { id, client, events })
+    }
+
+    /// Waits for an event and prints it. Others are passed over: an interrupted run may have left some.
+    pub async fn is_told(&mut self, since: Instant, what: &str, is_it: impl Fn(&Event) -> bool) -> Result<Event> {
+        let waiting = async {
+            loop {
+                match self.events.recv().await {
+                    Some(event) if !is_it(&event) => {}
+                    event => return event,
+                }
+            }
+        };
+        let event = tokio::time::timeout(PATIENCE, waiting).await.ok().flatten();
+        let event = event.with_context(|| format!("{} was not told {what}", self.id.user()))?;
+        self.show(since, &event);
+        Ok(event)
+    }
+
+    pub fn show(&self, since: Instant, what: impl std::fmt::Display) {
+        say!("  {:>4} ms  {:<6} {what}", since.elapsed().as_millis(), self.id.user());
+    }
+
+    pub async fn hears_alert(&mut self, since: Instant, of: &McpttId) -> Result<Event> {
+        let is_it =
+            |event: &Event| matches!(event, Event::Alert { originator, position: Some(_), .. } if originator == of);
+        self.is_told(since, "of the alert", is_it).await
+    }
+
+    pub async fn hears_cancellation(&mut self, since: Instant, of: &McpttId) -> Result<Event> {
+        let is_it = |event: &Event| matches!(event, Event::AlertCancelled { originator, .. } if originator == of);
+        self.is_told(since, "that the alert is over", is_it).await
+    }
+
+    pub async fn gets_receipt(&mut self, since: Instant, stands: bool) -> Result<Event> {
+        let is_it = |event: &Event| matches!(event, Event::Receipt { alert_stands, .. } if *alert_stands == stands);
+        self.is_told(since, "that the request arrived", is_it).await
+    }
+}
+
+/// Introduces a scene, and gives the instant from which its times count.
+pub fn scene(text: &str) -> Instant {
+    say!("\n{text}");
+    Instant::now()
+}

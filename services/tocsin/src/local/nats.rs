@@ -1,0 +1,36 @@
+use std::net::TcpStream;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use super::child::Server;
+use super::{free_port, programs};
+
+/// A running NATS server.
+pub struct Nats {
+    port: u16,
+    _server: Server,
+}
+
+impl Nats {
+    /// Starts one on the given port or a free one, with its log in `folder`.
+    pub fn start(folder: &Path, port: Option<u16>) -> Result<Self> {
+        let (mut command, port) = (Server::command(&programs::nats()?), port.map_or_else(free_port, Ok)?);
+        command.args(["--addr", "127.0.0.1", "--port", &port.to_string()]);
+        let is_ready = |_| TcpStream::connect(("127.0.0.1", port)).is_ok();
+        Ok(Self {
+            port,
+            _server: Server::start(command, &folder.join("nats.log"), is_ready).context("NATS did not start")?,
+        })
+    }
+
+    /// Its port.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Its URL.
+    pub fn url(&self) -> String {
+        format!("nats://127.0.0.1:{}", self.port)
+    }
+}

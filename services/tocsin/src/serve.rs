@@ -1,0 +1,81 @@
+//! `tocsin serve`.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::Result;
+use clap::ValueEnum;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tocsin_bus::Bus;
+use tocsin_runtime::{Process, Settings, telemetry, termination};
+use tocsin_store::directory::Directory;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Role {
+    /// SIP transports and transactions
+    Edge,
+    /// Senders, bindings and the way to each client
+    Participating,
+    /// Groups, alerts and delivery
+    Controlling,
+}
+
+/// The roles of this process.
+pub struct Services {
+    pub process: Process,
+    pub http: SocketAddr,
+    pub sip: Option<SocketAddr>,
+    bus: Bus,
+}
+
+pub async fn run(roles: &[Role], settings: &Settings) -> Result<()> {
+    telemetry::init(settings)?;
+    let terminated = termination()?;
+    let services = Services::start(roles, settings).await?;
+    terminated.await;
+    services.stop().await;
+    Ok(())
+}
+
+impl Services {
+    /// Does not wait for PostgreSQL or NATS: the process is unready until they are there.
+    pub async fn start(roles: &[Role], settings: &Settings) -> Result<Self> {
+        // The usual soft limit of 1,024 files is too low for an edge.
+        let files = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+        let (process, has_started) = (Process::default(), Arc::new(AtomicBool::new(false)));
+        let watched = has_started.clone();
+        process.require("start-up", move || watched.load(Ordering::Relaxed));
+        let http = process.serve_probes(settings).await?;
+        let bus = Bus::connect(settings, &process).await?;
+        let mut followed: Option<Arc<Directory>> = None;
+        let mut directory = || -> Result<Arc<Directory>> {
+            let pool = || tocsin_store::pool(settings);
+            Ok(match &followed {
+                Some(directory) => directory.clone(),
+                None => followed.insert(Directory::follow(pool()?, settings, &process)).clone(),
+            })
+        };
+        let mut sip = None;
+        for role in BTreeSet::from_iter(roles) {
+            match role {
+                Role::Edge => sip = Some(tocsin_edge::start(settings, &process, &bus).await?),
+                Role::Participating => tocsin_participating::start(settings, &process, &bus, &directory()?).await?,
+                Role::Controlling => tocsin_controlling::start(settings, &process, &bus, &directory()?).await?,
+            }
+        }
+        bus.flush().await;
+        has_started.store(true, Ordering::Relaxed);
+        tracing::info!(?roles, %http, version = env!("CARGO_PKG_VERSION"), "started");
+        Ok(Self { process, http, sip, bus })
+    }
+
+    pub async fn stop(self) {
+        self.process.shut_down().await;
+        self.bus.flush().await;
+        tracing::info!("stopped");
+    }
+}

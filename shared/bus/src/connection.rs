@@ -1,0 +1,215 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use async_nats::{Client, ConnectOptions, HeaderMap, Message, RequestErrorKind, ServerAddr};
+use futures_util::StreamExt;
+use opentelemetry::KeyValue;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tocsin_runtime::{Process, Settings, telemetry};
+use tokio::sync::Semaphore;
+use tracing::Instrument;
+
+const TRACEPARENT: &str = "traceparent";
+/// Marks a reply that is not the event's own, and says why.
+const REFUSED: &str = "Tocsin-Refused";
+const QUEUE_GROUP: &str = "tocsin";
+/// Events of one kind that a process handles at once. It refuses more.
+const CONCURRENCY: usize = 4096;
+
+/// Something that is sent on the bus.
+pub trait Event: Serialize + DeserializeOwned + Send + 'static {
+    /// Its subject.
+    const SUBJECT: &str;
+    /// What its handler answers.
+    type Reply: Serialize + DeserializeOwned + Send;
+}
+
+/// Why an event was not handled, as far as its sender knows.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BusError {
+    /// It exceeds the NATS server's `max_payload`.
+    #[error("the event for {0} is larger than NATS allows")]
+    TooLarge(&'static str),
+    /// Anything else.
+    #[error("{subject}: {cause}")]
+    Failed {
+        /// The event's subject.
+        subject: &'static str,
+        /// What happened.
+        cause: String,
+    },
+}
+
+fn failed<E: Event>(cause: impl ToString) -> BusError {
+    BusError::Failed { subject: E::SUBJECT, cause: cause.to_string() }
+}
+
+/// The connection to NATS. Cheap to clone.
+#[derive(Clone)]
+pub struct Bus {
+    client: Client,
+    process: Process,
+}
+
+impl Bus {
+    /// Connects in the background, and reconnects for ever. The process is ready only while connected.
+    pub async fn connect(settings: &Settings, process: &Process) -> anyhow::Result<Self> {
+        let servers = settings.nats_url.split(',').map(|url| url.trim().parse::<ServerAddr>());
+        let servers: Vec<_> =
+            servers.collect::<Result<_, _>>().ok().context("TOCSIN_NATS_URL is not a list of NATS URLs")?;
+        let options = match servers.first().map(|server| (server.username(), server.password())) {
+            Some((Some(user), Some(password))) => ConnectOptions::with_user_and_password(user.into(), password.into()),
+            Some((Some(token), None)) => ConnectOptions::with_token(token.into()),
+            _ => ConnectOptions::new(),
+        };
+        let (last_logged, watched) = (parking_lot::Mutex::new(String::new()), process.clone());
+        let options = options
+            .name("tocsin")
+            .retry_on_initial_connect()
+            .max_reconnects(None)
+            .reconnect_delay_callback(|attempts| Duration::from_millis(50 * attempts.min(10) as u64))
+            .connection_timeout(Duration::from_secs(2))
+            .ping_interval(Duration::from_secs(1))
+            .subscription_capacity(2 * CONCURRENCY)
+            .event_callback(move |event| {
+                if !watched.is_stopping() {
+                    log_change(&event, &mut last_logged.lock());
+                }
+                async {}
+            });
+        let bus = Self { client: options.connect(servers).await.context("cannot use NATS")?, process: process.clone() };
+        let watched = bus.clone();
+        process.require("NATS", move || watched.is_connected());
+        Ok(bus)
+    }
+
+    fn is_connected(&self) -> bool {
+        self.client.connection_state() == async_nats::connection::State::Connected
+    }
+
+    /// Sends an event to one replica, and waits for its reply.
+    pub async fn request<E: Event>(&self, event: &E, timeout: Duration) -> Result<E::Reply, BusError> {
+        let (headers, payload) = self.encode(event)?;
+        let request = async_nats::Request::new().headers(headers).payload(payload.into()).timeout(Some(timeout));
+        let reply = self.client.send_request(E::SUBJECT, request).await.map_err(|error| match error.kind() {
+            RequestErrorKind::NoResponders => failed::<E>("no replica of that service is running"),
+            _ => failed::<E>(error),
+        })?;
+        match header(&reply, REFUSED) {
+            Some(cause) => Err(failed::<E>(cause)),
+            None => serde_json::from_slice(&reply.payload).map_err(failed::<E>),
+        }
+    }
+
+    /// Sends an event without learning whether it arrives.
+    pub async fn publish<E: Event<Reply = ()>>(&self, event: &E) -> Result<(), BusError> {
+        let (headers, payload) = self.encode(event)?;
+        self.client.publish_with_headers(E::SUBJECT, headers, payload.into()).await.map_err(failed::<E>)
+    }
+
+    fn encode<E: Event>(&self, event: &E) -> Result<(HeaderMap, Vec<u8>), BusError> {
+        // The client would hold the event until it reconnects, long after its sender has given up.
+        if !self.is_connected() {
+            return Err(failed::<E>("NATS is not connected"));
+        }
+        let payload = serde_json::to_vec(event).map_err(failed::<E>)?;
+        if payload.len() + 256 > self.client.max_payload() {
+            return Err(BusError::TooLarge(E::SUBJECT));
+        }
+        let mut headers = HeaderMap::new();
+        if let Some(traceparent) = tracing::info_span!("send", subject = E::SUBJECT).in_scope(telemetry::traceparent) {
+            headers.insert(TRACEPARENT, traceparent);
+        }
+        Ok((headers, payload))
+    }
+
+    /// Handles this replica's share of an event, each in a task of its own, until shutdown.
+    pub async fn serve<E, S, F>(&self, service: &Arc<S>, handle: fn(Arc<S>, E) -> F) -> anyhow::Result<()>
+    where
+        E: Event,
+        S: Send + Sync + 'static,
+        F: Future<Output = E::Reply> + Send + 'static,
+    {
+        let mut events = self.client.queue_subscribe(E::SUBJECT, QUEUE_GROUP.into()).await?;
+        let (bus, service, room) = (self.clone(), service.clone(), Arc::new(Semaphore::new(CONCURRENCY)));
+        let shed =
+            telemetry::meter().u64_counter("tocsin_bus_shed").with_description("Events refused under overload").build();
+        self.process.spawn(async move {
+            let mut is_draining = false;
+            loop {
+                let message = tokio::select! {
+                    message = events.next() => match message { Some(message) => message, None => break },
+                    () = bus.process.stopping(), if !is_draining => {
+                        is_draining = true;
+                        if bus.is_connected() && events.drain().await.is_ok() { continue } else { break }
+                    }
+                };
+                let Ok(seat) = room.clone().try_acquire_owned() else {
+                    shed.add(1, &[KeyValue::new("subject", E::SUBJECT)]);
+                    bus.reply::<E>(&message, Err("the service is overloaded")).await;
+                    continue;
+                };
+                let span = tracing::info_span!("handle", subject = E::SUBJECT);
+                if let Some(traceparent) = header(&message, TRACEPARENT) {
+                    telemetry::continue_trace(&span, traceparent);
+                }
+                let (replier, service) = (bus.clone(), service.clone());
+                let work = async move {
+                    let reply = match decode::<E>(&message) {
+                        Some(event) => Ok(handle(service, event).await),
+                        None => Err("the event cannot be read"),
+                    };
+                    replier.reply::<E>(&message, reply).await;
+                    drop(seat);
+                };
+                bus.process.spawn(work.instrument(span));
+            }
+        });
+        Ok(())
+    }
+
+    async fn reply<E: Event>(&self, request: &Message, reply: Result<E::Reply, &str>) {
+        let Some(inbox) = request.reply.clone() else { return };
+        let sent = match reply.and_then(|reply| serde_json::to_vec(&reply).or(Err("the reply cannot be written"))) {
+            Ok(payload) => self.client.publish(inbox, payload.into()).await,
+            Err(cause) => {
+                let mut headers = HeaderMap::new();
+                headers.insert(REFUSED, cause);
+                self.client.publish_with_headers(inbox, headers, Vec::new().into()).await
+            }
+        };
+        if let Err(error) = sent {
+            tracing::warn!(%error, subject = E::SUBJECT, "cannot send a reply; its requester will time out");
+        }
+    }
+
+    /// Waits a moment for what has been sent to leave the process.
+    pub async fn flush(&self) {
+        let _ = tokio::time::timeout(Duration::from_millis(500), self.client.flush()).await;
+    }
+}
+
+fn decode<E: Event>(message: &Message) -> Option<E> {
+    let log = |error: &serde_json::Error| {
+        tracing::error!(%error, subject = E::SUBJECT, "dropped an unreadable event; is something else using the subject?");
+    };
+    serde_json::from_slice(&message.payload).inspect_err(log).ok()
+}
+
+fn header<'a>(message: &'a Message, name: &str) -> Option<&'a str> {
+    Some(message.headers.as_ref()?.get(name)?.as_str())
+}
+
+fn log_change(event: &async_nats::Event, last: &mut String) {
+    let text = event.to_string();
+    if std::mem::replace(last, text.clone()) == text {
+        return;
+    }
+    match event {
+        async_nats::Event::Connected => tracing::info!("connected to NATS"),
+        _ => tracing::warn!(event = text, "trouble with NATS; requests are refused while it lasts"),
+    }
+}

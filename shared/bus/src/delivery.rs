@@ -1,0 +1,172 @@
+//! The fan-out: one body and a batch of members go down to the edge, and reports per batch come back.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use tocsin_mcptt::{Info, Location, McpttId, PublicIdentity, feature, info};
+
+use crate::sip::Part;
+
+/// A member's place in its batch.
+pub type Slot = u16;
+
+/// A MESSAGE that lacks only its recipient.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Template {
+    /// The URI for From.
+    pub from: PublicIdentity,
+    /// Further header fields.
+    pub headers: Vec<(String, String)>,
+    /// The parts of the body.
+    pub parts: Vec<Part>,
+    /// The offset in the first part at which each recipient's MCPTT ID goes.
+    pub hole: Option<usize>,
+}
+
+impl Template {
+    /// A MESSAGE from an MCPTT function, with the header fields of TS 24.379 6.3.3.1.11 and 6.3.3.1.20.
+    pub fn new(from: &PublicIdentity, parts: Vec<Part>) -> Self {
+        let headers = [
+            ("P-Asserted-Identity", format!("<{from}>")),
+            ("P-Asserted-Service", feature::ICSI.into()),
+            ("Accept-Contact", feature::ACCEPT_MCPTT.into()),
+            ("Accept-Contact", feature::ACCEPT_ICSI.into()),
+        ];
+        Self {
+            from: from.clone(),
+            headers: headers.map(|(name, value)| (name.into(), value)).into(),
+            parts,
+            hole: None,
+        }
+    }
+
+    /// Such a MESSAGE, in which `<mcptt-request-uri>` names each recipient.
+    pub fn to_members(from: &PublicIdentity, info: &Info, location: Option<&Location>) -> Self {
+        let (xml, hole) = info.to_template();
+        let parts = [Part::new(info::CONTENT_TYPE, xml)].into_iter().chain(location.map(Part::from));
+        Self { hole: Some(hole), ..Self::new(from, parts.collect()) }
+    }
+}
+
+/// Names an attempt to the controlling function. Everyone else only hands it on.
+pub type Ticket = Box<RawValue>;
+
+/// One attempt to deliver a batch.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Attempt {
+    /// To be quoted in each report.
+    pub ticket: Ticket,
+    /// What to send.
+    pub template: Template,
+    /// After this Unix time in milliseconds, nothing may be sent without a [`Renewal`].
+    pub not_after: u64,
+}
+
+impl Attempt {
+    /// An attempt that may be sent until the given time.
+    pub fn new(ticket: Ticket, template: Template, not_after: SystemTime) -> Self {
+        let not_after = not_after.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        Self { ticket, template, not_after }
+    }
+
+    /// How much longer it may be sent, by this machine's clock.
+    pub fn time_left(&self) -> Duration {
+        (UNIX_EPOCH + Duration::from_millis(self.not_after)).duration_since(SystemTime::now()).unwrap_or_default()
+    }
+}
+
+/// Asks the participating function to deliver to the users that it serves (TS 24.379 12.1.2.2, 12.1.2.3).
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Deliver {
+    /// What to send.
+    pub attempt: Attempt,
+    /// To whom.
+    pub members: Vec<(Slot, McpttId)>,
+}
+
+/// Asks an edge to send a MESSAGE to each recipient, and to report.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FanOut {
+    /// What to send.
+    pub attempt: Attempt,
+    /// To whom. A member with several contacts appears once for each.
+    pub recipients: Vec<Recipient>,
+}
+
+/// One MESSAGE of a [`FanOut`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Recipient {
+    /// The member's place in the batch.
+    pub slot: Slot,
+    /// What fills the template's hole.
+    pub user: McpttId,
+    /// The Request-URI and To.
+    pub to: PublicIdentity,
+    /// A registered Contact to send to directly, in a lab without a SIP core.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub contact: Option<String>,
+}
+
+impl Recipient {
+    /// A recipient that is reached through the SIP core.
+    pub fn new(slot: Slot, user: McpttId, to: PublicIdentity) -> Self {
+        Self { slot, user, to, contact: None }
+    }
+
+    /// The same recipient, at a registered Contact.
+    pub fn at(self, contact: &str) -> Self {
+        Self { contact: Some(contact.to_owned()), ..self }
+    }
+}
+
+/// How far an attempt has come.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stage {
+    /// Answers are outstanding, and the edge asks for a [`Renewal`].
+    #[default]
+    Running,
+    /// The edge transmits no more.
+    Over,
+    /// Answers came after it was over.
+    Late,
+}
+
+/// What an edge knows of an attempt.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Report {
+    /// The attempt.
+    pub ticket: Ticket,
+    /// How far it has come.
+    pub stage: Stage,
+    /// Members who answered 2xx.
+    pub reached: Vec<Slot>,
+    /// Members with no request outstanding, whatever the outcome.
+    pub settled: Vec<Slot>,
+    /// Members whose request the next hop still holds, as its provisional response says (RFC 4320 4.1).
+    pub held: Vec<Slot>,
+    /// The users among `reached` in a late report, whose batch may be gone.
+    pub reached_late: Vec<McpttId>,
+}
+
+/// Leave for an edge to go on with an attempt.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Renewal {
+    /// The members who still need this message.
+    pub wanted: Vec<Slot>,
+    /// For how long, counted from when the edge asked.
+    pub milliseconds: u64,
+}
+
+/// A user can be reached again, so whatever they are owed is due now.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Bound {
+    /// The user.
+    pub user: McpttId,
+}

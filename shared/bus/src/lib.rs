@@ -1,0 +1,34 @@
+//! The events that Tocsin's services exchange, and the NATS connection that carries them.
+//!
+//! An event is JSON on a subject that names its version. Within a version, fields are only added, with
+//! defaults. NATS stores nothing: whatever must not be lost is retried from PostgreSQL.
+
+mod alerts;
+mod connection;
+mod delivery;
+mod sip;
+
+pub use alerts::EmergencyNotification;
+pub use connection::{Bus, BusError, Event};
+pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
+pub use sip::{Part, SipRequest, SipResponse, ToControlling, ToParticipating};
+
+/// Declares each event's subject and the type of its reply.
+macro_rules! events {
+    ($($event:ty: $subject:literal -> $reply:ty;)*) => {$(
+        impl Event for $event {
+            const SUBJECT: &str = concat!("tocsin.v1.", $subject);
+            type Reply = $reply;
+        }
+    )*};
+}
+
+events! {
+    ToParticipating: "participating.sip" -> SipResponse;
+    Deliver: "participating.deliver" -> ();
+    ToControlling: "controlling.sip" -> SipResponse;
+    EmergencyNotification: "controlling.emergency" -> SipResponse;
+    Report: "controlling.report" -> Option<Renewal>;
+    Bound: "controlling.bound" -> ();
+    FanOut: "edge.fan-out" -> ();
+}

@@ -1,0 +1,209 @@
+//! SIP requests and responses as the services see them: without transport, transaction or multipart framing.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::{Deserialize, Serialize};
+use tocsin_mcptt::{Bodies, BodyError, Info, Location, PublicIdentity, Warning, info, location};
+use uuid::Uuid;
+
+/// One part of a body.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Part {
+    /// The Content-Type.
+    pub content_type: String,
+    /// The content.
+    #[serde(with = "text_or_base64")]
+    pub content: Vec<u8>,
+}
+
+impl Part {
+    /// A part of this type.
+    pub fn new(content_type: &str, content: impl Into<Vec<u8>>) -> Self {
+        Self { content_type: content_type.to_owned(), content: content.into() }
+    }
+}
+
+/// Leaves out the content, which may hold an access token.
+impl std::fmt::Debug for Part {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "{} bytes of {}", self.content.len(), self.content_type)
+    }
+}
+
+impl From<&Info> for Part {
+    fn from(info: &Info) -> Self {
+        Self::new(info::CONTENT_TYPE, info.to_xml())
+    }
+}
+
+impl From<&Location> for Part {
+    fn from(location: &Location) -> Self {
+        Self::new(location::CONTENT_TYPE, location.to_xml())
+    }
+}
+
+/// Text goes as a JSON string, and anything else as `{"base64": ...}`.
+mod text_or_base64 {
+    use super::{BASE64_STANDARD, Deserialize, Engine, Serialize};
+
+    #[derive(Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Content<T> {
+        Text(T),
+        Binary { base64: String },
+    }
+
+    pub fn serialize<S: serde::Serializer>(content: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+        match std::str::from_utf8(content) {
+            Ok(text) if !content.contains(&0) => Content::Text(text),
+            _ => Content::Binary { base64: BASE64_STANDARD.encode(content) },
+        }
+        .serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+        match Content::<String>::deserialize(deserializer)? {
+            Content::Text(text) => Ok(text.into_bytes()),
+            Content::Binary { base64 } => BASE64_STANDARD.decode(base64).map_err(serde::de::Error::custom),
+        }
+    }
+}
+
+fn read(parts: &[Part]) -> Result<Bodies, BodyError> {
+    Bodies::read(parts.iter().map(|part| (part.content_type.as_str(), part.content.as_slice())))
+}
+
+fn values<'a>(headers: &'a [(String, String)], name: &'a str) -> impl Iterator<Item = &'a str> {
+    headers.iter().filter(move |(other, _)| other.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
+}
+
+/// A request from a trusted peer.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SipRequest {
+    /// The same for every repeat of the request, over whichever transport and edge.
+    pub key: Uuid,
+    /// The method.
+    pub method: String,
+    /// The Request-URI.
+    pub uri: Option<PublicIdentity>,
+    /// The URI in To.
+    pub to: Option<PublicIdentity>,
+    /// The identities in P-Asserted-Identity.
+    pub asserted: Vec<PublicIdentity>,
+    /// Each Contact's URI, with its `expires` parameter.
+    pub contacts: Vec<(String, Option<u32>)>,
+    /// The header fields that the edge has not used up.
+    pub headers: Vec<(String, String)>,
+    /// The parts of the body.
+    pub parts: Vec<Part>,
+}
+
+impl SipRequest {
+    /// The value of each field of this name.
+    pub fn headers<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        values(&self.headers, name)
+    }
+
+    /// The body's known parts.
+    pub fn bodies(&self) -> Result<Bodies, BodyError> {
+        read(&self.parts)
+    }
+}
+
+/// A request for the participating function, from the edge.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ToParticipating(pub SipRequest);
+
+/// A request for the controlling function, from the edge.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ToControlling(pub SipRequest);
+
+/// A final response.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SipResponse {
+    /// The status code.
+    pub status: u16,
+    /// What went wrong, for the reason phrase.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
+    /// The text of the Warning header, number first (TS 24.379 4.4).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    /// Further header fields.
+    pub headers: Vec<(String, String)>,
+    /// The parts of the body.
+    pub parts: Vec<Part>,
+}
+
+impl SipResponse {
+    /// A response with only a status.
+    pub fn new(status: u16) -> Self {
+        Self { status, ..Self::default() }
+    }
+
+    /// The answer to a request that cannot be stored or handled just now.
+    pub fn try_again() -> Self {
+        Self::new(500).with_header("Retry-After", "1")
+    }
+
+    /// The answer to a request with nothing usable in its body.
+    pub fn nothing_usable(cause: &str) -> Self {
+        let accepted = format!("{}, {}, multipart/mixed", info::CONTENT_TYPE, location::CONTENT_TYPE);
+        Self::new(415).because(cause).with_header("Accept", accepted)
+    }
+
+    /// Names the cause.
+    pub fn because(self, cause: impl ToString) -> Self {
+        Self { cause: Some(cause.to_string()), ..self }
+    }
+
+    /// Adds a header field.
+    pub fn with_header(mut self, name: &str, value: impl Into<String>) -> Self {
+        self.headers.push((name.to_owned(), value.into()));
+        self
+    }
+
+    /// Adds a P-Asserted-Identity.
+    pub fn asserting(self, identity: &PublicIdentity) -> Self {
+        self.with_header("P-Asserted-Identity", format!("<{identity}>"))
+    }
+
+    /// Adds a part to the body.
+    pub fn with_part(mut self, part: impl Into<Part>) -> Self {
+        self.parts.push(part.into());
+        self
+    }
+
+    /// Whether the status is 2xx.
+    pub fn is_success(&self) -> bool {
+        (200..300).contains(&self.status)
+    }
+
+    /// The value of each field of this name.
+    pub fn headers<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        values(&self.headers, name)
+    }
+
+    /// The body's known parts.
+    pub fn bodies(&self) -> Result<Bodies, BodyError> {
+        read(&self.parts)
+    }
+}
+
+impl From<Warning> for SipResponse {
+    fn from(warning: Warning) -> Self {
+        Self { warning: Some(warning.text().to_owned()), ..Self::new(warning.status()) }
+    }
+}
+
+impl From<BodyError> for SipResponse {
+    fn from(error: BodyError) -> Self {
+        match error {
+            BodyError::Encrypted => Warning::UnableToDecrypt.into(),
+            error => Self::new(400).because(error),
+        }
+    }
+}

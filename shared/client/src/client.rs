@@ -1,0 +1,225 @@
+//! Runs the client's procedures over SIP.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tocsin_mcptt::{Bodies, BodyError, GroupId, Info, Location, Permission, Position, feature, info, location};
+use tocsin_sip::{Endpoint, Failure, Hop, Incoming, Part, Request, Response};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use crate::{Cancellation, Config, Event, State};
+
+const REGISTER_SECONDS: u32 = 120;
+/// While this many events are unread, notifications are refused, and the server sends them again later.
+const BACKLOG: usize = 1024;
+
+/// Why a request came to nothing.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The local address cannot be used.
+    #[error("cannot listen for SIP: {0}")]
+    Bind(std::io::Error),
+    /// There was no final response.
+    #[error("cannot reach the server: {0}")]
+    Unreachable(Failure),
+    /// The final response was not a 2xx.
+    #[error("the server refused: {status} {explanation}")]
+    #[non_exhaustive]
+    Refused {
+        /// The status code.
+        status: u16,
+        /// The reason phrase, and the warning or what the body says.
+        explanation: String,
+        /// The mcptt-info body.
+        info: Option<Box<Info>>,
+    },
+    /// The user's profile does not cover the request, so it was not sent.
+    #[error("the user lacks the permission {0}")]
+    NotAllowed(Permission),
+}
+
+/// A registered client. Dropping it closes its sockets.
+pub struct Client {
+    session: Arc<Session>,
+    _tasks: JoinSet<()>,
+}
+
+struct Session {
+    config: Config,
+    endpoint: Endpoint,
+    hop: Hop,
+    contact: String,
+    state: Mutex<State>,
+    registration: (String, AtomicU32),
+}
+
+impl Client {
+    /// Opens the sockets and registers. What is to be shown to the user comes out of the receiver.
+    pub async fn connect(config: Config) -> Result<(Self, mpsc::Receiver<Event>), Error> {
+        let server = config.server.ip();
+        let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let listen = config.listen.unwrap_or((if server.is_loopback() { server } else { any }, 0).into());
+        let mut sip = tocsin_sip::Config::new(listen);
+        sip.trusts = Box::new(move |source| source == server || (source.is_loopback() && server.is_loopback()));
+        let (endpoint, requests) = Endpoint::bind(sip).map_err(Error::Bind)?;
+
+        let transport =
+            config.transport.map(|named| format!(";transport={}", named.name().to_lowercase())).unwrap_or_default();
+        let hop = Hop::direct(&format!("sip:{}{transport}", config.server))
+            .map_err(|error| Error::Unreachable(Failure::Transport(error.to_string())))?;
+        let address = endpoint.address_towards(&hop).await.map_err(Error::Unreachable)?;
+        let session = Arc::new(Session {
+            contact: format!("sip:mcptt@{address}{transport}"),
+            state: Mutex::new(State::new(config.user.clone(), config.client_id.clone())),
+            registration: (tocsin_sip::token(), AtomicU32::new(1)),
+            config,
+            endpoint,
+            hop,
+        });
+        let (events, receiver) = mpsc::channel(BACKLOG);
+        let mut tasks = JoinSet::new();
+        tasks.spawn(session.clone().answer_all(requests, events));
+        session.register(REGISTER_SECONDS).await?;
+        tasks.spawn(session.clone().stay_registered());
+        Ok((Self { session, _tasks: tasks }, receiver))
+    }
+
+    /// The configuration.
+    pub fn config(&self) -> &Config {
+        &self.session.config
+    }
+
+    /// The present state.
+    pub fn state(&self) -> State {
+        self.session.state.lock().clone()
+    }
+
+    /// Raises an emergency alert (TS 24.379 12.1.1.1). Success means that the server has stored it.
+    pub async fn alert(&self, group: &GroupId, position: Option<Position>) -> Result<(), Error> {
+        self.session.require(Permission::ActivateAlert)?;
+        let info = self.session.state.lock().raise(group);
+        let outcome = self.session.message(Some(&info), position.map(Location::emergency_report).as_ref()).await;
+        self.session.state.lock().on_alert_response(outcome.is_ok());
+        outcome.map(drop)
+    }
+
+    /// Cancels an emergency alert (12.1.1.2). The [`Event::Receipt`] that follows says what has ended.
+    pub async fn cancel(&self, mut cancellation: Cancellation) -> Result<(), Error> {
+        self.session.require(Permission::CancelAlert)?;
+        // Step 5.
+        cancellation.end_emergency &= self.session.require(Permission::CancelGroupEmergency).is_ok();
+        let sent = self.session.state.lock().cancel(&cancellation);
+        self.session.message(Some(&sent), None).await.map(drop).inspect_err(|error| {
+            let body = if let Error::Refused { info, .. } = error { info.as_deref() } else { None };
+            self.session.state.lock().on_cancellation_refused(&sent, body);
+        })
+    }
+
+    /// Removes the registration, if the server answers promptly, and closes the sockets.
+    pub async fn close(self) {
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.session.register(0)).await;
+    }
+}
+
+impl Session {
+    /// 6.2.8.1.6 and 6.2.8.1.7.
+    fn require(&self, permission: Permission) -> Result<(), Error> {
+        match &self.config.permissions {
+            Some(allowed) if !allowed.contains(&permission) => Err(Error::NotAllowed(permission)),
+            _ => Ok(()),
+        }
+    }
+
+    async fn register(&self, seconds: u32) -> Result<(), Error> {
+        let (identity, (call_id, sequence)) = (self.config.identity.as_str(), &self.registration);
+        let mut request = Request::new("REGISTER", &format!("sip:{}", self.config.user.domain()), identity, identity)
+            .with_header("Contact", format!("<{}>{}", self.contact, feature::CONTACT_TAGS))
+            .with_header("Expires", seconds.to_string());
+        request.headers.set("Call-ID", call_id);
+        request.headers.set("CSeq", format!("{} REGISTER", sequence.fetch_add(1, Ordering::Relaxed)));
+        self.send(request).await.map(drop)
+    }
+
+    async fn stay_registered(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs((REGISTER_SECONDS / 3).into())).await;
+            if let Err(error) = self.register(REGISTER_SECONDS).await {
+                tracing::warn!(%error, "cannot renew the registration");
+            }
+        }
+    }
+
+    /// 12.1.1.2 steps 1 to 3, 6 and 8.
+    async fn message(&self, info: Option<&Info>, location: Option<&Location>) -> Result<Response, Error> {
+        let (identity, service) = (self.config.identity.as_str(), self.config.participating.as_str());
+        let info = info.map(|info| Part::new(info::CONTENT_TYPE, info.to_xml()));
+        let location = location.map(|location| Part::new(location::CONTENT_TYPE, location.to_xml()));
+        let request = Request::new("MESSAGE", service, identity, service)
+            .with_header("P-Preferred-Service", feature::ICSI)
+            .with_header("Accept-Contact", feature::ACCEPT_MCPTT)
+            .with_header("Accept-Contact", feature::ACCEPT_ICSI)
+            .with_header("P-Preferred-Identity", format!("<{identity}>"))
+            // In a lab the client stands in for the core. A core discards this, and asserts what it knows.
+            .with_header("P-Asserted-Identity", format!("<{identity}>"))
+            .with_parts(&info.into_iter().chain(location).collect::<Vec<_>>());
+        self.send(request).await
+    }
+
+    async fn send(&self, request: Request) -> Result<Response, Error> {
+        let response = self.endpoint.request(request, &self.hop).await.map_err(Error::Unreachable)?;
+        if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
+    }
+
+    async fn answer_all(self: Arc<Self>, mut requests: mpsc::Receiver<Incoming>, events: mpsc::Sender<Event>) {
+        while let Some(Incoming { request, responder }) = requests.recv().await {
+            responder.respond(&match request.method.as_str() {
+                "MESSAGE" => self.on_message(&request, &events),
+                "OPTIONS" => Response::new(200).with_header("Allow", "MESSAGE, OPTIONS"),
+                _ => Response::new(405).with_header("Allow", "MESSAGE, OPTIONS"),
+            });
+        }
+    }
+
+    /// 12.1.1.3 step 7. RFC 3428 forbids the Contact of step 8.
+    fn on_message(&self, request: &Request, events: &mpsc::Sender<Event>) -> Response {
+        // One notification gives three events at most.
+        if events.capacity() < 3 {
+            return Response::new(486);
+        }
+        match bodies(request.parts()) {
+            Ok(Bodies { info: Some(info), location, .. }) => {
+                let shown = self.state.lock().on_message(&info, location.as_ref());
+                shown.into_iter().for_each(|event| drop(events.try_send(event)));
+                Response::new(200)
+            }
+            Ok(_) => Response::new(415).with_header("Accept", info::CONTENT_TYPE),
+            Err(error) => Response::new(400).because(&error.to_string()),
+        }
+    }
+}
+
+fn bodies(parts: Result<Vec<Part>, impl ToString>) -> Result<Bodies, BodyError> {
+    let parts = parts.map_err(|error| BodyError::Malformed(error.to_string()))?;
+    Bodies::read(parts.iter().map(|part| (part.content_type.as_str(), part.content.as_ref())))
+}
+
+fn refusal(response: &Response) -> Error {
+    let info = bodies(response.parts()).ok().and_then(|bodies| bodies.info);
+    let detail = response.warning().or(match info.as_ref().and_then(|info| info.alert_ind) {
+        Some(false) => Some("the user or the group is not allowed to alert"),
+        Some(true) => Some("the user is not allowed to cancel, and the alert stands"),
+        None => None,
+    });
+    let explanation =
+        detail.map_or_else(|| response.reason.clone(), |detail| format!("{} ({detail})", response.reason));
+    Error::Refused {
+        status: response.status,
+        explanation: explanation.replace(char::is_control, " "),
+        info: info.map(Box::new),
+    }
+}

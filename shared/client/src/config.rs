@@ -1,0 +1,44 @@
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+
+use tocsin_mcptt::{ClientId, McpttId, Permission, PublicIdentity, Uri};
+use tocsin_sip::Transport;
+
+/// Who a client is, and where its server is.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The user's MCPTT ID.
+    pub user: McpttId,
+    /// The public user identity. By default, the same URI.
+    pub identity: PublicIdentity,
+    /// The MCPTT client ID. By default, a new one.
+    pub client_id: ClientId,
+    /// The participating function. By default, `sip:participating@` and the user's domain.
+    pub participating: PublicIdentity,
+    /// The edge or the SIP core. Requests from any other host are refused.
+    pub server: SocketAddr,
+    /// The transport for both directions. By default, each request's size decides.
+    pub transport: Option<Transport>,
+    /// The local address. By default, any free port.
+    pub listen: Option<SocketAddr>,
+    /// The user's permissions, if the client knows them. It then sends nothing that they do not cover.
+    pub permissions: Option<BTreeSet<Permission>>,
+}
+
+impl Config {
+    /// The defaults for a user.
+    pub fn new(user: McpttId, server: SocketAddr) -> Self {
+        let identity = PublicIdentity::from(Uri::from(&user));
+        Self {
+            participating: format!("sip:participating@{}", user.domain()).parse().unwrap_or_else(|_| identity.clone()),
+            client_id: uuid::Uuid::new_v4().urn().to_string().as_str().into(),
+            user,
+            identity,
+            server,
+            transport: None,
+            listen: None,
+            permissions: None,
+        }
+    }
+}

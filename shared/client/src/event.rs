@@ -1,0 +1,94 @@
+use std::fmt;
+
+use tocsin_mcptt::{GroupId, McpttId, Position};
+
+/// Something to show to the user (TS 24.379 12.1.1.3).
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// Someone has raised an alert.
+    #[non_exhaustive]
+    Alert {
+        /// On which group.
+        group: GroupId,
+        /// Who.
+        originator: McpttId,
+        /// Their organisation.
+        organization: Option<String>,
+        /// Where they are.
+        position: Option<Position>,
+    },
+    /// An alert is over.
+    #[non_exhaustive]
+    AlertCancelled {
+        /// On which group.
+        group: GroupId,
+        /// Whose it was.
+        originator: McpttId,
+        /// Who cancelled it.
+        by: McpttId,
+    },
+    /// A group's emergency has begun or ended, or one more user is in it.
+    #[non_exhaustive]
+    Emergency {
+        /// The group.
+        group: GroupId,
+        /// Who caused the change.
+        by: McpttId,
+        /// Whether it is in progress.
+        in_progress: bool,
+    },
+    /// A group's imminent peril has begun or ended.
+    #[non_exhaustive]
+    ImminentPeril {
+        /// The group.
+        group: GroupId,
+        /// Who caused the change.
+        by: McpttId,
+        /// Whether it is in progress.
+        in_progress: bool,
+    },
+    /// The server has received this client's alert or cancellation.
+    #[non_exhaustive]
+    Receipt {
+        /// Whether the alert stands.
+        alert_stands: bool,
+        /// Whether the group's emergency stands, if the request asked to end it.
+        emergency_stands: Option<bool>,
+    },
+}
+
+/// One line, in which others' text cannot control the terminal.
+impl fmt::Display for Event {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let phase = |in_progress: &bool| if *in_progress { "in progress" } else { "over" };
+        match self {
+            Self::Alert { group, originator, organization, position } => {
+                write!(out, "ALERT from {originator}")?;
+                if let Some(organization) = organization {
+                    write!(out, " ({})", organization.replace(char::is_control, " "))?;
+                }
+                match position {
+                    Some(position) => write!(out, " at {position} on {group}"),
+                    None => write!(out, " at an unknown position on {group}"),
+                }
+            }
+            Self::AlertCancelled { group, originator, by } if by == originator => {
+                write!(out, "alert of {originator} on {group} is over")
+            }
+            Self::AlertCancelled { group, originator, by } => {
+                write!(out, "alert of {originator} on {group} is over, cancelled by {by}")
+            }
+            Self::Emergency { group, by, in_progress } => {
+                write!(out, "emergency on {group} is {} ({by})", phase(in_progress))
+            }
+            Self::ImminentPeril { group, by, in_progress } => {
+                write!(out, "imminent peril on {group} is {} ({by})", phase(in_progress))
+            }
+            Self::Receipt { alert_stands, emergency_stands } => {
+                write!(out, "receipt: the alert {}", if *alert_stands { "stands" } else { "is cancelled" })?;
+                emergency_stands.iter().try_for_each(|stands| write!(out, ", and the emergency is {}", phase(stands)))
+            }
+        }
+    }
+}

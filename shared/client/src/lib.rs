@@ -1,0 +1,24 @@
+//! An MCPTT client (TS 24.379 12.1.1): [`State`] holds the procedures, without I/O, and [`Client`] runs them over SIP.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! use tocsin_client::{Client, Config};
+//!
+//! let config = Config::new("sip:alice@example.org".parse()?, "127.0.0.1:5060".parse()?);
+//! let (client, mut events) = Client::connect(config).await?;
+//! client.alert(&"sip:crew@example.org".parse()?, Some("48.8584,2.2945".parse()?)).await?;
+//! while let Some(event) = events.recv().await {
+//!     println!("{event}");
+//! }
+//! # Ok(()) }
+//! ```
+
+mod client;
+mod config;
+mod event;
+mod state;
+
+pub use client::{Client, Error};
+pub use config::Config;
+pub use event::Event;
+pub use state::{AlertState, Cancellation, GroupState, Meg, Megc, Mig, State};

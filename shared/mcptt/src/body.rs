@@ -1,0 +1,89 @@
+//! The parts of one SIP message, read into their types.
+
+use std::borrow::Cow;
+
+use crate::{Info, Location, info, location, xml};
+
+/// Why a body cannot be used.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BodyError {
+    /// It breaks the rules of XML or of its schema, or a limit.
+    #[error("{0}")]
+    Malformed(String),
+    /// It holds an element that cannot be decrypted.
+    #[error("an element is encrypted, and there is no key for it")]
+    Encrypted,
+}
+
+/// What a message carries. Parts of other types are ignored, and of two of a type the first counts.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Bodies {
+    /// The mcptt-info part.
+    pub info: Option<Info>,
+    /// The location part, if it can be read.
+    pub location: Option<Location>,
+    /// Why the location part cannot be read. That must not stop an alert, so it is not an error by itself.
+    pub location_error: Option<BodyError>,
+}
+
+impl Bodies {
+    /// Reads parts, each given as its Content-Type and its content.
+    pub fn read<'a>(parts: impl IntoIterator<Item = (&'a str, &'a [u8])>) -> Result<Self, BodyError> {
+        let mut bodies = Self::default();
+        for (content_type, content) in parts {
+            let is = |wanted: &str| has_type(content_type, wanted);
+            if is(info::CONTENT_TYPE) && bodies.info.is_none() {
+                bodies.info = Some(Info::parse(&recoded(content_type, content)?)?);
+            } else if is_location(content_type) && bodies.location.is_none() {
+                match recoded(content_type, content).and_then(|content| Location::parse(&content)) {
+                    Ok(location) => bodies.location = Some(location),
+                    Err(error) => bodies.location_error = Some(error),
+                }
+            }
+        }
+        Ok(bodies)
+    }
+}
+
+/// Whether a Content-Type is of this MIME type, whatever its letter case and parameters.
+pub fn has_type(content_type: &str, wanted: &str) -> bool {
+    content_type.split(';').next().is_some_and(|kind| kind.trim().eq_ignore_ascii_case(wanted))
+}
+
+/// Whether a Content-Type is that of a location body, of any release.
+pub fn is_location(content_type: &str) -> bool {
+    has_type(content_type, location::CONTENT_TYPE) || has_type(content_type, location::RELEASE_13_CONTENT_TYPE)
+}
+
+/// Applies a `charset` parameter. The result has a byte-order mark, which overrides its XML declaration.
+fn recoded<'a>(content_type: &str, content: &'a [u8]) -> Result<Cow<'a, [u8]>, BodyError> {
+    let mut parameters = content_type.split(';').filter_map(|parameter| parameter.split_once('='));
+    let Some((_, charset)) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset")) else {
+        return Ok(content.into());
+    };
+    let text = xml::decode(content, Some(charset.trim().trim_matches('"')))
+        .or_else(|_| xml::decode(content, None))
+        .map_err(|error| BodyError::Malformed(error.to_string()))?;
+    Ok(format!("\u{FEFF}{text}").into_bytes().into())
+}
+
+/// On the bus and in the database a body is its XML, the one form that every release can read.
+macro_rules! serialise_as_xml {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.serialize_str(&self.to_xml())
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let xml = <String as serde::Deserialize>::deserialize(deserializer)?;
+                Self::parse(xml.as_bytes()).map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serialise_as_xml;

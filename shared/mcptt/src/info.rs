@@ -1,0 +1,246 @@
+//! The mcptt-info body (TS 24.379 F.1): read in every known form, written in the newest.
+
+use crate::body::BodyError;
+use crate::identity::{ClientId, GroupId, McpttId, Uri};
+use crate::xml::Element;
+
+/// The body's MIME type.
+pub const CONTENT_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
+const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
+/// The longest value of one element, in bytes. Access tokens are the longest in use.
+const MAX_VALUE: usize = 16 * 1024;
+
+/// A type that an element can hold.
+trait Value: Sized {
+    fn read(element: &Element) -> Result<Self, String>;
+    fn write(&self, name: &str, wrapper: Option<&str>) -> Element;
+}
+
+fn leaf(name: &str, wrapper: Option<&str>, value: impl ToString) -> Element {
+    let element = Element::new(NAMESPACE, name);
+    match wrapper {
+        Some(wrapper) => {
+            element.with_attribute("type", "Normal").with_child(Element::new(NAMESPACE, wrapper).with_text(value))
+        }
+        None => element.with_text(value),
+    }
+}
+
+macro_rules! values {
+    ($($type:ty => $read:expr;)*) => {$(
+        impl Value for $type {
+            fn read(element: &Element) -> Result<Self, String> {
+                $read(element.value())
+            }
+
+            fn write(&self, name: &str, wrapper: Option<&str>) -> Element {
+                leaf(name, wrapper, self)
+            }
+        }
+    )*};
+}
+
+values! {
+    bool => boolean;
+    String => |text: &str| Ok(text.into());
+    ClientId => |text: &str| Ok(text.into());
+    Uri => identity;
+    McpttId => identity;
+    GroupId => identity;
+}
+
+fn boolean(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err("it is neither true nor false".into()),
+    }
+}
+
+fn identity<T: From<Uri>>(text: &str) -> Result<T, String> {
+    text.parse::<Uri>().map(T::from).map_err(|error| error.to_string())
+}
+
+/// An element that is passed on unread.
+impl Value for Element {
+    fn read(element: &Element) -> Result<Self, String> {
+        Ok(element.clone())
+    }
+
+    fn write(&self, _: &str, _: Option<&str>) -> Element {
+        self.clone()
+    }
+}
+
+/// Of an element that is sent twice, the first counts. An empty one counts as absent.
+fn fill<T: Value>(slot: &mut Option<T>, element: &Element) -> Result<(), BodyError> {
+    let invalid = |cause: String| BodyError::Malformed(format!("mcptt-info <{}>: {cause}", element.name));
+    if element.is_encrypted() {
+        return Err(BodyError::Encrypted);
+    }
+    if element.value().len() > MAX_VALUE {
+        return Err(invalid(format!("it is longer than {MAX_VALUE} bytes")));
+    }
+    let is_empty = element.text.is_empty()
+        && element.children.iter().all(|child| child.text.is_empty() && child.children.is_empty());
+    if slot.is_none() && !is_empty {
+        *slot = Some(T::read(element).map_err(invalid)?);
+    }
+    Ok(())
+}
+
+const PLAIN: Option<&str> = None;
+const URI: Option<&str> = Some("mcpttURI");
+const STRING: Option<&str> = Some("mcpttString");
+const BOOLEAN: Option<&str> = Some("mcpttBoolean");
+
+macro_rules! elements {
+    ($($place:ident { $($field:ident: $type:ty = $name:literal as $wrapper:ident;)* })*) => {
+        /// The children of `<mcptt-Params>` and of its `<anyExt>`. Each field has a setter of the same name.
+        #[derive(Clone, Default, PartialEq, Eq)]
+        pub struct Info {
+            $($(
+                #[doc = concat!("`<", $name, ">`.")]
+                pub $field: Option<$type>,
+            )*)*
+            /// Kept so that a relayed body loses nothing.
+            foreign: Vec<Element>,
+            unknown_extensions: Vec<Element>,
+        }
+
+        impl Info {
+            $(
+                $(
+                    #[doc = concat!("Sets `<", $name, ">`.")]
+                    pub fn $field(mut self, value: impl Into<$type>) -> Self {
+                        self.$field = Some(value.into());
+                        self
+                    }
+                )*
+
+                fn $place(&self) -> Vec<Element> {
+                    let mut elements = Vec::new();
+                    $(if let Some(value) = &self.$field {
+                        elements.push(Value::write(value, $name, $wrapper));
+                    })*
+                    elements
+                }
+            )*
+
+            /// Whether the element is a known one. Its place does not matter, because releases differ on it.
+            fn take(&mut self, element: &Element) -> Result<bool, BodyError> {
+                match element.name.as_str() {
+                    $($($name => fill(&mut self.$field, element).map(|()| true),)*)*
+                    _ => Ok(false),
+                }
+            }
+        }
+    };
+}
+
+elements! {
+    // In schema order.
+    parameters {
+        access_token: String = "mcptt-access-token" as STRING;
+        session_type: String = "session-type" as PLAIN;
+        request_uri: Uri = "mcptt-request-uri" as URI;
+        calling_user_id: McpttId = "mcptt-calling-user-id" as URI;
+        called_party_id: McpttId = "mcptt-called-party-id" as URI;
+        calling_group_id: GroupId = "mcptt-calling-group-id" as URI;
+        required: bool = "required" as BOOLEAN;
+        emergency_ind: bool = "emergency-ind" as BOOLEAN;
+        alert_ind: bool = "alert-ind" as BOOLEAN;
+        imminentperil_ind: bool = "imminentperil-ind" as BOOLEAN;
+        broadcast_ind: bool = "broadcast-ind" as PLAIN;
+        mc_org: String = "mc-org" as PLAIN;
+        floor_state: String = "floor-state" as PLAIN;
+        associated_group_id: GroupId = "associated-group-id" as URI;
+        originated_by: McpttId = "originated-by" as URI;
+        mkfc_gktps: Element = "MKFC-GKTPs" as PLAIN;
+        client_id: ClientId = "mcptt-client-id" as STRING;
+        alert_ind_rcvd: bool = "alert-ind-rcvd" as BOOLEAN;
+        gw_mcptt_usage: bool = "gw-mcptt-usage" as PLAIN;
+    }
+    extensions {
+        functional_alias: Uri = "functional-alias-URI" as URI;
+        emergency_ind_rcvd: bool = "emergency-ind-rcvd" as BOOLEAN;
+    }
+}
+
+impl Info {
+    /// A body with no elements.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Reads a body, whatever its prefixes, order, wrappers and encoding.
+    pub fn parse(document: &[u8]) -> Result<Self, BodyError> {
+        let malformed = |cause: String| BodyError::Malformed(format!("mcptt-info: {cause}"));
+        let mut root = Element::parse(document).map_err(|error| malformed(error.to_string()))?;
+        // One release's schema misprints the root's name.
+        if !matches!(root.name.as_str(), "mcpttinfo" | "mpcttinfo") {
+            return Err(malformed("the root element is not <mcpttinfo>".into()));
+        }
+        root.adopt(NAMESPACE);
+        let mut info = Self::new();
+        let parameters = root.children.into_iter().filter(|child| child.name == "mcptt-Params");
+        for child in parameters.flat_map(|parameters| parameters.children) {
+            if child.namespace != NAMESPACE {
+                info.foreign.push(child);
+            } else if child.name == "anyExt" {
+                for extension in child.children {
+                    if extension.namespace != NAMESPACE || !info.take(&extension)? {
+                        info.unknown_extensions.push(extension);
+                    }
+                }
+            } else if !info.take(&child)? {
+                info.unknown_extensions.push(child);
+            }
+        }
+        Ok(info)
+    }
+
+    /// The body as it is sent.
+    pub fn to_xml(&self) -> String {
+        let mut parameters = Element::new(NAMESPACE, "mcptt-Params");
+        parameters.children = self.parameters();
+        parameters.children.extend_from_slice(&self.foreign);
+        let mut extensions = Element::new(NAMESPACE, "anyExt");
+        extensions.children = self.extensions();
+        extensions.children.extend_from_slice(&self.unknown_extensions);
+        if !extensions.children.is_empty() {
+            parameters.children.push(extensions);
+        }
+        Element::new(NAMESPACE, "mcpttinfo").with_child(parameters).to_document()
+    }
+
+    /// The body without a value in `<mcptt-request-uri>`, and the offset at which each recipient's ID goes.
+    pub fn to_template(&self) -> (String, usize) {
+        const OPENING: &str = r#"<mcptt-request-uri type="Normal"><mcpttURI>"#;
+        const STAND_IN: &str = "sip:x@x";
+        let mut xml = self.clone().request_uri(STAND_IN.parse::<Uri>().expect("the stand-in is a URI")).to_xml();
+        // Only escaped text comes before the element, so this cannot find a look-alike.
+        let offset = xml.find(OPENING).expect("the element was just written") + OPENING.len();
+        xml.replace_range(offset..offset + STAND_IN.len(), "");
+        (xml, offset)
+    }
+
+    /// `<mcptt-request-uri>`, where it names a group.
+    pub fn requested_group(&self) -> Option<GroupId> {
+        self.request_uri.clone().map(GroupId::from)
+    }
+
+    /// `<mcptt-request-uri>`, where it names a user.
+    pub fn requested_user(&self) -> Option<McpttId> {
+        self.request_uri.clone().map(McpttId::from)
+    }
+}
+
+/// Shows the XML, without the access token.
+impl std::fmt::Debug for Info {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(&Self { access_token: None, ..self.clone() }.to_xml())
+    }
+}
+
+crate::body::serialise_as_xml!(Info);

@@ -1,0 +1,45 @@
+//! `/healthz`, `/readyz` and `/metrics`.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result};
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::routing::get;
+use tokio::net::TcpListener;
+
+use crate::settings::socket_address;
+use crate::{Process, Settings, telemetry};
+
+impl Process {
+    /// Serves the probes until the process ends, and gives the address that is bound.
+    pub async fn serve_probes(&self, settings: &Settings) -> Result<SocketAddr> {
+        let address = socket_address("TOCSIN_HTTP_LISTEN", settings.http_listen.as_deref().unwrap_or("0.0.0.0:8080"))?;
+        let listener = TcpListener::bind(address)
+            .await
+            .with_context(|| format!("cannot listen for HTTP on {address}; choose another with TOCSIN_HTTP_LISTEN"))?;
+        let bound = listener.local_addr()?;
+        let watched = self.clone();
+        telemetry::meter()
+            .u64_observable_gauge("tocsin_ready")
+            .with_description("Whether the process can do its work")
+            .with_callback(move |gauge| gauge.observe(watched.missing().is_empty().into(), &[]))
+            .build();
+        let metrics = || async { ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], telemetry::metrics_text()) };
+        let routes = Router::new()
+            .route("/healthz", get(|| async { "alive\n" }))
+            .route("/readyz", get(readiness))
+            .route("/metrics", get(metrics))
+            .with_state(self.clone());
+        tokio::spawn(async { axum::serve(listener, routes).await });
+        Ok(bound)
+    }
+}
+
+async fn readiness(State(process): State<Process>) -> (StatusCode, String) {
+    match process.missing().as_slice() {
+        [] => (StatusCode::OK, "ready\n".into()),
+        missing => (StatusCode::SERVICE_UNAVAILABLE, format!("waiting for {}\n", missing.join(", "))),
+    }
+}

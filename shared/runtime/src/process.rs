@@ -1,0 +1,79 @@
+//! The life of a process: its tasks, its readiness and its end.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// Longer than any request or delivery attempt takes.
+const GRACE: Duration = Duration::from_secs(5);
+
+type Check = Box<dyn Fn() -> bool + Send>;
+
+/// Shared by the roles of one process. Cheap to clone.
+#[derive(Clone, Default)]
+pub struct Process {
+    checks: Arc<Mutex<Vec<(&'static str, Check)>>>,
+    stopping: CancellationToken,
+    work: TaskTracker,
+}
+
+impl Process {
+    /// Makes `/readyz` depend on a condition. `what` names it while it does not hold.
+    pub fn require(&self, what: &'static str, holds: impl Fn() -> bool + Send + 'static) {
+        self.checks.lock().push((what, Box::new(holds)));
+    }
+
+    /// What the process is waiting for; nothing when it is ready.
+    pub fn missing(&self) -> Vec<&'static str> {
+        let checks = self.checks.lock();
+        match (self.is_stopping(), checks.is_empty()) {
+            (true, _) => vec!["shutdown"],
+            (_, true) => vec!["start-up"],
+            _ => checks.iter().filter(|(_, holds)| !holds()).map(|(what, _)| *what).collect(),
+        }
+    }
+
+    /// Runs a piece of work that shutdown waits for.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.work.spawn(work);
+    }
+
+    /// Runs a loop that shutdown cuts off.
+    pub fn spawn_loop(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stopping.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Whether shutdown has begun.
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.is_cancelled()
+    }
+
+    /// Waits until shutdown begins.
+    pub async fn stopping(&self) {
+        self.stopping.cancelled().await;
+    }
+
+    /// Turns unready, stops taking work, and waits a short while for the work in hand.
+    pub async fn shut_down(&self) {
+        self.stopping.cancel();
+        self.work.close();
+        if tokio::time::timeout(GRACE, self.work.wait()).await.is_err() {
+            tracing::warn!(tasks = self.work.len(), "stopping with unfinished work, which another replica takes over");
+        }
+    }
+}
+
+/// Starts listening for SIGTERM and SIGINT, and gives the future that waits for either.
+pub fn termination() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,178 @@
+//! Settings. A flag wins over the environment, and the environment over the TOML file.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use clap::{Args, Command, ValueEnum};
+use tocsin_mcptt::{PublicIdentity, UriError};
+
+/// The settings of every role. A role checks only those that it uses.
+///
+/// Not `Debug`, because some of them hold secrets.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Settings", about = None, long_about = None)]
+#[non_exhaustive]
+pub struct Settings {
+    /// A TOML file of settings, with keys such as sip_listen
+    #[arg(long, env = "TOCSIN_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// PostgreSQL, as postgres://USER:PASSWORD@HOST/DATABASE
+    #[arg(long, env = "TOCSIN_DATABASE_URL", value_name = "URL", hide_env_values = true)]
+    pub database_url: Option<String>,
+
+    /// The most PostgreSQL connections of one process
+    #[arg(long, env = "TOCSIN_DATABASE_CONNECTIONS", value_name = "N", default_value_t = 8,
+          value_parser = clap::value_parser!(u32).range(2..))]
+    pub database_connections: u32,
+
+    /// NATS servers, separated by commas
+    #[arg(
+        long,
+        env = "TOCSIN_NATS_URL",
+        value_name = "URL",
+        hide_env_values = true,
+        default_value = "nats://127.0.0.1:4222"
+    )]
+    pub nats_url: String,
+
+    /// Where /healthz, /readyz and /metrics are served [default: 0.0.0.0:8080]
+    #[arg(long, env = "TOCSIN_HTTP_LISTEN", value_name = "HOST:PORT")]
+    pub http_listen: Option<String>,
+
+    /// Where the edge takes SIP, over UDP and TCP [default: 0.0.0.0:5060]
+    #[arg(long, env = "TOCSIN_SIP_LISTEN", value_name = "HOST:PORT")]
+    pub sip_listen: Option<String>,
+
+    /// The edge's address as peers see it, if that is not the local one
+    #[arg(long, env = "TOCSIN_SIP_ADVERTISE", value_name = "HOST:PORT")]
+    pub sip_advertise: Option<String>,
+
+    /// The next hop of every request sent. Without it, requests go to registered contacts
+    #[arg(long, env = "TOCSIN_SIP_CORE", value_name = "URI")]
+    pub sip_core: Option<String>,
+
+    /// Networks whose P-Asserted-Identity counts, separated by commas. Anyone else gets 403
+    #[arg(long, env = "TOCSIN_SIP_TRUSTED", value_name = "CIDRS", default_value = "127.0.0.0/8,::1/128")]
+    pub sip_trusted: String,
+
+    /// The largest SIP message. A larger one gets 513
+    #[arg(long, env = "TOCSIN_SIP_MAX_MESSAGE", value_name = "BYTES", default_value_t = 256 * 1024,
+          value_parser = clap::value_parser!(u32).range(4096..=768 * 1024))]
+    pub sip_max_message: u32,
+
+    /// The participating function's public service identity [default: sip:participating@DOMAIN]
+    #[arg(long, env = "TOCSIN_PARTICIPATING_PSI", value_name = "URI")]
+    pub participating_psi: Option<PublicIdentity>,
+
+    /// The controlling function's public service identity [default: sip:controlling@DOMAIN]
+    #[arg(long, env = "TOCSIN_CONTROLLING_PSI", value_name = "URI")]
+    pub controlling_psi: Option<PublicIdentity>,
+
+    /// For how long a cancellation or a receipt is retried
+    #[arg(long, env = "TOCSIN_CANCELLATION_RETRY_SECONDS", value_name = "SECONDS", default_value_t = 24 * 3600,
+          value_parser = clap::value_parser!(u32).range(1..))]
+    pub cancellation_retry_seconds: u32,
+
+    /// What is logged: a level, or directives such as info,tocsin_edge=debug [default: info]
+    #[arg(long, env = "TOCSIN_LOG", value_name = "FILTER")]
+    pub log: Option<String>,
+
+    /// How it is logged, to standard error [default: text on a terminal, else json]
+    #[arg(long, env = "TOCSIN_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+}
+
+/// The form of log lines.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[non_exhaustive]
+pub enum LogFormat {
+    /// One JSON object a line
+    Json,
+    /// For people
+    Text,
+}
+
+/// The public service identities of this system.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ServiceIdentities {
+    /// The participating function.
+    pub participating: PublicIdentity,
+    /// The controlling function.
+    pub controlling: PublicIdentity,
+}
+
+impl Settings {
+    /// The public service identities, given the directory's domain.
+    pub fn identities(&self, domain: &str) -> Result<ServiceIdentities, UriError> {
+        let or_default = |set: &Option<PublicIdentity>, name: &str| match set {
+            Some(identity) => Ok(identity.clone()),
+            None => format!("sip:{name}@{domain}").parse(),
+        };
+        Ok(ServiceIdentities {
+            participating: or_default(&self.participating_psi, "participating")?,
+            controlling: or_default(&self.controlling_psi, "controlling")?,
+        })
+    }
+}
+
+/// Reads a `host:port` setting.
+pub fn socket_address(variable: &str, value: &str) -> Result<SocketAddr> {
+    let found = value.trim().to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+    found.ok_or_else(|| anyhow!("{variable}: {value:?} is not an address such as 0.0.0.0:5060 or [::]:5060"))
+}
+
+/// Makes a variable that is set but empty count as unset, as templates leave them.
+pub fn ignoring_empty_variables(command: Command) -> Command {
+    let is_empty = |name| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    command
+        .mut_args(|arg| if arg.get_env().map(ToOwned::to_owned).is_some_and(is_empty) { arg.env(None) } else { arg })
+        .mut_subcommands(ignoring_empty_variables)
+}
+
+/// Makes the values of a TOML file the defaults of a command and its subcommands.
+pub fn with_file(command: Command, path: &Path) -> Result<Command> {
+    let values = read_file(path).with_context(|| format!("cannot use {}", path.display()))?;
+    Ok(with_defaults(command, &values))
+}
+
+fn with_defaults(command: Command, values: &[(String, String)]) -> Command {
+    command
+        .mut_args(|arg| match values.iter().find(|(key, _)| arg.get_id() == key) {
+            Some((_, value)) => arg.default_value(value).hide_default_value(true),
+            None => arg,
+        })
+        .mut_subcommands(|subcommand| with_defaults(subcommand, values))
+}
+
+fn read_file(path: &Path) -> Result<Vec<(String, String)>> {
+    let bytes = std::fs::read(path)?;
+    let text = tocsin_mcptt::xml::decode(&bytes, None).context("save it as UTF-8")?;
+    // The parser's own message quotes the line, which may hold a password.
+    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+        let line = error.span().map_or(1, |span| 1 + text[..span.start].matches('\n').count());
+        anyhow!("line {line}: {}", error.message())
+    })?;
+    let known = Settings::augment_args(Command::new("settings"));
+    let mut values = Vec::new();
+    for (written, value) in table {
+        let key = written.to_ascii_lowercase().replace('-', "_").trim_start_matches("tocsin_").to_owned();
+        if key == "config" || !known.get_arguments().any(|arg| arg.get_id() == &key) {
+            bail!("{written:?} is not a setting; `tocsin serve --help` lists them");
+        }
+        values.push((key, as_text(&value).ok_or_else(|| anyhow!("{written:?} must be a text, a number or a list"))?));
+    }
+    values.retain(|(_, value)| !value.is_empty());
+    Ok(values)
+}
+
+fn as_text(value: &toml::Value) -> Option<String> {
+    match value {
+        toml::Value::String(text) => Some(text.trim().to_owned()),
+        toml::Value::Integer(number) => Some(number.to_string()),
+        toml::Value::Array(items) => Some(items.iter().map(as_text).collect::<Option<Vec<_>>>()?.join(",")),
+        _ => None,
+    }
+}

@@ -1,0 +1,137 @@
+//! One SIP address: its sockets, and the transactions that run over them.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::batch::Batch;
+use crate::hop::Hop;
+use crate::message::{Request, Response};
+use crate::parse::{Malformed, Message};
+use crate::transaction::{ClientTable, Failure, Flight, Incoming, Progress, Script, ServerTable, TIMEOUT};
+use crate::transport::{Links, Origin, Resolver, Udp, bind_pair, serve_tcp};
+
+/// Requests that wait for the application. Beyond this, the answer is 503.
+const BACKLOG: usize = 8192;
+
+/// How an [`Endpoint`] is set up.
+#[non_exhaustive]
+pub struct Config {
+    /// The address for UDP and TCP. Port 0 picks one, and `[::]` takes IPv4 too.
+    pub listen: SocketAddr,
+    /// The `host:port` for Via and Contact, if peers do not see the local address.
+    pub advertise: Option<String>,
+    /// The largest message, in bytes. A larger one gets 513.
+    pub max_message: usize,
+    /// The most connections that peers may hold open.
+    pub max_connections: usize,
+    /// Whether to take requests from an address. Others get 403.
+    pub trusts: Box<dyn Fn(IpAddr) -> bool + Send + Sync>,
+}
+
+impl Config {
+    /// Takes requests from anyone, within the default limits.
+    pub fn new(listen: SocketAddr) -> Self {
+        Self { listen, advertise: None, max_message: 256 * 1024, max_connections: 8192, trusts: Box::new(|_| true) }
+    }
+}
+
+/// Sends and receives SIP. The sockets close when the last clone is dropped.
+#[derive(Clone)]
+pub struct Endpoint {
+    core: Arc<Core>,
+    _stop: Arc<DropGuard>,
+}
+
+/// What the endpoint's tasks and transactions share.
+pub(crate) struct Core {
+    pub config: Config,
+    pub udp: Udp,
+    pub links: Links,
+    pub resolver: Resolver,
+    pub clients: ClientTable,
+    pub servers: ServerTable,
+    pub requests: mpsc::Sender<Incoming>,
+    pub stopped: CancellationToken,
+}
+
+impl Endpoint {
+    /// Opens the sockets. Each new request comes out of the receiver once, however often it is retransmitted.
+    pub fn bind(mut config: Config) -> io::Result<(Self, mpsc::Receiver<Incoming>)> {
+        let (udp, listener) = bind_pair(config.listen)?;
+        config.listen = listener.local_addr()?;
+        let (requests, incoming) = mpsc::channel(BACKLOG);
+        let core = Arc::new(Core {
+            udp: Udp::new(udp, config.listen),
+            links: Links::default(),
+            resolver: Resolver::new(config.listen, config.advertise.clone()),
+            clients: ClientTable::default(),
+            servers: ServerTable::default(),
+            requests,
+            stopped: CancellationToken::new(),
+            config,
+        });
+        core.spawn(Udp::serve(core.clone()));
+        core.spawn(serve_tcp(core.clone(), listener));
+        core.spawn(ServerTable::expire(core.clone()));
+        Ok((Self { _stop: Arc::new(core.stopped.clone().drop_guard()), core }, incoming))
+    }
+
+    /// The address that is bound.
+    pub fn local_address(&self) -> SocketAddr {
+        self.core.config.listen
+    }
+
+    /// The `host:port` at which this hop can reach the endpoint.
+    pub async fn address_towards(&self, hop: &Hop) -> Result<String, Failure> {
+        Ok(self.core.resolver.resolve(hop).await?.sent_by.to_string())
+    }
+
+    /// Runs one client transaction to its final response. Dropping the future ends the transaction.
+    pub async fn request(&self, request: Request, hop: &Hop) -> Result<Response, Failure> {
+        let script = Script::One(request, hop.clone());
+        let mut flight = Flight::start(self.core.clone(), script, Instant::now() + TIMEOUT).await;
+        loop {
+            match flight.next().await {
+                Some((_, Progress::Provisional(_))) => {}
+                Some((_, Progress::Final(response))) => return Ok(response),
+                Some((_, Progress::Failed(failure))) => return Err(failure),
+                None => return Err(Failure::Timeout),
+            }
+        }
+    }
+
+    /// Starts one client transaction for each target. Nothing is transmitted after `until`, unless that is moved.
+    pub async fn fan_out(&self, batch: Batch, until: Instant) -> Flight {
+        Flight::start(self.core.clone(), Script::Many(batch), until).await
+    }
+
+    /// The open client transactions' flights, server transactions and connections.
+    pub fn table_sizes(&self) -> (usize, usize, usize) {
+        (self.core.clients.len(), self.core.servers.len(), self.core.links.len())
+    }
+}
+
+impl Core {
+    /// Runs a task for as long as the endpoint lives.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Takes what a transport has read.
+    pub fn receive(self: &Arc<Self>, message: Result<Message, Malformed>, origin: &Origin) {
+        match message {
+            Ok(Message::Response(response)) => self.clients.deliver(response),
+            Ok(Message::Request(request)) => ServerTable::admit(self, request, origin),
+            Err(malformed) => {
+                tracing::debug!(source = %origin.address(), cause = malformed.cause, "unreadable SIP message");
+                let response = Response::new(malformed.status).because(&malformed.cause);
+                ServerTable::refuse(self, &malformed.headers, origin, &response);
+            }
+        }
+    }
+}

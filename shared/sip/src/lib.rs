@@ -1,0 +1,25 @@
+//! SIP (RFC 3261) over UDP and TCP, for the edge and the client: messages, multipart bodies and transactions.
+
+mod address;
+mod batch;
+mod endpoint;
+mod hop;
+mod message;
+pub mod multipart;
+mod parse;
+mod transaction;
+mod transport;
+
+pub use address::Address;
+pub use batch::{Batch, Target};
+pub use endpoint::{Config, Endpoint};
+pub use hop::{Hop, HopError, Transport};
+pub use message::{Headers, Request, Response, reason_phrase};
+pub use multipart::Part;
+pub use parse::{Malformed, Message, parse};
+pub use transaction::{Failure, Flight, Incoming, Progress, Responder, TIMEOUT};
+
+/// A fresh value for a tag or a Call-ID.
+pub fn token() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}

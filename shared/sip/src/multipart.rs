@@ -1,0 +1,147 @@
+//! `multipart/*` bodies (RFC 2046, RFC 5621). Contents are never altered, so binary parts survive.
+
+use bytes::Bytes;
+use memchr::memmem;
+
+const MAX_PARTS: usize = 64;
+const MAX_NESTING: usize = 4;
+
+/// One body, or one part of a multipart body.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Part {
+    /// The Content-Type with its parameters.
+    pub content_type: String,
+    /// The content.
+    pub content: Bytes,
+}
+
+impl Part {
+    /// A part of this type.
+    pub fn new(content_type: impl Into<String>, content: impl Into<Bytes>) -> Self {
+        Self { content_type: content_type.into(), content: content.into() }
+    }
+}
+
+/// Why a body cannot be split.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum MultipartError {
+    /// The Content-Type lacks its parameter.
+    #[error("the multipart Content-Type names no boundary")]
+    NoBoundary,
+    /// The body has no delimiter.
+    #[error("the multipart body does not contain its boundary")]
+    BoundaryNotFound,
+    /// A limit is exceeded.
+    #[error("the multipart body has more than {MAX_PARTS} parts or {MAX_NESTING} levels")]
+    TooComplex,
+}
+
+/// The parts of a body, with nested multiparts flattened. Any other body is its own only part.
+pub fn unpack(content_type: Option<&str>, body: &Bytes) -> Result<Vec<Part>, MultipartError> {
+    let mut parts = Vec::new();
+    if !body.is_empty() {
+        collect(content_type.unwrap_or_default(), body.clone(), 0, &mut parts)?;
+    }
+    Ok(parts)
+}
+
+fn collect(content_type: &str, body: Bytes, depth: usize, parts: &mut Vec<Part>) -> Result<(), MultipartError> {
+    if parts.len() == MAX_PARTS || depth > MAX_NESTING {
+        return Err(MultipartError::TooComplex);
+    }
+    if !content_type.get(..10).is_some_and(|kind| kind.eq_ignore_ascii_case("multipart/")) {
+        parts.push(Part::new(content_type, body));
+        return Ok(());
+    }
+    let delimiter = format!("--{}", boundary(content_type).ok_or(MultipartError::NoBoundary)?);
+    let mut start = None;
+    let mut take = |part: &[u8]| {
+        let (content_type, content) = split_part(part);
+        collect(&content_type, body.slice_ref(content), depth + 1, parts)
+    };
+    for at in memmem::find_iter(&body, &delimiter).filter(|at| *at == 0 || body[at - 1] == b'\n') {
+        let (line, rest) = split_line(&body[at + delimiter.len()..]);
+        if !matches!(line.trim_ascii(), b"" | b"--") {
+            continue;
+        }
+        if let Some(start) = start {
+            // The line break before a delimiter belongs to the delimiter.
+            let part: &[u8] = &body[start..at];
+            take(part.strip_suffix(b"\r\n").or(part.strip_suffix(b"\n")).unwrap_or(part))?;
+        }
+        if line.starts_with(b"--") {
+            return Ok(());
+        }
+        start = Some(body.len() - rest.len());
+    }
+    // Without a closing delimiter, the last part runs to the end.
+    take(&body[start.ok_or(MultipartError::BoundaryNotFound)?..])
+}
+
+fn boundary(content_type: &str) -> Option<&str> {
+    let (_, parameters) = content_type.split_once(';')?;
+    let at = parameters.to_ascii_lowercase().find("boundary")?;
+    let value = parameters[at + "boundary".len()..].trim_start().strip_prefix('=')?.trim_start();
+    let value = match value.strip_prefix('"') {
+        Some(quoted) => quoted.split('"').next()?,
+        None => value.split(';').next()?.trim_end(),
+    };
+    Some(value).filter(|value| !value.is_empty())
+}
+
+fn split_line(bytes: &[u8]) -> (&[u8], &[u8]) {
+    match memchr::memchr(b'\n', bytes) {
+        Some(at) => (&bytes[..at], &bytes[at + 1..]),
+        None => (bytes, &bytes[bytes.len()..]),
+    }
+}
+
+/// A part's Content-Type and content.
+fn split_part(mut rest: &[u8]) -> (String, &[u8]) {
+    let (mut content_type, mut inside_it) = (String::new(), false);
+    loop {
+        let line;
+        (line, rest) = split_line(rest);
+        let line = String::from_utf8_lossy(line);
+        if line.trim().is_empty() {
+            return (if content_type.is_empty() { "text/plain".into() } else { content_type }, rest);
+        }
+        if !line.starts_with([' ', '\t']) {
+            let (name, value) = line.split_once(':').unwrap_or_default();
+            inside_it = ["Content-Type", "c"].iter().any(|known| name.trim().eq_ignore_ascii_case(known));
+            if inside_it {
+                content_type = value.trim().to_owned();
+            }
+        } else if inside_it {
+            content_type.push_str(line.trim());
+        }
+    }
+}
+
+/// The Content-Type and the body that carry these parts, in the plainest form; nothing for no parts.
+pub fn pack(parts: &[Part]) -> Option<(String, Bytes)> {
+    pack_with_offset(parts).map(|(content_type, body, _)| (content_type, body))
+}
+
+/// Like [`pack`], with the offset of the first part's content.
+pub(crate) fn pack_with_offset(parts: &[Part]) -> Option<(String, Bytes, usize)> {
+    if let [only] = parts {
+        return Some((only.content_type.clone(), only.content.clone(), 0));
+    }
+    let mut boundary = "tocsin".to_owned();
+    while parts.iter().any(|part| memmem::find(&part.content, format!("--{boundary}").as_bytes()).is_some()) {
+        boundary = crate::token();
+    }
+    let (mut body, mut offset) = (Vec::new(), None);
+    for part in parts {
+        body.extend_from_slice(format!("--{boundary}\r\nContent-Type: ").as_bytes());
+        crate::message::push_text(&mut body, &part.content_type);
+        body.extend_from_slice(b"\r\n\r\n");
+        offset.get_or_insert(body.len());
+        body.extend_from_slice(&part.content);
+        body.extend_from_slice(b"\r\n");
+    }
+    body.extend_from_slice(format!("--{boundary}--\r\n").as_bytes());
+    Some((format!("multipart/mixed;boundary={boundary}"), body.into(), offset?))
+}

@@ -1,0 +1,202 @@
+//! The directory as the services read it: entries are loaded on first use, and all dropped when its version rises.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use parking_lot::Mutex;
+use sqlx::PgPool;
+use sqlx::types::Json;
+use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
+use tocsin_runtime::settings::ServiceIdentities;
+use tocsin_runtime::{Process, Settings};
+use tokio::sync::watch;
+
+use super::model::{Group, GroupDocument, Profile, Service};
+use crate::pool::latest_migration;
+use crate::{joined, split, within_deadline};
+
+const POLL: Duration = Duration::from_millis(200);
+/// A view whose version was last confirmed longer ago than this is not used.
+const MAX_AGE: Duration = Duration::from_millis(900);
+
+/// Follows the directory. The process is ready only while it can.
+pub struct Directory {
+    pool: PgPool,
+    settings: Settings,
+    migration: i64,
+    current: Mutex<Option<(Arc<View>, Instant)>>,
+    version: watch::Sender<i64>,
+}
+
+impl Directory {
+    /// Starts following.
+    pub fn follow(pool: PgPool, settings: &Settings, process: &Process) -> Arc<Self> {
+        let directory = Arc::new(Self {
+            pool,
+            settings: settings.clone(),
+            migration: latest_migration(),
+            current: Mutex::default(),
+            version: watch::Sender::new(-1),
+        });
+        let watched = directory.clone();
+        process.require("a migrated PostgreSQL", move || watched.confirmed_within(2 * MAX_AGE).is_some());
+        process.spawn_loop(directory.clone().poll());
+        directory
+    }
+
+    /// The directory as it was less than a second ago, or newer.
+    pub async fn view(&self) -> Result<Arc<View>> {
+        match self.confirmed_within(MAX_AGE) {
+            Some(view) => Ok(view),
+            None => self.refresh().await,
+        }
+    }
+
+    /// The pool that the directory is read from.
+    pub fn pool(&self) -> &PgPool {
+        &self.pool
+    }
+
+    /// Gives each new version.
+    pub fn versions(&self) -> watch::Receiver<i64> {
+        self.version.subscribe()
+    }
+
+    fn confirmed_within(&self, age: Duration) -> Option<Arc<View>> {
+        self.current.lock().as_ref().filter(|(_, confirmed)| confirmed.elapsed() < age).map(|(view, _)| view.clone())
+    }
+
+    async fn poll(self: Arc<Self>) {
+        let mut last_trouble = Some(String::new());
+        loop {
+            let trouble = within_deadline(self.refresh()).await.err().map(|error| error.to_string());
+            match &trouble {
+                _ if trouble == last_trouble => {}
+                Some(error) => tracing::warn!(error, "cannot use PostgreSQL; requests are refused until it is back"),
+                None => tracing::info!("connected to PostgreSQL"),
+            }
+            last_trouble = trouble;
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    async fn refresh(&self) -> Result<Arc<View>> {
+        let asked = Instant::now();
+        let query = "SELECT version, service, (SELECT max(version) FROM _sqlx_migrations) FROM directory";
+        let row: Option<(i64, Json<Service>, i64)> = match sqlx::query_as(query).fetch_one(&self.pool).await {
+            Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("42P01") => None,
+            row => Some(row?),
+        };
+        let Some((version, Json(service), _)) = row.filter(|(_, _, migration)| *migration >= self.migration) else {
+            bail!("the database lacks migrations; run `tocsin migrate`");
+        };
+        let known = self.current.lock().clone();
+        let view = match known {
+            Some((view, _)) if view.version == version => view,
+            _ => Arc::new(View {
+                pool: self.pool.clone(),
+                version,
+                identities: service.domain.as_deref().map(|domain| self.settings.identities(domain)).transpose()?,
+                service,
+                loaded: Mutex::default(),
+            }),
+        };
+        let mut current = self.current.lock();
+        // Of two refreshes that overlap, the one that asked later knows better.
+        if current.as_ref().is_none_or(|(_, confirmed)| *confirmed < asked) {
+            *current = Some((view.clone(), asked));
+            self.version.send_if_modified(|known| std::mem::replace(known, version) != version);
+        }
+        Ok(view)
+    }
+}
+
+/// One version of the directory. An entry may be newer than the version, and is never older.
+pub struct View {
+    pool: PgPool,
+    /// The version.
+    pub version: i64,
+    /// The service settings.
+    pub service: Service,
+    /// This system's service identities; nothing before the first import.
+    pub identities: Option<ServiceIdentities>,
+    loaded: Mutex<Loaded>,
+}
+
+/// Only entries that exist are kept, so requests cannot make this larger than the directory.
+#[derive(Default)]
+struct Loaded {
+    users: HashMap<McpttId, Arc<Profile>>,
+    bindings: HashMap<PublicIdentity, Arc<Profile>>,
+    groups: HashMap<GroupId, Arc<Group>>,
+}
+
+impl View {
+    /// A user's profile.
+    pub async fn user(&self, id: &McpttId) -> sqlx::Result<Option<Arc<Profile>>> {
+        Ok(self.users(&[id]).await?.pop().flatten())
+    }
+
+    /// The profile of each user, in one round trip at most.
+    pub async fn users(&self, ids: &[&McpttId]) -> sqlx::Result<Vec<Option<Arc<Profile>>>> {
+        let look_up = || {
+            let loaded = self.loaded.lock();
+            ids.iter().map(|id| loaded.users.get(id).cloned()).collect::<Vec<_>>()
+        };
+        let found = look_up();
+        let missing = joined(ids.iter().zip(&found).filter(|(_, found)| found.is_none()).map(|(id, _)| *id));
+        if missing.is_empty() {
+            return Ok(found);
+        }
+        self.load_users("SELECT profile FROM users WHERE id = ANY(string_to_array($1, ' '))", missing).await?;
+        Ok(look_up())
+    }
+
+    /// The user who is bound to the first of these identities that has one.
+    pub async fn bound_user(&self, identities: &[PublicIdentity]) -> sqlx::Result<Option<Arc<Profile>>> {
+        let look_up =
+            |among: &[PublicIdentity]| among.iter().find_map(|id| self.loaded.lock().bindings.get(id).cloned());
+        if let Some(user) = look_up(&identities[..identities.len().min(1)]) {
+            return Ok(Some(user));
+        }
+        let query = "SELECT profile FROM users WHERE public_identity = ANY(string_to_array($1, ' '))";
+        self.load_users(query, joined(identities)).await?;
+        Ok(look_up(identities))
+    }
+
+    async fn load_users(&self, query: &'static str, keys: String) -> sqlx::Result<()> {
+        let profiles: Vec<Json<Arc<Profile>>> = sqlx::query_scalar(query).bind(keys).fetch_all(&self.pool).await?;
+        let mut loaded = self.loaded.lock();
+        for Json(profile) in profiles {
+            loaded.bindings.extend(profile.public_identity.clone().map(|identity| (identity, profile.clone())));
+            loaded.users.insert(profile.id.clone(), profile);
+        }
+        Ok(())
+    }
+
+    /// A group with its members.
+    pub async fn group(&self, id: &GroupId) -> sqlx::Result<Option<Arc<Group>>> {
+        if let Some(group) = self.loaded.lock().groups.get(id) {
+            return Ok(Some(group.clone()));
+        }
+        let row: Option<(Json<GroupDocument>, String, String)> = sqlx::query_as(
+            "SELECT document, coalesce(affiliated, ''), coalesce(others, '') FROM groups, LATERAL (
+                 SELECT string_agg(user_id, ' ') FILTER (WHERE affiliated) AS affiliated,
+                        string_agg(user_id, ' ') FILTER (WHERE NOT affiliated) AS others
+                 FROM group_members WHERE group_id = id) members
+             WHERE id = $1",
+        )
+        .bind(id.as_str())
+        .fetch_optional(&self.pool)
+        .await?;
+        let Some((Json(document), affiliated, others)) = row else { return Ok(None) };
+        let mut affiliated: Vec<McpttId> = split(&affiliated)?;
+        affiliated.sort_unstable();
+        let members = affiliated.iter().cloned().chain(split(&others)?).collect();
+        let group = Arc::new(Group { document, members, affiliated });
+        self.loaded.lock().groups.insert(id.clone(), group.clone());
+        Ok(Some(group))
+    }
+}

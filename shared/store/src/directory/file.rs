@@ -1,0 +1,180 @@
+//! Reads a directory file. Each error names the file, the entry and the cause.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt::Display;
+use std::io::Read;
+use std::path::Path;
+
+use serde::de::{DeserializeOwned, MapAccess, Visitor};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+use tocsin_mcptt::{McpttId, Uri};
+
+use super::model::{Group, GroupDocument, Profile, Service};
+
+const MAX_FILE_BYTES: u64 = 512 << 20;
+
+/// Why a file cannot be imported.
+#[derive(Debug, thiserror::Error)]
+#[error("{file}: {cause}")]
+pub struct FileError {
+    file: String,
+    cause: String,
+}
+
+/// The checked contents of one file.
+#[derive(Debug, Default)]
+pub struct DirectoryFile {
+    name: String,
+    pub(super) service: Service,
+    pub(super) users: Vec<Profile>,
+    pub(super) groups: Vec<Group>,
+}
+
+impl DirectoryFile {
+    /// Reads a file from disk.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let (name, mut bytes) = (path.display().to_string(), Vec::new());
+        match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
+            Err(error) => Err(FileError { file: name, cause: error.to_string() }),
+            Ok(size) if size as u64 > MAX_FILE_BYTES => {
+                Err(FileError { file: name, cause: "it is larger than 512 MiB; split it".into() })
+            }
+            Ok(_) => Self::parse(&name, &bytes),
+        }
+    }
+
+    /// Reads JSON in UTF-8 or UTF-16. `name` is for error messages.
+    pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, FileError> {
+        let mut file = Self { name: name.to_owned(), ..Self::default() };
+        match file.fill(bytes) {
+            Ok(()) => Ok(file),
+            Err(cause) => Err(file.error(cause)),
+        }
+    }
+
+    pub(super) fn error(&self, cause: impl Display) -> FileError {
+        FileError { file: self.name.clone(), cause: cause.to_string() }
+    }
+
+    fn fill(&mut self, bytes: &[u8]) -> Result<(), String> {
+        let text =
+            tocsin_mcptt::xml::decode(bytes, None).map_err(|error| format!("{error}; save the file as UTF-8"))?;
+        let sections: Fields =
+            serde_json::from_str(&text).map_err(|error| format!("it is not a JSON object: {error}"))?;
+        for (key, raw) in sections.0 {
+            match key.as_str() {
+                "service" => self.service = service(raw).map_err(|cause| format!("service: {cause}"))?,
+                "users" => self.users = entries(&key, raw, |fields| fields.into_entry(), |user: &Profile| &user.id)?,
+                "groups" => self.groups = entries(&key, raw, group, |group| &group.document.id)?,
+                _ => return Err(format!("{key:?} is not a section; the known ones are service, users and groups")),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// An object's keys, in lower case, with their unread values. A repeated key is an error and `null` is absence.
+struct Fields<'a>(BTreeMap<String, &'a RawValue>);
+
+impl<'de> Deserialize<'de> for Fields<'de> {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Object;
+        impl<'de> Visitor<'de> for Object {
+            type Value = Fields<'de>;
+
+            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.write_str("an object in braces")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Fields<'de>, A::Error> {
+                let mut fields = BTreeMap::new();
+                while let Some((key, value)) = map.next_entry::<String, &RawValue>()? {
+                    if value.get() != "null" && fields.insert(key.trim().to_lowercase(), value).is_some() {
+                        return Err(serde::de::Error::custom(format_args!("the key {key:?} appears twice")));
+                    }
+                }
+                Ok(Fields(fields))
+            }
+        }
+        deserializer.deserialize_map(Object)
+    }
+}
+
+impl<'a> Fields<'a> {
+    fn of(raw: &'a RawValue) -> Result<Self, String> {
+        serde_json::from_str(raw.get()).map_err(without_position)
+    }
+
+    fn take<T: DeserializeOwned + Default>(&mut self, key: &str) -> Result<T, String> {
+        let Some(raw) = self.0.remove(key) else { return Ok(T::default()) };
+        serde_json::from_str(raw.get()).map_err(|error| format!("{key}: {}", without_position(error)))
+    }
+
+    /// The entry types ignore unknown keys, so that an older replica can read what a newer one stored. In a file,
+    /// though, an unknown key is a typing mistake.
+    fn into_entry<T: DeserializeOwned + Serialize>(self) -> Result<T, String> {
+        let value = |raw: &RawValue| serde_json::from_str::<Value>(raw.get()).map_err(without_position);
+        let object = self.0.iter().map(|(key, raw)| Ok((key.clone(), value(raw)?)));
+        let object = Value::Object(object.collect::<Result<Map<_, _>, String>>()?);
+        let entry: T = serde_path_to_error::deserialize(object).map_err(|error| error.to_string())?;
+        let known = serde_json::to_value(&entry).map_err(without_position)?;
+        match self.0.keys().find(|key| known.get(key).is_none()) {
+            Some(key) => Err(format!("{key:?} is not a known key")),
+            None => Ok(entry),
+        }
+    }
+}
+
+/// A position within one entry would be mistaken for one within the file.
+fn without_position(error: serde_json::Error) -> String {
+    let text = error.to_string();
+    text.rsplit_once(" at line ").map_or(text.as_str(), |(cause, _)| cause).to_owned()
+}
+
+fn entries<T>(
+    section: &str,
+    raw: &RawValue,
+    read: fn(Fields) -> Result<T, String>,
+    id: fn(&T) -> &Uri,
+) -> Result<Vec<T>, String> {
+    let list: Vec<&RawValue> =
+        serde_json::from_str(raw.get()).map_err(|_| format!("{section}: expected a list in square brackets"))?;
+    let mut seen = HashSet::new();
+    let mut entry = |raw: &RawValue| {
+        let entry = read(Fields::of(raw)?)?;
+        if seen.insert(id(&entry).clone()) { Ok(entry) } else { Err("the same id appears earlier".to_owned()) }
+    };
+    let located = |index: usize, raw: &RawValue, cause: String| {
+        let id = Fields::of(raw).ok().and_then(|fields| fields.0.get("id").map(|id| format!(" ({:.100})", id.get())));
+        format!("{section}[{index}]{}: {cause}", id.unwrap_or_default())
+    };
+    list.into_iter().enumerate().map(|(index, raw)| entry(raw).map_err(|cause| located(index, raw, cause))).collect()
+}
+
+fn service(raw: &RawValue) -> Result<Service, String> {
+    let mut service: Service = Fields::of(raw)?.into_entry()?;
+    service.domain = service.domain.as_deref().map(domain).transpose()?;
+    Ok(service)
+}
+
+fn domain(text: &str) -> Result<String, String> {
+    let domain = text.trim().to_ascii_lowercase();
+    match format!("sip:any@{domain}").parse::<Uri>() {
+        Ok(uri) if uri.domain() == domain => Ok(domain),
+        _ => Err(format!("{text:?} is not a domain such as example.org")),
+    }
+}
+
+fn group(mut fields: Fields) -> Result<Group, String> {
+    let members: HashSet<McpttId> = fields.take("members")?;
+    let mut affiliated: Vec<McpttId> = fields.take("affiliated")?;
+    let document: GroupDocument = fields.into_entry()?;
+    if let Some(stranger) = affiliated.iter().find(|user| !members.contains(user)) {
+        return Err(format!("affiliated: {stranger} is not among the members"));
+    }
+    affiliated.sort_unstable();
+    affiliated.dedup();
+    Ok(Group { document, members, affiliated })
+}

@@ -1,0 +1,132 @@
+//! The directory's entries. They have the same form in a file and in the database.
+
+use std::collections::{BTreeSet, HashSet};
+
+use serde::{Deserialize, Serialize};
+use tocsin_mcptt::{GroupId, GroupPermission, McpttId, Permission, PublicIdentity};
+
+const MAX_TEXT: usize = 1024;
+
+/// A short free text, without the blanks around it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Text(String);
+
+impl Text {
+    /// The text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Text {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.trim() {
+            text if text.len() > MAX_TEXT => Err(format!("the text is longer than {MAX_TEXT} bytes")),
+            text if text.contains('\0') => Err("the text contains a NUL character".into()),
+            text => Ok(Self(text.to_owned())),
+        }
+    }
+}
+
+/// Settings of the whole MCPTT service (TS 24.484 8.4).
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Service {
+    /// The domain of this system's groups and service identities.
+    pub domain: Option<String>,
+    /// Whether adhoc group calls are supported.
+    pub adhoc_calls: Option<bool>,
+    /// The longest list of users in an adhoc call.
+    pub adhoc_max_participants: Option<u32>,
+    /// The longest adhoc call (TNG3).
+    pub adhoc_max_call_seconds: Option<u32>,
+}
+
+/// Which side a user or a group belongs to.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Home {
+    /// The MCPTT system.
+    #[default]
+    #[serde(alias = "MCPTT")]
+    Mcptt,
+    /// Land mobile radio, behind the interworking function.
+    #[serde(alias = "IWF")]
+    Iwf,
+}
+
+/// A user profile (TS 24.484 8.3).
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Profile {
+    /// The MCPTT ID.
+    pub id: McpttId,
+    /// A standing binding.
+    pub public_identity: Option<PublicIdentity>,
+    /// The mission critical organisation.
+    pub organization: Option<Text>,
+    /// The participant type.
+    pub role: Option<Text>,
+    /// N2. Without it there is no limit.
+    pub max_affiliations: Option<u32>,
+    /// The only group that the user may alert (`EmergencyAlert` as `DedicatedGroup`).
+    pub alert_group: Option<GroupId>,
+    /// What the user may do.
+    #[serde(default)]
+    pub allow: BTreeSet<Permission>,
+    /// Which side the user belongs to.
+    #[serde(default)]
+    pub home: Home,
+}
+
+impl Profile {
+    /// Whether the user has a permission.
+    pub fn may(&self, permission: Permission) -> bool {
+        self.allow.contains(&permission)
+    }
+}
+
+/// A group document (TS 24.481 7.2), without its members.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GroupDocument {
+    /// The group ID.
+    pub id: GroupId,
+    /// What may be done on the group.
+    #[serde(default)]
+    pub allow: BTreeSet<GroupPermission>,
+    /// `preconfigured-group-use-only`.
+    #[serde(default)]
+    pub preconfigured_only: bool,
+    /// Which side controls the group.
+    #[serde(default)]
+    pub home: Home,
+}
+
+/// A group with its members.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Group {
+    /// The group document.
+    pub document: GroupDocument,
+    /// The members.
+    pub members: HashSet<McpttId>,
+    /// The members who start out affiliated, sorted.
+    pub affiliated: Vec<McpttId>,
+}
+
+impl Group {
+    /// Whether the group has a permission.
+    pub fn allows(&self, permission: GroupPermission) -> bool {
+        self.document.allow.contains(&permission)
+    }
+
+    /// Whether a user starts out affiliated.
+    pub fn affiliates(&self, user: &McpttId) -> bool {
+        self.affiliated.binary_search(user).is_ok()
+    }
+}

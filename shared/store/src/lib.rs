@@ -1,0 +1,12 @@
+//! PostgreSQL: the pool, the migrations, the directory and the outbox.
+//!
+//! The services use no explicit transactions. Each change is one statement, so a replica that is paused or cut
+//! off holds no lock.
+
+pub mod directory;
+mod list;
+pub mod outbox;
+mod pool;
+
+pub use list::{joined, parsed, split};
+pub use pool::{connect_once, migrate, pool, within_deadline};

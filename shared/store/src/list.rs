@@ -1,0 +1,26 @@
+//! Lists of identities cross the wire as one text, which is much cheaper than an array element each.
+//! The other end is `string_to_array(..., ' ')` or `array_to_string(..., ' ')`.
+
+use std::ops::Deref;
+use std::str::FromStr;
+
+use tocsin_mcptt::Uri;
+
+/// Joins identities with blanks, which none of them contains.
+pub fn joined<'a, T: Deref<Target = Uri> + 'a>(identities: impl IntoIterator<Item = &'a T>) -> String {
+    let mut text = String::new();
+    for identity in identities {
+        text.extend([if text.is_empty() { "" } else { " " }, identity.as_str()]);
+    }
+    text
+}
+
+/// Undoes [`joined`].
+pub fn split<T: FromStr<Err: std::error::Error + Send + Sync + 'static>>(text: &str) -> sqlx::Result<Vec<T>> {
+    text.split_ascii_whitespace().map(parsed).collect()
+}
+
+/// Reads one stored value.
+pub fn parsed<T: FromStr<Err: std::error::Error + Send + Sync + 'static>>(text: &str) -> sqlx::Result<T> {
+    text.parse().map_err(|error| sqlx::Error::Decode(Box::new(error)))
+}

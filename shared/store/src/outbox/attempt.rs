@@ -1,0 +1,210 @@
+//! The life of an attempt: claimed, renewed, settled.
+
+use std::collections::HashSet;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use sqlx::PgPool;
+use sqlx::types::Json;
+use tocsin_mcptt::{GroupId, McpttId};
+use uuid::Uuid;
+
+use super::LEASE;
+use super::bits::Bits;
+use super::plan::{BATCHES_JSON, Batch};
+use crate::{joined, parsed};
+
+/// The waits between attempts double from the first to the longest. A letter with a lifetime is less urgent, and
+/// waits up to a tenth of its age.
+const FIRST_BACKOFF: Duration = Duration::from_millis(500);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
+/// A next hop gives up on a request after Timer F.
+const HOLD: Duration = Duration::from_secs(32);
+/// How soon a waiting batch is looked at again, should the report that frees it go astray.
+const RECHECK: Duration = Duration::from_secs(1);
+
+/// The right to make one attempt at a batch.
+#[derive(Debug, Clone)]
+pub struct Claim {
+    /// The batch.
+    pub batch: Uuid,
+    /// The attempt's number.
+    pub attempt: i32,
+    /// How many members the batch has in all.
+    pub size: usize,
+    /// The letter's message.
+    pub message: Arc<str>,
+    /// Those to send it to, each with their slot.
+    pub members: Vec<(u16, McpttId)>,
+}
+
+/// Some of the groups that have a batch due, the longest overdue first.
+pub async fn due_groups(pool: &PgPool) -> sqlx::Result<Vec<GroupId>> {
+    let groups: Vec<String> = sqlx::query_scalar(
+        "SELECT group_id FROM outbox WHERE due_at <= now() AND leased_until <= now()
+         GROUP BY group_id ORDER BY min(due_at) LIMIT 256",
+    )
+    .fetch_all(pool)
+    .await?;
+    groups.iter().map(|group| parsed(group)).collect()
+}
+
+/// Claims a group's due batches for the members who need not wait, and removes those that are finished.
+///
+/// A batch that has not failed yet has no back-off to sit out, and so counts as due.
+pub async fn claim_due(pool: &PgPool, group: &GroupId) -> sqlx::Result<Vec<Claim>> {
+    static LOAD: LazyLock<String> = LazyLock::new(|| format!("SELECT {BATCHES_JSON} FROM outbox WHERE group_id = $1"));
+    let Json(batches): Json<Vec<Batch>> =
+        sqlx::query_scalar(LOAD.as_str()).bind(group.as_str()).fetch_one(pool).await?;
+    let due: Vec<&Batch> = batches.iter().filter(|batch| batch.is_due).collect();
+    if due.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (finished, due): (Vec<&Batch>, Vec<&Batch>) = due.iter().partition(|batch| batch.unsettled().next().is_none());
+    // Waiting for a row could deadlock with a decision, which locks several. A skipped row is still due.
+    let claimed: Vec<(Uuid, i32, String, Bits)> = sqlx::query_as(
+        "WITH finished AS (
+             DELETE FROM outbox WHERE id IN (
+                 SELECT id FROM outbox WHERE id = ANY($1) AND leased_until <= now() FOR UPDATE SKIP LOCKED)),
+         due AS (
+             SELECT id, attempt, free::varbit, position('1' IN free) > 0 AS goes
+             FROM outbox JOIN unnest($2, $3, $4) seen(id, attempt, free) USING (id, attempt)
+             WHERE leased_until <= now() FOR UPDATE OF outbox SKIP LOCKED),
+         postponed AS (UPDATE outbox SET due_at = now() + $5 FROM due WHERE NOT goes AND outbox.id = due.id)
+         UPDATE outbox SET attempt = due.attempt + 1, flying = pending & free, leased_until = now() + $6, due_at = now() + $6,
+                           held = CASE WHEN held_until > now() THEN held ELSE held # held END
+         FROM due WHERE goes AND outbox.id = due.id
+         RETURNING outbox.id, outbox.attempt, message, flying::text",
+    )
+    .bind(finished.iter().map(|batch| batch.id).collect::<Vec<_>>())
+    .bind(due.iter().map(|batch| batch.id).collect::<Vec<_>>())
+    .bind(due.iter().map(|batch| batch.attempt).collect::<Vec<_>>())
+    .bind(due.iter().map(|batch| free_members(batch, &batches)).collect::<Vec<_>>())
+    .bind(RECHECK)
+    .bind(LEASE)
+    .fetch_all(pool)
+    .await?;
+    let claim = |(batch, attempt, message, flying): (Uuid, i32, String, Bits)| {
+        let everyone: Vec<&str> = due.iter().filter(|due| due.id == batch).flat_map(|due| due.members()).collect();
+        let members = flying.slots().map(|slot| Ok((slot, parsed(everyone[usize::from(slot)])?)));
+        Ok(Claim {
+            batch,
+            attempt,
+            size: everyone.len(),
+            message: message.into(),
+            members: members.collect::<sqlx::Result<_>>()?,
+        })
+    };
+    claimed.into_iter().map(claim).collect()
+}
+
+/// Members who are owed a batch, unless an older one comes first or the next hop is still trying.
+fn free_members(batch: &Batch, all: &[Batch]) -> Bits {
+    let older = all.iter().filter(|other| other.sequence < batch.sequence && other.shares_a_topic(&batch.topics));
+    let waiting: HashSet<&str> = older.flat_map(Batch::unsettled).collect();
+    let members: Vec<&str> = batch.members().collect();
+    Bits::from_fn(members.len(), |slot| {
+        batch.pending.has(slot) && !batch.held.has(slot) && !waiting.contains(members[slot])
+    })
+}
+
+/// What an edge has reported of an attempt.
+#[derive(Debug, Clone)]
+pub struct Outcome {
+    /// The batch.
+    pub batch: Uuid,
+    /// The attempt's number.
+    pub attempt: i32,
+    /// Whether the edge wants to go on.
+    pub is_running: bool,
+    /// Members who are owed the message no longer.
+    pub reached: Bits,
+    /// Members to whom it is no longer on its way.
+    pub settled: Bits,
+    /// Members for whom the next hop holds it.
+    pub held: Bits,
+}
+
+/// What follows from an [`Outcome`].
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Settled {
+    /// Members for whom a running attempt may go on.
+    pub wanted: Vec<u16>,
+    /// Whether a later batch may have been waiting for this.
+    pub is_followed: bool,
+}
+
+/// Records an outcome. A running attempt has its lease renewed, and one that is over sets the time of the next.
+pub async fn settle(pool: &PgPool, outcome: &Outcome) -> sqlx::Result<Settled> {
+    if outcome.reached.is_full() && outcome.settled.is_full() {
+        // Losing this commit in a crash costs only a repeat, so it does not wait for the disk.
+        let deleted: Option<(bool, String)> = sqlx::query_as(
+            "DELETE FROM outbox WHERE id = $1 AND attempt = $2
+             RETURNING followed, set_config('synchronous_commit', 'off', true)",
+        )
+        .bind(outcome.batch)
+        .bind(outcome.attempt)
+        .fetch_optional(pool)
+        .await?;
+        if let Some((is_followed, _)) = deleted {
+            return Ok(Settled { wanted: Vec::new(), is_followed });
+        }
+    }
+    let updated: Option<(Bits, bool, bool)> = sqlx::query_as(
+        "WITH old AS (
+             SELECT attempt = $2 AND $3 AND position(B'1' IN flying) > 0 AS renews,
+                    attempt = $2 AND NOT $3 AND position(B'1' IN flying) > 0 AS ends
+             FROM outbox WHERE id = $1 FOR UPDATE)
+         UPDATE outbox SET
+             pending = pending & ~$4::varbit,
+             flying = CASE WHEN renews THEN flying & ~$5::varbit WHEN ends THEN flying # flying ELSE flying END,
+             held = held & ~$5::varbit | $6::varbit,
+             held_until = CASE WHEN position('1' IN $6) > 0 THEN now() + $7 ELSE held_until END,
+             leased_until = CASE WHEN renews THEN now() + $8 WHEN ends THEN now() ELSE leased_until END,
+             failures = failures + (ends AND position(B'1' IN flying & pending & ~$4::varbit) > 0)::int,
+             due_at = CASE WHEN renews THEN now() + $8
+                           WHEN ends AND position(B'1' IN flying & pending & ~$4::varbit) = 0 THEN now()
+                           WHEN ends THEN now() + least(
+                               $9 * 2 ^ least(failures, 20),
+                               CASE WHEN isfinite(expires_at) THEN greatest($10, (now() - created_at) / 10) ELSE $10 END)
+                           ELSE due_at END
+         FROM old WHERE id = $1
+         RETURNING (flying & pending)::text, renews, followed",
+    )
+    .bind(outcome.batch)
+    .bind(outcome.attempt)
+    .bind(outcome.is_running)
+    .bind(&outcome.reached)
+    .bind(&outcome.settled)
+    .bind(&outcome.held)
+    .bind(HOLD)
+    .bind(LEASE)
+    .bind(FIRST_BACKOFF)
+    .bind(LONGEST_BACKOFF)
+    .fetch_optional(pool)
+    .await?;
+    let settled = updated.map(|(wanted, renews, is_followed)| Settled {
+        wanted: wanted.slots().filter(|_| renews).collect(),
+        is_followed,
+    });
+    Ok(settled.unwrap_or_default())
+}
+
+/// Ends the back-off of what is owed to these users, or to anyone, and gives the groups concerned.
+pub async fn hasten(pool: &PgPool, users: Option<&[McpttId]>) -> sqlx::Result<Vec<GroupId>> {
+    let groups: Vec<String> = sqlx::query_scalar(
+        "WITH hastened AS (
+             UPDATE outbox SET due_at = leased_until, failures = 0 WHERE id IN (
+                 SELECT id FROM outbox WHERE failures > 0 AND ($1 IS NULL OR EXISTS (
+                     SELECT FROM unnest(members) WITH ORDINALITY member(id, n)
+                     WHERE get_bit(pending, n::int - 1) = 1 AND member.id IN (SELECT string_to_table($1, ' '))))
+                 FOR UPDATE SKIP LOCKED)
+             RETURNING group_id)
+         SELECT DISTINCT group_id FROM hastened",
+    )
+    .bind(users.map(joined))
+    .fetch_all(pool)
+    .await?;
+    groups.iter().map(|group| parsed(group)).collect()
+}

@@ -1,0 +1,197 @@
+//! Works out what new messages do to a group's outbox, and writes that as part of the caller's statement.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+use sqlx::{Postgres, QueryBuilder};
+use tocsin_mcptt::{GroupId, McpttId};
+use uuid::Uuid;
+
+use super::LEASE;
+use super::attempt::Claim;
+use super::bits::Bits;
+use crate::joined;
+
+/// The most members in a row, and so in a bus event.
+pub const BATCH_SIZE: usize = 256;
+
+/// An aggregate over `outbox` that gives a JSON list of [`Batch`].
+pub const BATCHES_JSON: &str = "coalesce(json_agg(json_build_object(
+    'id', id, 'sequence', sequence, 'topics', topics, 'members', array_to_string(members, ' '), 'attempt', attempt,
+    'pending', CASE WHEN expires_at > now() THEN pending ELSE '' END,
+    'flying', CASE WHEN leased_until > now() THEN flying ELSE '' END,
+    'held', CASE WHEN held_until > now() THEN held ELSE '' END,
+    'is_due', (due_at <= now() OR failures = 0) AND leased_until <= now())), '[]')";
+
+/// A row of the outbox, as it was read. Sets whose time has run out are empty.
+#[derive(Debug, Clone, Deserialize)]
+pub struct Batch {
+    pub(super) id: Uuid,
+    pub(super) sequence: i64,
+    pub(super) topics: Vec<String>,
+    pub(super) members: String,
+    pub(super) attempt: i32,
+    pub(super) pending: Bits,
+    flying: Bits,
+    pub(super) held: Bits,
+    pub(super) is_due: bool,
+}
+
+impl Batch {
+    pub(super) fn members(&self) -> impl Iterator<Item = &str> {
+        self.members.split(' ')
+    }
+
+    pub(super) fn shares_a_topic(&self, topics: &[String]) -> bool {
+        self.topics.iter().any(|topic| topics.contains(topic))
+    }
+
+    /// Members who are owed the message or may yet receive it. This set only ever shrinks, so an old reading of
+    /// it errs on the side of waiting.
+    pub(super) fn unsettled(&self) -> impl Iterator<Item = &str> {
+        let is_unsettled = |slot| self.pending.has(slot) || self.flying.has(slot) || self.held.has(slot);
+        self.members().enumerate().filter(move |(slot, _)| is_unsettled(*slot)).map(|(_, member)| member)
+    }
+}
+
+/// A message and those who are to get it.
+#[derive(Debug, Clone)]
+pub struct Letter {
+    /// What it is the latest word on. Without a topic it keeps no order.
+    pub topics: Vec<String>,
+    /// The message, which the outbox does not look into.
+    pub message: Arc<str>,
+    /// The recipients.
+    pub members: Vec<McpttId>,
+    /// For how long it is retried. Without a limit, until it is overtaken.
+    pub lifetime: Option<Duration>,
+}
+
+/// What one decision does to the outbox.
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// Older batches that new ones wait for, each with the members who are no longer owed it.
+    followed: Vec<(Uuid, Bits)>,
+    new: Vec<NewBatch>,
+}
+
+#[derive(Debug)]
+struct NewBatch {
+    id: Uuid,
+    letter: Letter,
+    waits: bool,
+}
+
+impl Plan {
+    /// `existing` must include each of the group's batches that shares a topic with a letter.
+    pub fn new(existing: &[Batch], letters: Vec<Letter>) -> Self {
+        let mut plan = Self::default();
+        let mut overtaken: Vec<Option<HashSet<usize>>> = vec![None; existing.len()];
+        for letter in &letters {
+            let older = || existing.iter().enumerate().filter(|(_, batch)| batch.shares_a_topic(&letter.topics));
+            let mut waiting: HashSet<&str> = HashSet::new();
+            if older().next().is_some() {
+                let addressed: HashSet<&str> = letter.members.iter().map(|member| member.as_str()).collect();
+                for (index, batch) in older() {
+                    let mut met = batch.unsettled().filter(|member| addressed.contains(member)).peekable();
+                    if met.peek().is_none() {
+                        continue;
+                    }
+                    waiting.extend(met);
+                    let slots = overtaken[index].get_or_insert_default();
+                    if batch.topics.iter().all(|topic| letter.topics.contains(topic)) {
+                        slots.extend(
+                            batch.members().enumerate().filter(|(_, m)| addressed.contains(m)).map(|(slot, _)| slot),
+                        );
+                    }
+                }
+            }
+            // Those who wait get rows of their own, so that everyone else is sent to straight after the commit.
+            let (later, now): (Vec<_>, Vec<_>) = letter.members.iter().partition(|m| waiting.contains(m.as_str()));
+            plan.add(letter, &now, false);
+            plan.add(letter, &later, true);
+        }
+        for (batch, slots) in existing.iter().zip(overtaken) {
+            let bits = slots.map(|slots| Bits::from_fn(batch.members().count(), |slot| slots.contains(&slot)));
+            plan.followed.extend(bits.map(|bits| (batch.id, bits)));
+        }
+        plan
+    }
+
+    fn add(&mut self, letter: &Letter, members: &[&McpttId], waits: bool) {
+        for members in members.chunks(BATCH_SIZE) {
+            let letter = Letter {
+                topics: letter.topics.clone(),
+                message: letter.message.clone(),
+                members: members.iter().copied().cloned().collect(),
+                lifetime: letter.lifetime,
+            };
+            self.new.push(NewBatch { id: Uuid::now_v7(), letter, waits });
+        }
+    }
+
+    /// Appends `WITH` items that apply the plan if the item named `decided` has a row, whose `version` orders them.
+    pub fn push_sql(&self, query: &mut QueryBuilder<Postgres>, group: &GroupId) {
+        if !self.followed.is_empty() {
+            // An older batch that is still owed is tried at once, so that its back-off does not delay the new one.
+            query.push(
+                ", followed AS (
+                    UPDATE outbox SET pending = pending & ~overtaken::varbit, followed = true, due_at = leased_until
+                    FROM decided, unnest(",
+            );
+            query.push_bind(self.followed.iter().map(|(id, _)| *id).collect::<Vec<_>>()).push(", ");
+            query.push_bind(self.followed.iter().map(|(_, bits)| bits.clone()).collect::<Vec<_>>());
+            query.push(") old(id, overtaken) WHERE outbox.id = old.id)");
+        }
+        if self.new.is_empty() {
+            return;
+        }
+        query.push(
+            ", enqueued AS (
+                INSERT INTO outbox (id, group_id, sequence, topics, message, members, pending, flying, held, attempt,
+                                    leased_until, due_at, expires_at)
+                SELECT id, ",
+        );
+        query.push_bind(group.as_str().to_owned()).push(
+            ", version, string_to_array(topics, ' '), message, string_to_array(members, ' '), everyone,
+                   CASE WHEN waits THEN ~everyone ELSE everyone END, ~everyone, (NOT waits)::int, lease, lease,
+                   coalesce(now() + make_interval(secs => lifetime), 'infinity')
+                FROM decided, unnest(",
+        );
+        query.push_bind(self.column(|batch| batch.id)).push(", ");
+        query.push_bind(self.column(|batch| batch.letter.topics.join(" "))).push(", ");
+        query.push_bind(self.column(|batch| &*batch.letter.message)).push(", ");
+        query.push_bind(self.column(|batch| joined(&batch.letter.members))).push(", ");
+        query.push_bind(self.column(|batch| batch.letter.members.len() as i32)).push(", ");
+        query.push_bind(self.column(|batch| batch.waits)).push(", ");
+        query.push_bind(self.column(|batch| batch.letter.lifetime.map(|lifetime| lifetime.as_secs_f64())));
+        query.push(
+            ") new(id, topics, message, members, size, waits, lifetime),
+                LATERAL (SELECT repeat('1', size)::varbit AS everyone,
+                                CASE WHEN waits THEN now() ELSE now() + ",
+        );
+        query.push_bind(LEASE).push(" END AS lease) derived)");
+    }
+
+    fn column<'a, T>(&'a self, value: impl Fn(&'a NewBatch) -> T) -> Vec<T> {
+        self.new.iter().map(value).collect()
+    }
+
+    /// Whether some members wait for older batches, and so need [`claim_due`](super::claim_due).
+    pub fn has_waiting(&self) -> bool {
+        self.new.iter().any(|batch| batch.waits)
+    }
+
+    /// The first attempts, whose leases the commit has taken.
+    pub fn into_claims(self) -> impl Iterator<Item = Claim> {
+        self.new.into_iter().filter(|batch| !batch.waits).map(|NewBatch { id, letter, .. }| Claim {
+            batch: id,
+            attempt: 1,
+            size: letter.members.len(),
+            message: letter.message,
+            members: (0..).zip(letter.members).collect(),
+        })
+    }
+}
