@@ -106,8 +106,10 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         let directory = service.directory.view().await?;
         let _ = service.transact(&directory, &ticket.group, Scope::AlertOf(originator), None, restate).await?;
     }
+    let turn = service.turns.of(&ticket.group).read().await;
     let settled = outbox::settle(&service.pool, &outcome).await?;
-    if settled.is_followed {
+    drop(turn);
+    if settled.frees_others {
         let process = service.process.clone();
         process.spawn(async move { advance(&service, &ticket.group).await }.in_current_span());
     }

@@ -18,15 +18,15 @@ use std::time::Duration;
 use anyhow::Result;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
-use sqlx::PgPool;
 use tocsin_bus::Bus;
 use tocsin_mcptt::McpttId;
 use tocsin_runtime::{Process, Settings, telemetry};
+use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
 
 struct Controlling {
     bus: Bus,
-    pool: PgPool,
+    pool: Pool,
     process: Process,
     directory: Arc<Directory>,
     turns: transact::Turns,

@@ -5,11 +5,11 @@ use std::sync::LazyLock;
 use anyhow::Result;
 use serde::Deserialize;
 use sqlx::types::Json;
-use sqlx::{PgPool, Postgres, QueryBuilder};
+use sqlx::{Postgres, QueryBuilder};
 use tocsin_mcptt::{GroupId, Info, Location, McpttId};
 use tocsin_store::directory::View;
 use tocsin_store::outbox::{BATCHES_JSON, Batch, Plan};
-use tocsin_store::{joined, split};
+use tocsin_store::{Pool, joined, split};
 use uuid::Uuid;
 
 use crate::decision::{Decision, Topic};
@@ -67,13 +67,7 @@ static LOAD: LazyLock<String> = LazyLock::new(|| {
     )
 });
 
-pub async fn load(
-    pool: &PgPool,
-    directory: &View,
-    id: &GroupId,
-    scope: Scope<'_>,
-    key: Option<Uuid>,
-) -> Result<Loaded> {
+pub async fn load(pool: &Pool, directory: &View, id: &GroupId, scope: Scope<'_>, key: Option<Uuid>) -> Result<Loaded> {
     let originator = match scope {
         Scope::AlertOf(originator) => Some(originator),
         Scope::Everything => None,
@@ -118,7 +112,7 @@ impl Loaded {
     /// Commits everything, unless the group has changed since it was read.
     pub async fn commit(
         &self,
-        pool: &PgPool,
+        pool: &Pool,
         decision: &Decision,
         plan: &Plan,
         checked_with: Option<i64>,
@@ -183,13 +177,13 @@ fn push_changes(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
 }
 
 /// Some of the groups whose standing alerts may not have gone to every affiliated member.
-pub async fn unchecked_groups(pool: &PgPool, directory: &View) -> sqlx::Result<Vec<GroupId>> {
+pub async fn unchecked_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<GroupId>> {
     let query = "SELECT coalesce(string_agg(group_id, ' '), '')
                  FROM (SELECT group_id FROM group_states WHERE checked_with < $1 LIMIT 256) unchecked";
     split(&sqlx::query_scalar::<_, String>(query).bind(directory.version).fetch_one(pool).await?)
 }
 
 /// Forgets requests that are too old to be repeated.
-pub async fn forget_requests(pool: &PgPool) -> sqlx::Result<()> {
+pub async fn forget_requests(pool: &Pool) -> sqlx::Result<()> {
     sqlx::query("DELETE FROM requests WHERE accepted_at < now() - interval '15 minutes'").execute(pool).await.map(drop)
 }

@@ -9,7 +9,7 @@ use opentelemetry::KeyValue;
 use tocsin_mcptt::GroupId;
 use tocsin_store::directory::View;
 use tocsin_store::outbox::Plan;
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::RwLock;
 use tracing::Instrument;
 use uuid::Uuid;
 
@@ -21,19 +21,20 @@ use crate::{Controlling, courier};
 
 /// Lets one replica's requests about a group take turns, instead of racing and starting again.
 pub struct Turns {
-    locks: Vec<Mutex<()>>,
+    locks: Vec<RwLock<()>>,
     hasher: RandomState,
 }
 
 impl Default for Turns {
     fn default() -> Self {
-        Self { locks: (0..1024).map(|_| Mutex::new(())).collect(), hasher: RandomState::new() }
+        Self { locks: (0..1024).map(|_| RwLock::new(())).collect(), hasher: RandomState::new() }
     }
 }
 
 impl Turns {
-    async fn take(&self, group: &GroupId) -> MutexGuard<'_, ()> {
-        self.locks[self.hasher.hash_one(group) as usize % self.locks.len()].lock().await
+    /// A decision takes it for writing. A report takes it for reading, so that the next decision sees its effect.
+    pub fn of(&self, group: &GroupId) -> &RwLock<()> {
+        &self.locks[self.hasher.hash_one(group) as usize % self.locks.len()]
     }
 }
 
@@ -49,7 +50,7 @@ impl Controlling {
         key: Option<Uuid>,
         procedure: impl Fn(&Group) -> Result<Decision, Refusal>,
     ) -> Result<Result<(), Refusal>> {
-        let _turn = self.turns.take(id).await;
+        let _turn = self.turns.of(id).write().await;
         loop {
             let loaded = repository::load(&self.pool, directory, id, scope, key).await?;
             if loaded.is_repeat {

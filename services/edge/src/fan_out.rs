@@ -140,7 +140,7 @@ impl Attempt {
             let pause = Instant::now() + Duration::from_millis(20);
             while let Some((index, progress)) = news {
                 self.tally.record(index, &progress);
-                if matches!(progress, Progress::Final(response) if response.is_success()) {
+                if matches!(progress, Progress::Final(200..300)) {
                     reached.push(self.tally.user(index).clone());
                 }
                 news = tokio::time::timeout_at(pause, self.flight.next()).await.ok().flatten();

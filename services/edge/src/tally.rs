@@ -40,9 +40,9 @@ impl Tally {
         let entry = &mut self.entries[index];
         entry.state = match progress {
             Progress::Provisional(_) => State::Held,
-            Progress::Final(response) if response.is_success() => State::Reached,
-            Progress::Final(response) => {
-                tracing::debug!(user = %entry.user, status = response.status, "a notification was refused");
+            Progress::Final(200..300) => State::Reached,
+            Progress::Final(status) => {
+                tracing::debug!(user = %entry.user, status, "a notification was refused");
                 State::Failed
             }
             Progress::Failed(error) => {

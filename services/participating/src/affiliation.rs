@@ -1,7 +1,7 @@
 //! Implicit affiliation, as it counts towards N2 (TS 24.379 9.2.2.2.11 to 9.2.2.2.14).
 
-use sqlx::PgPool;
 use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_store::Pool;
 use tocsin_store::directory::Profile;
 use uuid::Uuid;
 
@@ -17,7 +17,7 @@ pub enum Standing {
 /// 9.2.2.2.11 and 9.2.2.2.12. Should this replica die before it settles the affiliation, that expires.
 ///
 /// Two requests at the same instant can both take the last place, which 12.1.2.1 note 4 allows in an emergency.
-pub async fn begin(pool: &PgPool, user: &Profile, group: &GroupId, request: Uuid) -> sqlx::Result<Standing> {
+pub async fn begin(pool: &Pool, user: &Profile, group: &GroupId, request: Uuid) -> sqlx::Result<Standing> {
     let (is_affiliated, has_room): (bool, bool) = sqlx::query_as(
         "WITH held AS (
              SELECT group_id, true AS is_complete FROM group_members WHERE user_id = $1 AND affiliated
@@ -53,7 +53,7 @@ pub async fn begin(pool: &PgPool, user: &Profile, group: &GroupId, request: Uuid
 
 /// Completes the affiliation (9.2.2.2.13), or undoes it (9.2.2.2.14) unless another request has taken it over.
 pub async fn settle(
-    pool: &PgPool,
+    pool: &Pool,
     user: &McpttId,
     group: &GroupId,
     request: Uuid,
@@ -75,6 +75,6 @@ pub async fn settle(
     query.execute(pool).await.map(drop)
 }
 
-pub async fn remove_expired(pool: &PgPool) -> sqlx::Result<()> {
+pub async fn remove_expired(pool: &Pool) -> sqlx::Result<()> {
     sqlx::query("DELETE FROM user_affiliations WHERE pending_until < now()").execute(pool).await.map(drop)
 }

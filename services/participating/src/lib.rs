@@ -10,14 +10,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use sqlx::PgPool;
 use tocsin_bus::Bus;
 use tocsin_runtime::{Process, Settings};
+use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
 
 struct Participating {
     bus: Bus,
-    pool: PgPool,
+    pool: Pool,
     directory: Arc<Directory>,
     /// Without a SIP core, clients are reached at their registered contacts.
     is_lab: bool,

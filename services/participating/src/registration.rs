@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
-use sqlx::PgPool;
 use tocsin_bus::{Bound, SipRequest, SipResponse};
 use tocsin_mcptt::{PublicIdentity, Warning};
 use tocsin_store::directory::View;
-use tocsin_store::{joined, parsed};
+use tocsin_store::{Pool, joined, parsed};
 
 use crate::Participating;
 
@@ -50,7 +49,7 @@ pub async fn register(service: &Participating, directory: &View, request: &SipRe
 
 /// Applies the changes, and gives every contact of the identity with the seconds that it has left.
 async fn store(
-    pool: &PgPool,
+    pool: &Pool,
     identity: &PublicIdentity,
     contacts: &HashMap<&str, u32>,
 ) -> sqlx::Result<Vec<(String, i32)>> {
@@ -81,7 +80,7 @@ async fn store(
 
 /// The live contacts of each identity that has any.
 pub async fn contacts<'a>(
-    pool: &PgPool,
+    pool: &Pool,
     identities: impl Iterator<Item = &'a PublicIdentity>,
 ) -> sqlx::Result<HashMap<PublicIdentity, Vec<String>>> {
     let rows: Vec<(String, Vec<String>)> = sqlx::query_as(
@@ -94,6 +93,6 @@ pub async fn contacts<'a>(
     rows.into_iter().map(|(identity, contacts)| Ok((parsed(&identity)?, contacts))).collect()
 }
 
-pub async fn remove_expired(pool: &PgPool) -> sqlx::Result<()> {
+pub async fn remove_expired(pool: &Pool) -> sqlx::Result<()> {
     sqlx::query("DELETE FROM registrations WHERE expires_at < now()").execute(pool).await.map(drop)
 }

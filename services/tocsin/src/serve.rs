@@ -10,6 +10,7 @@ use clap::ValueEnum;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tocsin_bus::Bus;
 use tocsin_runtime::{Process, Settings, telemetry, termination};
+use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
@@ -53,10 +54,9 @@ impl Services {
         let bus = Bus::connect(settings, &process).await?;
         let mut followed: Option<Arc<Directory>> = None;
         let mut directory = || -> Result<Arc<Directory>> {
-            let pool = || tocsin_store::pool(settings);
             Ok(match &followed {
                 Some(directory) => directory.clone(),
-                None => followed.insert(Directory::follow(pool()?, settings, &process)).clone(),
+                None => followed.insert(Directory::follow(Pool::new(settings)?, settings, &process)).clone(),
             })
         };
         let mut sip = None;

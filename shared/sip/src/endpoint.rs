@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -11,7 +12,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::batch::Batch;
 use crate::hop::Hop;
 use crate::message::{Request, Response};
-use crate::parse::{Malformed, Message};
+use crate::parse::{Malformed, Message, parse};
 use crate::transaction::{ClientTable, Failure, Flight, Incoming, Progress, Script, ServerTable, TIMEOUT};
 use crate::transport::{Links, Origin, Resolver, Udp, bind_pair, serve_tcp};
 
@@ -98,7 +99,7 @@ impl Endpoint {
         loop {
             match flight.next().await {
                 Some((_, Progress::Provisional(_))) => {}
-                Some((_, Progress::Final(response))) => return Ok(response),
+                Some((_, Progress::Final(_))) => return flight.response.take().ok_or(Failure::Timeout),
                 Some((_, Progress::Failed(failure))) => return Err(failure),
                 None => return Err(Failure::Timeout),
             }
@@ -122,16 +123,21 @@ impl Core {
         tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
     }
 
-    /// Takes what a transport has read.
-    pub fn receive(self: &Arc<Self>, message: Result<Message, Malformed>, origin: &Origin) {
-        match message {
-            Ok(Message::Response(response)) => self.clients.deliver(response),
-            Ok(Message::Request(request)) => ServerTable::admit(self, request, origin),
-            Err(malformed) => {
-                tracing::debug!(source = %origin.address(), cause = malformed.cause, "unreadable SIP message");
-                let response = Response::new(malformed.status).because(&malformed.cause);
-                ServerTable::refuse(self, &malformed.headers, origin, &response);
-            }
+    /// Takes one message that a transport has read.
+    pub fn receive(self: &Arc<Self>, raw: &[u8], origin: &Origin) {
+        if raw.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/2.0 ")) {
+            return self.clients.deliver(raw);
         }
+        match parse(Bytes::copy_from_slice(raw)) {
+            Ok(Message::Request(request)) => ServerTable::admit(self, request, origin),
+            Ok(Message::Response(_)) => {}
+            Err(malformed) => self.reject(&malformed, origin),
+        }
+    }
+
+    pub fn reject(self: &Arc<Self>, malformed: &Malformed, origin: &Origin) {
+        tracing::debug!(source = %origin.address(), cause = malformed.cause, "unreadable SIP message");
+        let response = Response::new(malformed.status).because(&malformed.cause);
+        ServerTable::refuse(self, &malformed.headers, origin, &response);
     }
 }

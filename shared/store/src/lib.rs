@@ -3,10 +3,12 @@
 //! The services use no explicit transactions. Each change is one statement, so a replica that is paused or cut
 //! off holds no lock.
 
+mod connection;
 pub mod directory;
 mod list;
 pub mod outbox;
 mod pool;
 
+pub use connection::{connect_once, migrate, within_deadline};
 pub use list::{joined, parsed, split};
-pub use pool::{connect_once, migrate, pool, within_deadline};
+pub use pool::Pool;

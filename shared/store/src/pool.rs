@@ -1,69 +1,114 @@
-use std::time::Duration;
+//! The services' connections.
+//!
+//! sqlx's own pool pings each connection that it gets back, which doubles the round trips of a one-statement
+//! change, and waits for ever on one whose server has vanished. This one keeps a connection only if its statement
+//! ran to the end, and closes any other.
 
-use anyhow::{Context, Result, anyhow};
-use sqlx::migrate::Migrator;
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
-use sqlx::{ConnectOptions, Connection, PgConnection, PgPool};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
+use parking_lot::Mutex;
+use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgStatement, PgTypeInfo};
+use sqlx::{ConnectOptions, Connection, Either, Execute, Executor, PgConnection, Postgres, SqlStr};
 use tocsin_runtime::Settings;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// How long a service works on one request before it gives up, so that the client hears within five seconds.
-const DEADLINE: Duration = Duration::from_secs(3);
+use crate::connection::{SYNCHRONOUS_COMMIT, options};
 
-/// A 200 means stored, whatever the server's default. A stronger default, such as `remote_apply`, stays.
-const SYNCHRONOUS_COMMIT: &str = "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') IN ('off', 'local')";
+/// The services' statements all go by index. Planning them anew costs more than running them, and a plan that was
+/// made while the outbox was empty has to suit a full one.
+const FIXED_PLANS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off";
+/// A connection that was in use more recently than this is not worth a round trip to test.
+const TRUSTED_FOR: Duration = Duration::from_millis(100);
 
-fn migrator() -> Migrator {
-    let mut migrator = sqlx::migrate!("../../migrations");
-    // During a rolling upgrade, the database is ahead of some replicas.
-    migrator.set_ignore_missing(true);
-    migrator
+/// Runs each statement on some connection. It connects on first use, and again after any failure. Cheap to clone.
+#[derive(Clone)]
+pub struct Pool(Arc<Inner>);
+
+struct Inner {
+    options: PgConnectOptions,
+    seats: Arc<Semaphore>,
+    idle: Mutex<Vec<(PgConnection, Instant)>>,
 }
 
-pub(crate) fn latest_migration() -> i64 {
-    migrator().iter().map(|migration| migration.version).max().unwrap_or_default()
+/// Leaves out the password.
+impl std::fmt::Debug for Pool {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("Pool")
+    }
 }
 
-fn options(settings: &Settings) -> Result<PgConnectOptions> {
-    let url = settings.database_url.as_deref().context("TOCSIN_DATABASE_URL is not set")?;
-    // The parser's own message may quote the password.
-    let options = url.parse::<PgConnectOptions>().ok().filter(|_| url.starts_with("postgres"));
-    let options = options.context("TOCSIN_DATABASE_URL is not a URL such as postgres://USER:PASSWORD@HOST/DATABASE")?;
-    Ok(options.application_name("tocsin").disable_statement_logging())
+impl Pool {
+    /// A pool without connections yet.
+    pub fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let seats = Arc::new(Semaphore::new(settings.database_connections as usize));
+        Ok(Self(Arc::new(Inner { options: options(settings)?, seats, idle: Mutex::default() })))
+    }
+
+    async fn take(&self) -> sqlx::Result<(PgConnection, OwnedSemaphorePermit)> {
+        let seat = self.0.seats.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed)?;
+        let next_idle = || self.0.idle.lock().pop();
+        while let Some((mut connection, since)) = next_idle() {
+            if since.elapsed() < TRUSTED_FOR || connection.ping().await.is_ok() {
+                return Ok((connection, seat));
+            }
+        }
+        let mut connection = self.0.options.connect().await?;
+        connection.execute(SYNCHRONOUS_COMMIT).await?;
+        connection.execute(FIXED_PLANS).await?;
+        Ok((connection, seat))
+    }
+
+    fn give_back<T>(&self, connection: PgConnection, outcome: sqlx::Result<T>) -> sqlx::Result<T> {
+        let severity =
+            |error: &sqlx::Error| Some(error.as_database_error()?.try_downcast_ref::<PgDatabaseError>()?.severity());
+        if outcome.as_ref().err().is_none_or(|error| severity(error) == Some(PgSeverity::Error)) {
+            self.0.idle.lock().push((connection, Instant::now()));
+        }
+        outcome
+    }
 }
 
-/// A pool that connects when it is first used, and again after any failure.
-pub fn pool(settings: &Settings) -> Result<PgPool> {
-    let pool = PgPoolOptions::new()
-        .max_connections(settings.database_connections)
-        .acquire_timeout(DEADLINE - Duration::from_secs(1))
-        .after_connect(|connection, _| {
-            Box::pin(async { sqlx::query(SYNCHRONOUS_COMMIT).execute(connection).await.map(drop) })
+impl<'p> Executor<'p> for &Pool {
+    type Database = Postgres;
+
+    fn fetch_many<'e, 'q: 'e, E>(self, query: E) -> BoxStream<'e, sqlx::Result<Either<PgQueryResult, PgRow>>>
+    where
+        E: 'q + Execute<'q, Postgres>,
+    {
+        let pool = self.clone();
+        let all = async move {
+            let (mut connection, _seat) = pool.take().await?;
+            let outcome = connection.fetch_many(query).try_collect::<Vec<_>>().await;
+            pool.give_back(connection, outcome)
+        };
+        all.map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten_stream().boxed()
+    }
+
+    fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, sqlx::Result<Option<PgRow>>>
+    where
+        E: 'q + Execute<'q, Postgres>,
+    {
+        let mut rows = self.fetch(query);
+        async move { rows.try_next().await }.boxed()
+    }
+
+    fn prepare_with<'e>(self, sql: SqlStr, parameters: &'e [PgTypeInfo]) -> BoxFuture<'e, sqlx::Result<PgStatement>>
+    where
+        'p: 'e,
+    {
+        let pool = self.clone();
+        Box::pin(async move {
+            let (mut connection, _seat) = pool.take().await?;
+            let outcome = connection.prepare_with(sql, parameters).await;
+            pool.give_back(connection, outcome)
         })
-        // A connection that was in use a moment ago is not worth a round trip to test.
-        .test_before_acquire(false)
-        .before_acquire(|connection, about| {
-            Box::pin(async move { Ok(about.idle_for < Duration::from_millis(100) || connection.ping().await.is_ok()) })
-        });
-    Ok(pool.connect_lazy_with(options(settings)?))
-}
+    }
 
-/// One connection, for a command. It fails at once, with the cause.
-pub async fn connect_once(settings: &Settings) -> Result<PgConnection> {
-    let options = options(settings)?;
-    let connecting = tokio::time::timeout(Duration::from_secs(10), options.connect());
-    let mut connection = (connecting.await.unwrap_or_else(|elapsed| Err(sqlx::Error::Io(elapsed.into()))))
-        .map_err(|error| anyhow!("cannot use PostgreSQL at {}:{}: {error}", options.get_host(), options.get_port()))?;
-    sqlx::query(SYNCHRONOUS_COMMIT).execute(&mut connection).await?;
-    Ok(connection)
-}
-
-/// Applies the migrations that are missing, under a lock, and gives the schema's version.
-pub async fn migrate(connection: &mut PgConnection) -> Result<i64> {
-    migrator().run(connection).await.map_err(|error| anyhow!("cannot migrate the database: {error}"))?;
-    Ok(latest_migration())
-}
-
-/// Gives up on work that waits too long for the database.
-pub async fn within_deadline<T, E: Into<anyhow::Error>>(work: impl Future<Output = Result<T, E>>) -> Result<T> {
-    tokio::time::timeout(DEADLINE, work).await.context("PostgreSQL is not answering in time")?.map_err(Into::into)
+    fn describe<'e>(self, _: SqlStr) -> BoxFuture<'e, sqlx::Result<sqlx::Describe<Postgres>>> {
+        Box::pin(async { Err(sqlx::Error::InvalidArgument("only sqlx's query macros describe statements".into())) })
+    }
 }

@@ -5,26 +5,34 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
 
+use bytes::Bytes;
+use memchr::memmem;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::client::Signal;
-use crate::message::Response;
 
 pub(super) const MAGIC_COOKIE: &str = "z9hG4bK";
 const TOKEN_LENGTH: usize = 32;
 
 #[derive(Default)]
 pub(crate) struct ClientTable {
-    flights: Mutex<HashMap<u64, mpsc::UnboundedSender<Signal>>>,
+    flights: Mutex<HashMap<u64, Entry>>,
     key: RandomState,
 }
 
+struct Entry {
+    signals: mpsc::UnboundedSender<Signal>,
+    /// Whether the flight wants more than each status.
+    reads_responses: bool,
+}
+
 impl ClientTable {
-    pub(super) fn open(&self, signals: mpsc::UnboundedSender<Signal>) -> u64 {
+    pub(super) fn open(&self, signals: mpsc::UnboundedSender<Signal>, reads_responses: bool) -> u64 {
         let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
-        self.flights.lock().insert(high ^ low, signals);
+        self.flights.lock().insert(high ^ low, Entry { signals, reads_responses });
         high ^ low
     }
 
@@ -48,15 +56,33 @@ impl ClientTable {
     }
 
     /// Hands a response to its flight. A stray one is dropped.
-    pub fn deliver(&self, response: Response) {
-        let via = response.headers.get("Via").unwrap_or_default();
-        let token = via.split_once(MAGIC_COOKIE).and_then(|(_, rest)| rest.get(..TOKEN_LENGTH));
-        let Some(number) = token.and_then(|token| u128::from_str_radix(token, 16).ok()) else { return };
-        let (flight, index) = ((number >> 64) as u64, (number as u64 >> 40) as usize);
-        if number == self.number(flight, index)
-            && let Some(signals) = self.flights.lock().get(&flight)
-        {
-            let _ = signals.send(Signal::Response(index, response));
+    ///
+    /// A fan-out needs only each status, and a full parse would be most of its cost, so the branch is searched for.
+    pub fn deliver(&self, raw: &[u8]) {
+        static COOKIE: LazyLock<memmem::Finder> = LazyLock::new(|| memmem::Finder::new(MAGIC_COOKIE));
+        let Some(status) = status(raw) else { return };
+        let Some((flight, index)) =
+            COOKIE.find_iter(raw).find_map(|at| self.recognise(&raw[at + MAGIC_COOKIE.len()..]))
+        else {
+            return;
+        };
+        if let Some(entry) = self.flights.lock().get(&flight) {
+            let _ = entry.signals.send(Signal::Response(
+                index,
+                status,
+                entry.reads_responses.then(|| Bytes::copy_from_slice(raw)),
+            ));
         }
     }
+
+    fn recognise(&self, token: &[u8]) -> Option<(u64, usize)> {
+        let number = uuid::Uuid::try_parse_ascii(token.get(..TOKEN_LENGTH)?).ok()?.as_u128();
+        let (flight, index) = ((number >> 64) as u64, (number as u64 >> 40) as usize);
+        (number == self.number(flight, index)).then_some((flight, index))
+    }
+}
+
+fn status(response: &[u8]) -> Option<u16> {
+    let digits = response.get(8..11).filter(|_| matches!(response.get(11), Some(b' ' | b'\r')))?;
+    std::str::from_utf8(digits).ok()?.parse().ok().filter(|status| (100..700).contains(status))
 }

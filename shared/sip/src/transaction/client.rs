@@ -9,6 +9,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep};
@@ -19,6 +20,7 @@ use crate::batch::Batch;
 use crate::endpoint::Core;
 use crate::hop::{Hop, Transport};
 use crate::message::{Request, Response};
+use crate::parse::{Message, parse};
 use crate::transport::{Chunk, Links, Peer};
 
 /// Without a named transport, a larger request goes over TCP (RFC 3261 18.1.1).
@@ -41,9 +43,9 @@ pub enum Failure {
 #[derive(Debug)]
 pub enum Progress {
     /// A 1xx. The transaction's timers run on.
-    Provisional(Response),
-    /// The final response.
-    Final(Response),
+    Provisional(u16),
+    /// The status of the final response.
+    Final(u16),
     /// There will be none.
     Failed(Failure),
 }
@@ -67,17 +69,10 @@ impl Script {
             Self::Many(batch) => &batch.targets[index].hop,
         }
     }
-
-    fn method(&self) -> &str {
-        match self {
-            Self::One(request, _) => &request.method,
-            Self::Many(_) => "MESSAGE",
-        }
-    }
 }
 
 pub(super) enum Signal {
-    Response(usize, Response),
+    Response(usize, u16, Option<Bytes>),
     Undelivered(Vec<usize>, Failure),
 }
 
@@ -132,6 +127,8 @@ pub struct Flight {
     /// The earliest timer of all.
     alarm: Pin<Box<Sleep>>,
     timer_f: Instant,
+    /// The latest response to a single request.
+    pub(crate) response: Option<Response>,
 }
 
 impl Flight {
@@ -151,7 +148,7 @@ impl Flight {
         }
         let (sender, signals) = mpsc::unbounded_channel();
         let mut flight = Self {
-            id: core.clients.open(sender.clone()),
+            id: core.clients.open(sender.clone(), matches!(script, Script::One(..))),
             core,
             open: transactions.len() - failed.len(),
             transactions,
@@ -161,6 +158,7 @@ impl Flight {
             signals,
             alarm: Box::pin(tokio::time::sleep_until(timer_e)),
             timer_f: Instant::now() + TIMEOUT,
+            response: None,
         };
         flight.transmit_all();
         flight
@@ -190,8 +188,8 @@ impl Flight {
             tokio::select! {
                 biased;
                 Some(signal) = self.signals.recv() => match signal {
-                    Signal::Response(index, response) => {
-                        if let Some(progress) = self.on_response(index, response) {
+                    Signal::Response(index, status, raw) => {
+                        if let Some(progress) = self.on_response(index, status, raw) {
                             return Some((index, progress));
                         }
                     }
@@ -202,18 +200,22 @@ impl Flight {
         }
     }
 
-    fn on_response(&mut self, index: usize, response: Response) -> Option<Progress> {
+    fn on_response(&mut self, index: usize, status: u16, raw: Option<Bytes>) -> Option<Progress> {
         let transaction = self.transactions.get_mut(index)?.as_mut()?;
-        if response.headers.cseq()?.1 != self.script.method() {
-            return None;
+        if let (Some(raw), Script::One(request, _)) = (raw, &self.script) {
+            let Ok(Message::Response(response)) = parse(raw) else { return None };
+            if response.headers.cseq()?.1 != request.method {
+                return None;
+            }
+            self.response = Some(response);
         }
-        if response.status < 200 {
+        if status < 200 {
             transaction.interval = T2;
-            return Some(Progress::Provisional(response));
+            return Some(Progress::Provisional(status));
         }
         self.transactions[index] = None;
         self.open -= 1;
-        Some(Progress::Final(response))
+        Some(Progress::Final(status))
     }
 
     fn on_undelivered(&mut self, indices: Vec<usize>, failure: &Failure) {

@@ -3,13 +3,15 @@
 use bytes::{Buf, BytesMut};
 use memchr::memmem;
 
-use crate::parse::{Malformed, Message, parse};
+use crate::parse::Malformed;
 
 const BLANK_LINE: &[u8] = b"\r\n\r\n";
 
 #[derive(Debug)]
 pub(super) enum Frame {
-    Message(Result<Message, Malformed>),
+    Message(BytesMut),
+    /// It is skipped, and the stream goes on.
+    TooLarge(Malformed),
     /// A keep-alive that asks for an answer (RFC 5626 4.4.1).
     Ping,
     /// There is no telling where the next message starts.
@@ -75,14 +77,14 @@ impl Framer {
                     };
                     if total > self.limit {
                         self.state = State::Discard { left: total };
-                        return Some(Frame::Message(Err(Malformed::too_large(self.limit, head))));
+                        return Some(Frame::TooLarge(Malformed::too_large(self.limit, head)));
                     }
                     self.state = State::Body { total };
                 }
                 State::Body { total } if self.buffer.len() < total => return None,
                 State::Body { total } => {
                     self.state = State::Head { searched: 0 };
-                    return Some(Frame::Message(parse(self.buffer.split_to(total).freeze())));
+                    return Some(Frame::Message(self.buffer.split_to(total)));
                 }
                 State::Discard { left } if self.buffer.len() < left => {
                     self.state = State::Discard { left: left - self.buffer.len() };

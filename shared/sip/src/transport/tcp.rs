@@ -229,10 +229,11 @@ async fn read(core: &Arc<Core>, mut input: OwnedReadHalf, link: Link) -> io::Res
         while let Some(frame) = framer.next() {
             deadline = None;
             match frame {
-                Frame::Message(message) => core.receive(message, &origin),
+                Frame::Message(message) => core.receive(&message, &origin),
+                Frame::TooLarge(malformed) => core.reject(&malformed, &origin),
                 Frame::Ping => link.send_bytes(Bytes::from_static(b"\r\n")),
                 Frame::Lost(malformed) => {
-                    core.receive(Err(malformed), &origin);
+                    core.reject(&malformed, &origin);
                     // Closing with unread input would reset the connection before the answer is read.
                     let _ = timeout(Duration::from_secs(1), tokio::io::copy(&mut input, &mut tokio::io::sink())).await;
                     return Ok(());

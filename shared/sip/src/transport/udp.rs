@@ -2,12 +2,11 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tokio::net::UdpSocket;
 
 use super::{Origin, canonical};
 use crate::endpoint::Core;
-use crate::parse::{Malformed, parse};
+use crate::parse::Malformed;
 
 pub(crate) struct Udp {
     socket: UdpSocket,
@@ -23,13 +22,14 @@ impl Udp {
         let mut buffer = vec![0; 65_536];
         loop {
             let Ok((size, source)) = core.udp.socket.recv_from(&mut buffer).await else { continue };
-            let datagram = buffer[..size].trim_ascii_start();
-            let message = match datagram.len() {
-                0 => continue,
-                size if size > core.config.max_message => Err(Malformed::too_large(core.config.max_message, datagram)),
-                _ => parse(Bytes::copy_from_slice(datagram)),
-            };
-            core.receive(message, &Origin::Udp(canonical(source)));
+            let (datagram, origin) = (buffer[..size].trim_ascii_start(), Origin::Udp(canonical(source)));
+            match datagram.len() {
+                0 => {}
+                size if size > core.config.max_message => {
+                    core.reject(&Malformed::too_large(core.config.max_message, datagram), &origin)
+                }
+                _ => core.receive(datagram, &origin),
+            }
         }
     }
 

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
-use sqlx::PgPool;
 use sqlx::types::Json;
 use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
 use tocsin_runtime::settings::ServiceIdentities;
@@ -14,8 +13,8 @@ use tocsin_runtime::{Process, Settings};
 use tokio::sync::watch;
 
 use super::model::{Group, GroupDocument, Profile, Service};
-use crate::pool::latest_migration;
-use crate::{joined, split, within_deadline};
+use crate::connection::latest_migration;
+use crate::{Pool, joined, split, within_deadline};
 
 const POLL: Duration = Duration::from_millis(200);
 /// A view whose version was last confirmed longer ago than this is not used.
@@ -23,7 +22,7 @@ const MAX_AGE: Duration = Duration::from_millis(900);
 
 /// Follows the directory. The process is ready only while it can.
 pub struct Directory {
-    pool: PgPool,
+    pool: Pool,
     settings: Settings,
     migration: i64,
     current: Mutex<Option<(Arc<View>, Instant)>>,
@@ -32,7 +31,7 @@ pub struct Directory {
 
 impl Directory {
     /// Starts following.
-    pub fn follow(pool: PgPool, settings: &Settings, process: &Process) -> Arc<Self> {
+    pub fn follow(pool: Pool, settings: &Settings, process: &Process) -> Arc<Self> {
         let directory = Arc::new(Self {
             pool,
             settings: settings.clone(),
@@ -55,7 +54,7 @@ impl Directory {
     }
 
     /// The pool that the directory is read from.
-    pub fn pool(&self) -> &PgPool {
+    pub fn pool(&self) -> &Pool {
         &self.pool
     }
 
@@ -115,7 +114,7 @@ impl Directory {
 
 /// One version of the directory. An entry may be newer than the version, and is never older.
 pub struct View {
-    pool: PgPool,
+    pool: Pool,
     /// The version.
     pub version: i64,
     /// The service settings.

@@ -4,15 +4,14 @@ use std::collections::HashSet;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use sqlx::PgPool;
 use sqlx::types::Json;
 use tocsin_mcptt::{GroupId, McpttId};
 use uuid::Uuid;
 
-use super::LEASE;
 use super::bits::Bits;
 use super::plan::{BATCHES_JSON, Batch};
-use crate::{joined, parsed};
+use super::{LEASE, RECHECK};
+use crate::{Pool, joined, parsed};
 
 /// The waits between attempts double from the first to the longest. A letter with a lifetime is less urgent, and
 /// waits up to a tenth of its age.
@@ -20,8 +19,6 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
 /// A next hop gives up on a request after Timer F.
 const HOLD: Duration = Duration::from_secs(32);
-/// How soon a waiting batch is looked at again, should the report that frees it go astray.
-const RECHECK: Duration = Duration::from_secs(1);
 
 /// The right to make one attempt at a batch.
 #[derive(Debug, Clone)]
@@ -39,7 +36,7 @@ pub struct Claim {
 }
 
 /// Some of the groups that have a batch due, the longest overdue first.
-pub async fn due_groups(pool: &PgPool) -> sqlx::Result<Vec<GroupId>> {
+pub async fn due_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
     let groups: Vec<String> = sqlx::query_scalar(
         "SELECT group_id FROM outbox WHERE due_at <= now() AND leased_until <= now()
          GROUP BY group_id ORDER BY min(due_at) LIMIT 256",
@@ -52,15 +49,20 @@ pub async fn due_groups(pool: &PgPool) -> sqlx::Result<Vec<GroupId>> {
 /// Claims a group's due batches for the members who need not wait, and removes those that are finished.
 ///
 /// A batch that has not failed yet has no back-off to sit out, and so counts as due.
-pub async fn claim_due(pool: &PgPool, group: &GroupId) -> sqlx::Result<Vec<Claim>> {
+pub async fn claim_due(pool: &Pool, group: &GroupId) -> sqlx::Result<Vec<Claim>> {
     static LOAD: LazyLock<String> = LazyLock::new(|| format!("SELECT {BATCHES_JSON} FROM outbox WHERE group_id = $1"));
     let Json(batches): Json<Vec<Batch>> =
         sqlx::query_scalar(LOAD.as_str()).bind(group.as_str()).fetch_one(pool).await?;
-    let due: Vec<&Batch> = batches.iter().filter(|batch| batch.is_due).collect();
-    if due.is_empty() {
+    let idle = batches.iter().filter(|batch| !batch.is_leased);
+    let (finished, unfinished): (Vec<&Batch>, Vec<&Batch>) = idle.partition(|batch| batch.unsettled().next().is_none());
+    let candidates = unfinished.into_iter().filter(|batch| batch.is_due || !batch.has_failed);
+    let (due, free): (Vec<&Batch>, Vec<Bits>) = candidates
+        .map(|batch| (batch, free_members(batch, &batches)))
+        .filter(|(batch, free)| batch.is_due || !free.is_empty())
+        .unzip();
+    if due.is_empty() && !finished.iter().any(|batch| batch.is_due) {
         return Ok(Vec::new());
     }
-    let (finished, due): (Vec<&Batch>, Vec<&Batch>) = due.iter().partition(|batch| batch.unsettled().next().is_none());
     // Waiting for a row could deadlock with a decision, which locks several. A skipped row is still due.
     let claimed: Vec<(Uuid, i32, String, Bits)> = sqlx::query_as(
         "WITH finished AS (
@@ -79,7 +81,7 @@ pub async fn claim_due(pool: &PgPool, group: &GroupId) -> sqlx::Result<Vec<Claim
     .bind(finished.iter().map(|batch| batch.id).collect::<Vec<_>>())
     .bind(due.iter().map(|batch| batch.id).collect::<Vec<_>>())
     .bind(due.iter().map(|batch| batch.attempt).collect::<Vec<_>>())
-    .bind(due.iter().map(|batch| free_members(batch, &batches)).collect::<Vec<_>>())
+    .bind(free)
     .bind(RECHECK)
     .bind(LEASE)
     .fetch_all(pool)
@@ -131,12 +133,12 @@ pub struct Outcome {
 pub struct Settled {
     /// Members for whom a running attempt may go on.
     pub wanted: Vec<u16>,
-    /// Whether a later batch may have been waiting for this.
-    pub is_followed: bool,
+    /// Whether this batch or a later one may now have members to be claimed.
+    pub frees_others: bool,
 }
 
 /// Records an outcome. A running attempt has its lease renewed, and one that is over sets the time of the next.
-pub async fn settle(pool: &PgPool, outcome: &Outcome) -> sqlx::Result<Settled> {
+pub async fn settle(pool: &Pool, outcome: &Outcome) -> sqlx::Result<Settled> {
     if outcome.reached.is_full() && outcome.settled.is_full() {
         // Losing this commit in a crash costs only a repeat, so it does not wait for the disk.
         let deleted: Option<(bool, String)> = sqlx::query_as(
@@ -147,8 +149,8 @@ pub async fn settle(pool: &PgPool, outcome: &Outcome) -> sqlx::Result<Settled> {
         .bind(outcome.attempt)
         .fetch_optional(pool)
         .await?;
-        if let Some((is_followed, _)) = deleted {
-            return Ok(Settled { wanted: Vec::new(), is_followed });
+        if let Some((frees_others, _)) = deleted {
+            return Ok(Settled { wanted: Vec::new(), frees_others });
         }
     }
     let updated: Option<(Bits, bool, bool)> = sqlx::query_as(
@@ -170,7 +172,7 @@ pub async fn settle(pool: &PgPool, outcome: &Outcome) -> sqlx::Result<Settled> {
                                CASE WHEN isfinite(expires_at) THEN greatest($10, (now() - created_at) / 10) ELSE $10 END)
                            ELSE due_at END
          FROM old WHERE id = $1
-         RETURNING (flying & pending)::text, renews, followed",
+         RETURNING (flying & pending)::text, renews, followed OR (ends AND due_at <= now())",
     )
     .bind(outcome.batch)
     .bind(outcome.attempt)
@@ -184,15 +186,15 @@ pub async fn settle(pool: &PgPool, outcome: &Outcome) -> sqlx::Result<Settled> {
     .bind(LONGEST_BACKOFF)
     .fetch_optional(pool)
     .await?;
-    let settled = updated.map(|(wanted, renews, is_followed)| Settled {
+    let settled = updated.map(|(wanted, renews, frees_others)| Settled {
         wanted: wanted.slots().filter(|_| renews).collect(),
-        is_followed,
+        frees_others,
     });
     Ok(settled.unwrap_or_default())
 }
 
 /// Ends the back-off of what is owed to these users, or to anyone, and gives the groups concerned.
-pub async fn hasten(pool: &PgPool, users: Option<&[McpttId]>) -> sqlx::Result<Vec<GroupId>> {
+pub async fn hasten(pool: &Pool, users: Option<&[McpttId]>) -> sqlx::Result<Vec<GroupId>> {
     let groups: Vec<String> = sqlx::query_scalar(
         "WITH hastened AS (
              UPDATE outbox SET due_at = leased_until, failures = 0 WHERE id IN (

@@ -22,3 +22,5 @@ pub use plan::{BATCH_SIZE, BATCHES_JSON, Batch, Letter, Plan};
 pub const PERMIT: Duration = Duration::from_millis(1500);
 /// For how long nobody else touches a batch after a claim or a renewal.
 const LEASE: Duration = Duration::from_secs(2);
+/// How soon a waiting batch is looked at again, should the report that frees it go astray.
+const RECHECK: Duration = Duration::from_secs(1);

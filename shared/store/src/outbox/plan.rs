@@ -9,13 +9,13 @@ use sqlx::{Postgres, QueryBuilder};
 use tocsin_mcptt::{GroupId, McpttId};
 use uuid::Uuid;
 
-use super::LEASE;
 use super::attempt::Claim;
 use super::bits::Bits;
+use super::{LEASE, RECHECK};
 use crate::joined;
 
 /// The most members in a row, and so in a bus event.
-pub const BATCH_SIZE: usize = 256;
+pub const BATCH_SIZE: usize = 512;
 
 /// An aggregate over `outbox` that gives a JSON list of [`Batch`].
 pub const BATCHES_JSON: &str = "coalesce(json_agg(json_build_object(
@@ -23,7 +23,7 @@ pub const BATCHES_JSON: &str = "coalesce(json_agg(json_build_object(
     'pending', CASE WHEN expires_at > now() THEN pending ELSE '' END,
     'flying', CASE WHEN leased_until > now() THEN flying ELSE '' END,
     'held', CASE WHEN held_until > now() THEN held ELSE '' END,
-    'is_due', (due_at <= now() OR failures = 0) AND leased_until <= now())), '[]')";
+    'is_leased', leased_until > now(), 'is_due', due_at <= now(), 'has_failed', failures > 0)), '[]')";
 
 /// A row of the outbox, as it was read. Sets whose time has run out are empty.
 #[derive(Debug, Clone, Deserialize)]
@@ -36,7 +36,9 @@ pub struct Batch {
     pub(super) pending: Bits,
     flying: Bits,
     pub(super) held: Bits,
+    pub(super) is_leased: bool,
     pub(super) is_due: bool,
+    pub(super) has_failed: bool,
 }
 
 impl Batch {
@@ -156,7 +158,8 @@ impl Plan {
         );
         query.push_bind(group.as_str().to_owned()).push(
             ", version, string_to_array(topics, ' '), message, string_to_array(members, ' '), everyone,
-                   CASE WHEN waits THEN ~everyone ELSE everyone END, ~everyone, (NOT waits)::int, lease, lease,
+                   CASE WHEN waits THEN ~everyone ELSE everyone END, ~everyone, (NOT waits)::int,
+                   CASE WHEN waits THEN now() ELSE due END, due,
                    coalesce(now() + make_interval(secs => lifetime), 'infinity')
                 FROM decided, unnest(",
         );
@@ -170,9 +173,9 @@ impl Plan {
         query.push(
             ") new(id, topics, message, members, size, waits, lifetime),
                 LATERAL (SELECT repeat('1', size)::varbit AS everyone,
-                                CASE WHEN waits THEN now() ELSE now() + ",
+                                now() + CASE WHEN waits THEN ",
         );
-        query.push_bind(LEASE).push(" END AS lease) derived)");
+        query.push_bind(RECHECK).push(" ELSE ").push_bind(LEASE).push(" END AS due) derived)");
     }
 
     fn column<'a, T>(&'a self, value: impl Fn(&'a NewBatch) -> T) -> Vec<T> {
