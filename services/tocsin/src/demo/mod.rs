@@ -9,6 +9,7 @@ use clap::Args;
 use crate::dev::{self, Stack};
 
 #[derive(Args)]
+#[group(skip)]
 pub struct Options {
     /// Keep running afterwards, until Ctrl-C
     #[arg(long)]

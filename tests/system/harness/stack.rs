@@ -1,0 +1,205 @@
+//! Runs Tocsin as an operator would.
+
+use std::collections::HashMap;
+use std::fs::{self, File, Permissions};
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use tempfile::TempDir;
+use tocsin::local::{Nats, Postgres};
+
+use super::until;
+
+/// A port that is free for TCP and UDP. It lies below the range from which the kernel picks.
+pub fn free_port() -> u16 {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let next =
+        || 10_000 + ((std::process::id() % 10_000 * 997 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 10_000) as u16;
+    let is_free = |port: &u16| TcpListener::bind(("::", *port)).is_ok() && UdpSocket::bind(("::", *port)).is_ok();
+    std::iter::repeat_with(next).take(10_000).find(is_free).expect("a free port, and IPv6")
+}
+
+/// The binary, without the settings of whoever runs the tests.
+pub fn tocsin() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tocsin"));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TOCSIN_")) {
+        command.env_remove(name);
+    }
+    command.stdin(Stdio::null());
+    command
+}
+
+/// A process that is killed when this is dropped.
+pub struct Running(pub Child);
+
+impl Running {
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+/// A process is named by its role, with a suffix for a further replica: "edge", "edge-2".
+pub struct Stack {
+    pub processes: HashMap<String, Running>,
+    postgres: Option<Postgres>,
+    nats: Option<Nats>,
+    ports: HashMap<String, u16>,
+    pub settings: HashMap<String, String>,
+    folder: TempDir,
+}
+
+impl Stack {
+    /// PostgreSQL and NATS, with an empty database.
+    pub fn bare() -> Self {
+        let folder =
+            tempfile::Builder::new().prefix("tocsin-test-").permissions(Permissions::from_mode(0o755)).tempdir();
+        let (processes, ports, settings) = Default::default();
+        let mut stack = Self { processes, postgres: None, nats: None, ports, settings, folder: folder.unwrap() };
+        stack.start(&["postgres", "nats"]);
+        stack
+    }
+
+    pub fn prepare(directory: &Value) -> Self {
+        let stack = Self::bare();
+        stack.succeeds(&["migrate"]);
+        stack.import(directory);
+        stack
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn set(&mut self, name: &str, value: &str) {
+        self.settings.insert(name.into(), value.into());
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = tocsin();
+        command.args(arguments).envs(&self.settings).current_dir(self.folder());
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        self.command(arguments).output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn succeeds(&self, arguments: &[&str]) -> String {
+        let output = self.run(arguments);
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Imports, and waits the second within which services follow.
+    #[track_caller]
+    pub fn import(&self, directory: &Value) {
+        fs::write(self.folder().join("directory.json"), directory.to_string()).unwrap();
+        self.succeeds(&["directory", "import", "directory.json"]);
+        if !self.processes.is_empty() {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+        }
+    }
+
+    fn port(&mut self, name: &str) -> u16 {
+        *self.ports.entry(name.into()).or_insert_with(free_port)
+    }
+
+    pub fn sip(&mut self, name: &str) -> SocketAddr {
+        ([127, 0, 0, 1], self.port(&format!("{name} sip"))).into()
+    }
+
+    /// Starts processes, and waits until every running service is ready.
+    pub fn start(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| self.launch(name));
+        for name in self.processes.keys() {
+            until(&format!("{name} is ready"), || (self.http(name, "/readyz").0 == 200).then_some(()));
+        }
+    }
+
+    pub fn launch(&mut self, name: &str) {
+        let port = self.port(name);
+        match name {
+            "postgres" => {
+                let url = self.postgres.insert(Postgres::start(self.folder.path(), Some(port)).unwrap()).url();
+                self.set("TOCSIN_DATABASE_URL", &url);
+            }
+            "nats" => {
+                let url = self.nats.insert(Nats::start(self.folder.path(), Some(port)).unwrap()).url();
+                self.set("TOCSIN_NATS_URL", &url);
+            }
+            _ => {
+                let host = self.settings.get("SIP_HOST").cloned().unwrap_or("127.0.0.1".into());
+                let sip = format!("{host}:{}", self.sip(name).port());
+                let log = File::options().create(true).append(true).open(self.folder().join(format!("{name}.log")));
+                let mut command = self.command(&["serve", name.split('-').next().unwrap()]);
+                command.env("TOCSIN_HTTP_LISTEN", format!("127.0.0.1:{port}")).env("TOCSIN_SIP_LISTEN", sip);
+                self.processes.insert(name.into(), Running(command.stderr(log.unwrap()).spawn().unwrap()));
+            }
+        }
+    }
+
+    /// Ends processes with no chance to tidy up.
+    pub fn kill(&mut self, names: &[&str]) {
+        for name in names {
+            match *name {
+                "postgres" => self.postgres.take().unwrap().crash(),
+                "nats" => self.nats = None,
+                _ => drop(self.processes.remove(*name).unwrap()),
+            }
+        }
+    }
+
+    /// The status, or 0 if nothing listens, and the body.
+    pub fn http(&self, name: &str, path: &str) -> (u16, String) {
+        let mut response = String::new();
+        let _ = TcpStream::connect(("127.0.0.1", self.ports[name])).and_then(|mut stream| {
+            write!(stream, "GET {path} HTTP/1.0\r\n\r\n")?;
+            stream.read_to_string(&mut response)
+        });
+        let status = response.split(' ').nth(1).and_then(|status| status.parse().ok());
+        (status.unwrap_or(0), response.split_once("\r\n\r\n").unwrap_or_default().1.to_owned())
+    }
+
+    pub fn log(&self, name: &str) -> String {
+        fs::read_to_string(self.folder().join(format!("{name}.log"))).unwrap_or_default()
+    }
+
+    /// The first column of each row, which must be text.
+    pub fn sql(&self, query: &str) -> Vec<String> {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            let mut connection = PgConnection::connect(&self.settings["TOCSIN_DATABASE_URL"]).await.unwrap();
+            sqlx::query_scalar(AssertSqlSafe(query)).fetch_all(&mut connection).await.unwrap()
+        })
+    }
+
+    /// `rows` is a table, perhaps with a condition.
+    pub fn count(&self, rows: &str) -> usize {
+        self.sql(&format!("SELECT count(*)::text FROM {rows}"))[0].parse().unwrap()
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for name in self.processes.keys().map(String::as_str).chain(["postgres"]) {
+                eprintln!("--- {name}\n{}", self.log(name));
+            }
+        }
+        self.processes.clear();
+        self.postgres.take().into_iter().for_each(Postgres::crash);
+    }
+}

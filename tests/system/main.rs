@@ -1,0 +1,13 @@
+//! The built binary, one process per service, over real PostgreSQL, NATS and sockets.
+
+mod bad_input;
+mod cancellation;
+mod commands;
+mod delivery;
+mod directory;
+mod group_alerts;
+mod harness;
+mod judges;
+mod lab;
+mod operations;
+mod transport;

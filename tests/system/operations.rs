@@ -1,0 +1,98 @@
+//! What an operator sees: probes, logs, trace context and settings.
+
+use std::collections::HashSet;
+use std::fs;
+
+use futures_util::StreamExt;
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::harness::*;
+
+#[test]
+fn a_service_is_alive_at_once_and_ready_only_when_it_can_work() {
+    let mut stack = Stack::bare();
+    stack.kill(&["nats"]);
+    stack.launch("controlling");
+    let says = |stack: &Stack, status: u16, text: &str| {
+        until(text, || (stack.http("controlling", "/readyz") == (status, format!("{text}\n"))).then_some(()));
+        assert_eq!(stack.http("controlling", "/healthz").0, 200);
+    };
+    says(&stack, 503, "waiting for NATS, a migrated PostgreSQL");
+    stack.launch("nats");
+    says(&stack, 503, "waiting for a migrated PostgreSQL");
+    stack.succeeds(&["migrate"]);
+    says(&stack, 200, "ready");
+    stack.kill(&["postgres"]);
+    says(&stack, 503, "waiting for a migrated PostgreSQL");
+    assert!(stack.log("controlling").contains("run `tocsin migrate`"));
+}
+
+#[test]
+fn logs_are_json_without_secrets_metrics_count_and_sigterm_ends_cleanly() {
+    let mut scene = Scene::with(";transport=tcp", &directory(), &[("TOCSIN_LOG", "debug")]);
+    scene.send("alice", raise().access_token("a-secret-token")).is_ok();
+    scene.gets("bob", alert_of("alice"));
+    let metrics = scene.stack.http("controlling", "/metrics").1;
+    assert!(
+        metrics.lines().any(|line| line.starts_with("tocsin_alerts_total{change=\"raised\"") && line.ends_with(" 1"))
+    );
+
+    let password = scene.stack.settings["TOCSIN_DATABASE_URL"].split([':', '@']).nth(2).unwrap().to_owned();
+    for name in ["edge", "participating", "controlling"] {
+        let process = scene.stack.processes.get_mut(name).unwrap();
+        process.signal(Signal::TERM);
+        assert!(process.0.wait().unwrap().success());
+        let log = scene.stack.log(name);
+        assert!(!log.contains("a-secret-token") && !log.contains(&password));
+        assert!(log.lines().all(|line| serde_json::from_str::<Value>(line).unwrap()["level"].is_string()));
+    }
+    let raised = scene
+        .stack
+        .log("controlling")
+        .lines()
+        .find(|line| line.contains("alert raised"))
+        .map(serde_json::from_str::<Value>);
+    assert_eq!(raised.unwrap().unwrap()["originator"], "sip:alice@example.org");
+}
+
+#[test]
+fn every_bus_event_of_an_alert_carries_the_same_trace() {
+    let (scene, runtime) = (Scene::start(), tokio::runtime::Runtime::new().unwrap());
+    let nats = runtime.block_on(async_nats::connect(&scene.stack.settings["TOCSIN_NATS_URL"])).unwrap();
+    let mut events = runtime.block_on(nats.subscribe("tocsin.>")).unwrap();
+    // The answer to this shows that the server has the subscription.
+    runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
+    scene.alice_alerts();
+    scene.outbox_drains();
+
+    let (mut subjects, mut traces) = (HashSet::new(), HashSet::new());
+    while let Ok(Some(event)) = runtime.block_on(async { tokio::time::timeout(QUIET, events.next()).await }) {
+        let traceparent = event.headers.unwrap().get("traceparent").unwrap().to_string();
+        traces.insert(traceparent.split('-').nth(1).unwrap().to_owned());
+        subjects.insert(event.subject.to_string());
+    }
+    assert_eq!((subjects.len(), traces.len()), (5, 1), "{subjects:?}");
+    let _context = runtime.enter();
+    drop(events);
+}
+
+#[test]
+fn a_flag_wins_over_the_environment_and_that_over_the_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("tocsin.toml");
+    let error = |variable: &str, flags: &[&str]| {
+        let mut command = tocsin();
+        command.args(["serve", "edge", "--http-listen", "127.0.0.1:0", "--config"]).arg(&file).args(flags);
+        String::from_utf8(command.env("TOCSIN_SIP_TRUSTED", variable).output().unwrap().stderr).unwrap()
+    };
+    fs::write(&file, format!("nats_url = 'nats://127.0.0.1:{}'\nsip_trusted = ['::1', 'file']", free_port())).unwrap();
+    assert!(error("", &[]).contains(r#"TOCSIN_SIP_TRUSTED: "file" is not a network"#));
+    assert!(error("variable", &[]).contains(r#""variable" is not a network"#));
+    assert!(error("variable", &["--sip-trusted", "flag"]).contains(r#""flag" is not a network"#));
+
+    fs::write(&file, "sip_lisen = 'x'").unwrap();
+    assert!(error("", &[]).contains(r#"tocsin.toml: "sip_lisen" is not a setting"#));
+    fs::write(&file, "\ndatabase_url = postgres://me:hunter2@db").unwrap();
+    assert!(error("", &[]).contains("tocsin.toml: line 2") && !error("", &[]).contains("hunter2"));
+}
