@@ -62,6 +62,8 @@ CREATE TABLE group_states (
     in_emergency boolean NOT NULL DEFAULT false,
     -- Who set the in-progress emergency state or, once it is over, who cancelled it.
     emergency_by text COLLATE "C",
+    -- When the latest accepted request reached an edge, in microseconds of Unix time.
+    heard_at     bigint NOT NULL DEFAULT 0,
     -- While alerts stand: the directory version up to which every affiliated member has been sent them.
     checked_with bigint
 ) WITH (fillfactor = 50);
@@ -82,6 +84,8 @@ CREATE TABLE alerts (
     info         text NOT NULL,
     location     text,
     recipients   text[] COLLATE "C" NOT NULL,
+    -- Earlier recipients who have left the group, and are still to hear of the cancellation.
+    former       text[] COLLATE "C" NOT NULL,
     raised_at    timestamptz NOT NULL DEFAULT now(),
     cancelled_at timestamptz,
     cancelled_by text COLLATE "C"
@@ -109,9 +113,8 @@ CREATE TABLE outbox (
     -- Members to whom an edge may be sending it, until `leased_until`.
     flying       varbit NOT NULL,
     leased_until timestamptz NOT NULL,
-    -- Members for whom the next hop holds it, until `held_until`.
-    held         varbit NOT NULL,
-    held_until   timestamptz NOT NULL DEFAULT '-infinity',
+    -- By attempt: the members for whom the next hop holds it, and until when at most.
+    holds        jsonb NOT NULL DEFAULT '{}',
     -- Whether a later batch may be waiting for this one.
     followed     boolean NOT NULL DEFAULT false,
     attempt      integer NOT NULL,

@@ -1,30 +1,21 @@
-//! Delivery: notices become letters in the outbox, claims become bus events, and reports settle them.
+//! Delivery: claims on the outbox become bus events, and reports settle them.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use tocsin_bus::{Attempt, Deliver, Renewal, Report, Stage, Template};
-use tocsin_mcptt::{GroupId, McpttId};
-use tocsin_store::directory::View;
-use tocsin_store::outbox::{self, Bits, Claim, Letter, Outcome, PERMIT};
+use tocsin_bus::{Attempt, Deliver, FanOut, Recipient, Renewal, Report, Stage};
+use tocsin_mcptt::{Exchange, GroupId};
+use tocsin_store::outbox::{self, Bits, Claim, Outcome, PERMIT};
 use tocsin_store::within_deadline;
 use tracing::Instrument;
 use uuid::Uuid;
 
 use crate::Controlling;
-use crate::decision::{Notice, Topic};
-use crate::procedures::correction;
+use crate::letters::{Message, Purpose};
+use crate::procedures::{adhoc_members, correction};
 use crate::repository::Scope;
-
-/// A letter's message, as the outbox stores it.
-#[derive(Serialize, Deserialize)]
-struct Message {
-    template: Template,
-    /// Whose alert it tells of, and whether that stands.
-    word: Option<(McpttId, bool)>,
-}
 
 /// All that a replica needs to take a report on an attempt that another one started.
 #[derive(Serialize, Deserialize)]
@@ -33,25 +24,7 @@ struct Ticket {
     batch: Uuid,
     attempt: i32,
     size: usize,
-    word: Option<(McpttId, bool)>,
-}
-
-pub fn letters(service: &Controlling, directory: &View, notices: &[Notice]) -> Result<Vec<Letter>> {
-    let letter = |notice: &Notice| {
-        let from = &directory.identities.as_ref().context("the directory names no domain")?.controlling;
-        let message = Message {
-            template: Template::to_members(from, &notice.info, notice.location.as_ref()),
-            word: notice.word(),
-        };
-        Ok(Letter {
-            topics: notice.topics.iter().map(Topic::name).collect(),
-            message: serde_json::to_string(&message)?.into(),
-            members: notice.to.clone(),
-            // An alert is retried for as long as it stands, which is until its cancellation overtakes it.
-            lifetime: (!matches!(message.word, Some((_, true)))).then_some(service.retry_for),
-        })
-    };
-    notices.iter().map(letter).collect()
+    purpose: Purpose,
 }
 
 /// Starts the attempts whose leases were taken no earlier than `leased_at`.
@@ -63,11 +36,22 @@ pub async fn dispatch(
 ) {
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
         let sending = async {
-            let Message { template, word } = serde_json::from_str(&claim.message)?;
+            let Message { template, partner, purpose } = serde_json::from_str(&claim.message)?;
             let ticket =
-                Ticket { group: group.clone(), batch: claim.batch, attempt: claim.attempt, size: claim.size, word };
+                Ticket { group: group.clone(), batch: claim.batch, attempt: claim.attempt, size: claim.size, purpose };
             let attempt = Attempt::new(serde_json::value::to_raw_value(&ticket)?, template, leased_at + PERMIT);
-            anyhow::Ok(service.bus.publish(&Deliver { attempt, members: claim.members }).await?)
+            let Some(domain) = partner else {
+                return Ok(service.bus.publish(&Deliver { attempt, members: claim.members }).await?);
+            };
+            // A partner's participating function is addressed directly (TS 24.379 6.3.3.1.11).
+            let directory = within_deadline(service.directory.view()).await?;
+            let partner = directory.partner(&domain).context("the partner is no longer in the directory")?;
+            let recipients = claim.members.into_iter().map(|(slot, user)| {
+                let mut recipient = Recipient::function(&partner.participating, partner.next_hop.as_deref());
+                (recipient.slot, recipient.user) = (slot, user);
+                recipient
+            });
+            anyhow::Ok(service.bus.publish(&FanOut { attempt, recipients: recipients.collect() }).await?)
         };
         if let Err(error) = sending.await {
             tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried");
@@ -93,7 +77,7 @@ pub async fn on_report(service: Arc<Controlling>, report: Report) -> Option<Rene
 async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Renewal>> {
     let ticket: Ticket = serde_json::from_str(report.ticket.get())?;
     let bits = |slots| Bits::from_slots(ticket.size.min(outbox::BATCH_SIZE), slots);
-    let outcome = Outcome {
+    let mut outcome = Outcome {
         batch: ticket.batch,
         attempt: ticket.attempt,
         is_running: report.stage == Stage::Running,
@@ -101,10 +85,21 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         settled: bits(&report.settled),
         held: bits(&report.held),
     };
-    if let Some((originator, stands)) = ticket.word.as_ref().filter(|_| !report.reached_late.is_empty()) {
-        let restate = |group: &_| Ok(correction::restate(group, originator, *stands, &report.reached_late));
-        let directory = service.directory.view().await?;
-        let _ = service.transact(&directory, &ticket.group, Scope::AlertOf(originator), None, restate).await?;
+    let directory = service.directory.view().await?;
+    match &ticket.purpose {
+        Purpose::Word(word) if !report.reached_late.is_empty() => {
+            let restate = |group: &_| Ok(correction::restate(group, word, &report.reached_late));
+            let _ =
+                service.transact(&directory, &ticket.group, Scope::AlertOf(&word.originator), None, restate).await?;
+        }
+        Purpose::Ask(partner) if !report.refused.is_empty() => {
+            tracing::warn!(partner, group = %ticket.group, "a partner refuses the criteria, so none of its users is alerted");
+            let names_nobody = |group: &_| adhoc_members::take_list(group, partner, Exchange::Answer, &[]);
+            let _ = service.transact(&directory, &ticket.group, Scope::Everything, None, names_nobody).await?;
+            outcome.reached = bits(&report.refused);
+        }
+        Purpose::Stop if !report.refused.is_empty() => outcome.reached = bits(&report.refused),
+        _ => {}
     }
     let turn = service.turns.of(&ticket.group).read().await;
     let settled = outbox::settle(&service.pool, &outcome).await?;
@@ -113,5 +108,5 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         let process = service.process.clone();
         process.spawn(async move { advance(&service, &ticket.group).await }.in_current_span());
     }
-    Ok(outcome.is_running.then(|| Renewal { wanted: settled.wanted, milliseconds: PERMIT.as_millis() as u64 }))
+    Ok(Some(Renewal { wanted: settled.wanted, milliseconds: PERMIT.as_millis() as u64 }))
 }

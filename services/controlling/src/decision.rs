@@ -1,9 +1,10 @@
 //! What a procedure decides: changes to the group, and notices to its members.
 
+use serde::{Deserialize, Serialize};
 use tocsin_bus::SipResponse;
 use tocsin_mcptt::{Info, Location, McpttId, Warning};
 
-use crate::group::Alert;
+use crate::group::{Adhoc, Alert, Group};
 
 /// Commits as a whole, or not at all.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -15,7 +16,32 @@ pub struct Decision {
     pub cleared: Option<(McpttId, McpttId)>,
     /// Who ends the in-progress emergency state.
     pub emergency_ended_by: Option<McpttId>,
+    pub adhoc: Option<GroupChange>,
     pub notices: Vec<Notice>,
+    /// Members who are no longer owed what was said on a topic.
+    pub recalled: Vec<(Topic, Vec<McpttId>)>,
+    pub queries: Vec<Query>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum GroupChange {
+    Save(Adhoc),
+    Forget,
+}
+
+/// A MESSAGE to a partner's participating function about determining the group's members. It replaces the last.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Query {
+    pub partner: String,
+    pub info: Info,
+}
+
+/// What a notice says of an alert.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Word {
+    pub originator: McpttId,
+    pub stands: bool,
+    pub is_adhoc: bool,
 }
 
 impl Decision {
@@ -40,6 +66,28 @@ impl Decision {
         Self { emergency_ended_by: Some(by.clone()), ..self }
     }
 
+    pub fn save_group(self, adhoc: Adhoc) -> Self {
+        Self { adhoc: Some(GroupChange::Save(adhoc)), ..self }
+    }
+
+    pub fn forget_group(self) -> Self {
+        Self { adhoc: Some(GroupChange::Forget), ..self }
+    }
+
+    /// The adhoc group as it will be.
+    pub fn adhoc_after<'a>(&'a self, group: &'a Group) -> Option<&'a Adhoc> {
+        match &self.adhoc {
+            Some(GroupChange::Save(adhoc)) => Some(adhoc),
+            Some(GroupChange::Forget) => None,
+            None => group.adhoc.as_ref(),
+        }
+    }
+
+    pub fn recall(mut self, topic: Topic, members: Vec<McpttId>) -> Self {
+        self.recalled.push((topic, members));
+        self
+    }
+
     pub fn notify(mut self, notice: Notice) -> Self {
         if !notice.to.is_empty() {
             self.notices.push(notice);
@@ -55,6 +103,8 @@ pub enum Topic {
     Alert(McpttId),
     /// The group's in-progress emergency state.
     Emergency,
+    /// What this partner is to determine.
+    Query(String),
 }
 
 impl Topic {
@@ -62,6 +112,7 @@ impl Topic {
         match self {
             Self::Alert(originator) => format!("alert/{originator}"),
             Self::Emergency => "emergency".into(),
+            Self::Query(partner) => format!("query/{partner}"),
         }
     }
 }
@@ -87,11 +138,13 @@ impl Notice {
     }
 
     /// Whose alert this tells members of, and whether it stands.
-    pub fn word(&self) -> Option<(McpttId, bool)> {
-        let stands = self.info.alert_ind.filter(|_| self.info.alert_ind_rcvd.is_none())?;
+    pub fn word(&self) -> Option<Word> {
+        let stands = self.info.alert_ind.or(self.info.adhoc_alert_ind).filter(|_| !self.info.is_receipt())?;
         self.topics.iter().find_map(|topic| match topic {
-            Topic::Alert(originator) => Some((originator.clone(), stands)),
-            Topic::Emergency => None,
+            Topic::Alert(originator) => {
+                Some(Word { originator: originator.clone(), stands, is_adhoc: self.info.adhoc_alert_ind.is_some() })
+            }
+            _ => None,
         })
     }
 }
@@ -107,6 +160,11 @@ pub enum Refusal {
     AlertStands {
         emergency_stands: bool,
     },
+    AdhocAlertNotAllowed,
+    /// The user may not cancel or change an adhoc alert.
+    AdhocAlertStands,
+    /// The criteria cannot be evaluated, for this cause.
+    Criteria(String),
     Warning(Warning),
 }
 
@@ -127,6 +185,9 @@ impl From<Refusal> for SipResponse {
                 info.emergency_ind = emergency_stands.then_some(true);
                 forbidden.with_part(&info)
             }
+            Refusal::AdhocAlertNotAllowed => forbidden.with_part(&Info::new().adhoc_alert_ind(false)),
+            Refusal::AdhocAlertStands => forbidden.with_part(&Info::new().adhoc_alert_ind(true)),
+            Refusal::Criteria(cause) => SipResponse::from(Warning::CannotDetermineParticipants).because(cause),
             Refusal::Warning(warning) => warning.into(),
         }
     }

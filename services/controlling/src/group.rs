@@ -1,8 +1,10 @@
 //! The facts that a procedure decides on.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tocsin_mcptt::{GroupId, Info, Location, McpttId};
+use serde::{Deserialize, Serialize};
+use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_store::directory;
 use uuid::Uuid;
 
@@ -16,11 +18,59 @@ pub struct Alert {
     pub location: Option<Location>,
     /// Everyone who has been sent it or is owed it, sorted.
     pub recipients: Vec<McpttId>,
+    /// Earlier recipients who have left the group without being told that it is over, sorted.
+    pub former: Vec<McpttId>,
+}
+
+/// A group that exists only for an alert.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Adhoc {
+    pub originator: McpttId,
+    /// Set while members are to be determined.
+    pub criteria: Option<Criteria>,
+    /// Rises with each change of the criteria.
+    pub epoch: i32,
+    /// Where the originator was when they were set.
+    pub origin: Option<Fix>,
+    /// The revision of [`Matches`] that has been acted on.
+    pub revision: i64,
+    /// By domain.
+    pub partners: BTreeMap<String, PartnerShare>,
+}
+
+/// A partner's part in an adhoc group.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PartnerShare {
+    /// What it was last asked.
+    pub criteria: String,
+    /// Set until it has answered that.
+    pub ask_again_at: Option<i64>,
+    /// Its users who match, sorted.
+    pub members: Vec<McpttId>,
+}
+
+/// What our determination service has found.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Matches {
+    pub revision: i64,
+    /// Where the originator was last seen.
+    pub anchor: Option<Fix>,
+    pub members: Vec<McpttId>,
+}
+
+impl Adhoc {
+    /// The next deadline.
+    pub fn due_at(&self) -> Option<i64> {
+        self.partners.values().filter_map(|share| share.ask_again_at).min()
+    }
 }
 
 #[derive(Debug, Clone)]
 pub struct Group {
     pub id: GroupId,
+    /// The database's clock. Times are microseconds of Unix time.
+    pub now: i64,
     /// The group document and the members.
     pub definition: Option<Arc<directory::Group>>,
     /// Those who have affiliated since the directory set the group up.
@@ -29,6 +79,12 @@ pub struct Group {
     pub in_emergency: bool,
     /// The standing alerts within the scope that was loaded.
     pub alerts: Vec<Alert>,
+    /// For a group without a definition: whether it ever had an alert.
+    pub has_had_alerts: bool,
+    pub adhoc: Option<Adhoc>,
+    pub matches: Option<Matches>,
+    /// The domain of each partner system.
+    pub partners: Vec<String>,
 }
 
 impl Group {
@@ -46,6 +102,11 @@ impl Group {
     pub fn affiliated(&self) -> Vec<McpttId> {
         let provisioned = self.definition.iter().flat_map(|definition| &definition.affiliated);
         union(provisioned, self.affiliations.iter().filter(|user| self.has_member(user)))
+    }
+
+    /// An adhoc group's one alert.
+    pub fn adhoc_alert(&self) -> Option<&Alert> {
+        self.alert_of(&self.adhoc.as_ref()?.originator)
     }
 
     pub fn alert_of(&self, originator: &McpttId) -> Option<&Alert> {
@@ -69,4 +130,9 @@ pub fn union<'a>(
     users.sort();
     users.dedup();
     users.into_iter().cloned().collect()
+}
+
+/// Those in the first who are not in the second, which must be sorted.
+pub fn difference(one: &[McpttId], sorted: &[McpttId]) -> Vec<McpttId> {
+    one.iter().filter(|user| sorted.binary_search(user).is_err()).cloned().collect()
 }

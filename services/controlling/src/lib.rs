@@ -6,6 +6,8 @@
 mod courier;
 mod decision;
 mod group;
+mod letters;
+mod partners;
 mod procedures;
 mod repository;
 mod requests;
@@ -53,9 +55,10 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
             .build(),
     });
     bus.serve(&service, requests::from_participating).await?;
-    bus.serve(&service, requests::from_edge).await?;
+    bus.serve(&service, partners::from_edge).await?;
     bus.serve(&service, courier::on_report).await?;
     bus.serve(&service, upkeep::on_bound).await?;
+    bus.serve(&service, upkeep::on_matched).await?;
     process.spawn_loop(upkeep::run(service));
     Ok(())
 }

@@ -1,27 +1,36 @@
 //! Reads a group in one statement, and commits a decision about it in another.
 
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use anyhow::Result;
 use serde::Deserialize;
 use sqlx::types::Json;
 use sqlx::{Postgres, QueryBuilder};
-use tocsin_mcptt::{GroupId, Info, Location, McpttId};
+use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_store::directory::View;
 use tocsin_store::outbox::{BATCHES_JSON, Batch, Plan};
 use tocsin_store::{Pool, joined, split};
 use uuid::Uuid;
 
-use crate::decision::{Decision, Topic};
-use crate::group::{Alert, Group};
+use crate::decision::{Decision, GroupChange, Topic};
+use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
 
 /// How much of a group a procedure needs.
 #[derive(Debug, Clone, Copy)]
 pub enum Scope<'a> {
     /// The alert of one originator.
     AlertOf(&'a McpttId),
-    /// Every alert. Committing in this scope records that no member is late.
+    /// Every alert. A decision in this scope must leave no member late.
     Everything,
+}
+
+/// Tells one request from another, and from its own repeats.
+#[derive(Debug, Clone, Copy)]
+pub struct Stamp {
+    pub key: Uuid,
+    /// When it reached an edge.
+    pub received_at: i64,
 }
 
 /// A group as it was read.
@@ -30,79 +39,123 @@ pub struct Loaded {
     pub outbox: Vec<Batch>,
     /// Whether the request has been accepted before.
     pub is_repeat: bool,
+    /// When the latest accepted request reached an edge.
+    pub heard_at: i64,
+    pub checked_with: Option<i64>,
     version: i64,
-    checked_with: Option<i64>,
 }
 
 #[derive(sqlx::FromRow)]
 struct Row {
+    now: i64,
     version: i64,
     in_emergency: bool,
+    heard_at: i64,
     checked_with: Option<i64>,
     is_repeat: bool,
+    has_had_alerts: bool,
     affiliations: String,
     alerts: Json<Vec<AlertRow>>,
+    adhoc: Option<Json<AdhocRow>>,
+    matches: Option<Json<(i64, Option<Fix>, String)>>,
     outbox: Json<Vec<Batch>>,
 }
 
 #[derive(Deserialize)]
-struct AlertRow {
-    id: Uuid,
+struct AlertRow(Uuid, McpttId, Info, Option<Location>, String, String);
+
+#[derive(Deserialize)]
+struct AdhocRow {
     originator: McpttId,
-    info: Info,
-    location: Option<Location>,
-    recipients: String,
+    criteria: Option<Criteria>,
+    epoch: i32,
+    origin: Option<Fix>,
+    revision: i64,
+    partners: BTreeMap<String, PartnerShare>,
 }
 
-static LOAD: LazyLock<String> = LazyLock::new(|| {
-    format!(
-        "SELECT coalesce(version, 0) AS version, coalesce(in_emergency, false) AS in_emergency, checked_with,
-                EXISTS (SELECT FROM requests WHERE key = $2) AS is_repeat,
-                (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = $1) AS affiliations,
-                (SELECT coalesce(json_agg(json_build_object('id', id, 'originator', originator, 'info', info,
-                                          'location', location, 'recipients', array_to_string(recipients, ' '))), '[]')
-                 FROM alerts WHERE group_id = $1 AND cancelled_at IS NULL AND ($3 IS NULL OR originator = $3)) AS alerts,
-                (SELECT {BATCHES_JSON} FROM outbox WHERE group_id = $1 AND ($4 IS NULL OR topics && $4)) AS outbox
-         FROM (SELECT) one LEFT JOIN group_states ON group_id = $1"
-    )
+const STATE: &str = "
+    (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, checked_with,
+    coalesce(in_emergency, false) AS in_emergency, coalesce(heard_at, 0) AS heard_at,
+    EXISTS (SELECT FROM requests WHERE key = $2) AS is_repeat,
+    (SELECT coalesce(json_agg(json_build_array(id, originator, info, location, array_to_string(recipients, ' '),
+                                               array_to_string(former, ' '))), '[]')
+     FROM alerts WHERE group_id = $1 AND cancelled_at IS NULL AND ($3 IS NULL OR originator = $3)) AS alerts";
+const DEFINED: &str = "
+    (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = $1) AS affiliations,
+    false AS has_had_alerts, NULL::json AS adhoc, NULL::json AS matches";
+const ADHOC: &str = "
+    '' AS affiliations, EXISTS (SELECT FROM alerts WHERE group_id = $1) AS has_had_alerts,
+    (SELECT to_json(adhoc_groups) FROM adhoc_groups WHERE group_id = $1) AS adhoc,
+    (SELECT json_build_array(revision, anchor, array_to_string(members, ' ')) FROM determinations
+     WHERE group_id = $1 AND partner IS NULL) AS matches";
+
+/// For a group of the directory, and for any other.
+static LOAD: LazyLock<[String; 2]> = LazyLock::new(|| {
+    [DEFINED, ADHOC].map(|rest| {
+        format!(
+            "SELECT {STATE}, {rest},
+                 (SELECT {BATCHES_JSON} FROM outbox WHERE group_id = $1 AND ($4 IS NULL OR topics && $4)) AS outbox
+             FROM (SELECT) one LEFT JOIN group_states ON group_id = $1"
+        )
+    })
 });
 
-pub async fn load(pool: &Pool, directory: &View, id: &GroupId, scope: Scope<'_>, key: Option<Uuid>) -> Result<Loaded> {
+pub async fn load(
+    pool: &Pool,
+    directory: &View,
+    id: &GroupId,
+    scope: Scope<'_>,
+    stamp: Option<Stamp>,
+) -> Result<Loaded> {
     let originator = match scope {
         Scope::AlertOf(originator) => Some(originator),
         Scope::Everything => None,
     };
-    let row: Row = sqlx::query_as(LOAD.as_str())
+    let definition = directory.group(id).await?;
+    let row: Row = sqlx::query_as(LOAD[usize::from(definition.is_none())].as_str())
         .bind(id.as_str())
-        .bind(key)
+        .bind(stamp.map(|stamp| stamp.key))
         .bind(originator.map(|originator| originator.as_str()))
         .bind(originator.map(|originator| [Topic::Alert(originator.clone()).name(), Topic::Emergency.name()]))
         .fetch_one(pool)
         .await?;
-    let alerts = row.alerts.0.into_iter().map(|AlertRow { id, originator, info, location, recipients }| {
-        Ok(Alert { id, originator, info, location, recipients: split(&recipients)? })
+    let alerts = row.alerts.0.into_iter().map(|AlertRow(id, originator, info, location, recipients, former)| {
+        Ok(Alert { id, originator, info, location, recipients: split(&recipients)?, former: split(&former)? })
     });
+    let adhoc = row.adhoc.map(|Json(AdhocRow { originator, criteria, epoch, origin, revision, partners })| Adhoc {
+        originator,
+        criteria,
+        epoch,
+        origin,
+        revision,
+        partners,
+    });
+    let matches = row
+        .matches
+        .map(|Json((revision, anchor, members))| split(&members).map(|members| Matches { revision, anchor, members }));
     let group = Group {
         id: id.clone(),
-        definition: directory.group(id).await?,
+        now: row.now,
+        definition,
         affiliations: split(&row.affiliations)?,
         in_emergency: row.in_emergency,
         alerts: alerts.collect::<Result<_>>()?,
+        has_had_alerts: row.has_had_alerts,
+        adhoc,
+        matches: matches.transpose()?,
+        partners: directory.partners.iter().map(|partner| partner.domain.clone()).collect(),
     };
-    Ok(Loaded {
-        group,
-        outbox: row.outbox.0,
-        is_repeat: row.is_repeat,
-        version: row.version,
-        checked_with: row.checked_with,
-    })
+    let Row { outbox: Json(outbox), is_repeat, heard_at, checked_with, version, .. } = row;
+    Ok(Loaded { group, outbox, is_repeat, heard_at, checked_with, version })
 }
 
 impl Loaded {
     /// The directory version up to which no member will be late for an alert, after this decision.
     pub fn checked_after(&self, decision: &Decision, scope: Scope, directory: &View) -> Option<i64> {
+        let standing = self.group.alerts.len() + decision.saved.len() - usize::from(decision.cleared.is_some());
         match (scope, self.checked_with) {
-            (Scope::Everything, _) => (!self.group.alerts.is_empty()).then_some(directory.version),
+            (Scope::Everything, _) => (standing > 0).then_some(directory.version),
             (_, Some(_)) if decision.affiliated.is_some() => Some(0),
             (_, Some(version)) => Some(version.min(directory.version)),
             (_, None) => (!decision.saved.is_empty()).then_some(directory.version),
@@ -116,36 +169,56 @@ impl Loaded {
         decision: &Decision,
         plan: &Plan,
         checked_with: Option<i64>,
-        key: Option<Uuid>,
+        stamp: Option<Stamp>,
     ) -> sqlx::Result<bool> {
-        let mut query = QueryBuilder::<Postgres>::new(
-            "WITH decided AS (
-                 INSERT INTO group_states AS old (group_id, version, in_emergency, emergency_by, checked_with) VALUES (",
-        );
+        let adhoc = decision.adhoc_after(&self.group);
+        let mut query = QueryBuilder::<Postgres>::new("WITH new AS (SELECT ");
         (query.separated(", "))
             .push_bind(self.group.id.as_str())
+            .push_unseparated(" AS id")
             .push_bind(self.version + 1)
+            .push_unseparated(" AS version")
             .push_bind(self.group.in_emergency && decision.emergency_ended_by.is_none())
+            .push_unseparated(" AS in_emergency")
             .push_bind(decision.emergency_ended_by.as_ref().map(|user| user.as_str()))
-            .push_bind(checked_with);
-        query.push(
-            ") ON CONFLICT (group_id) DO UPDATE
-               SET version = excluded.version, in_emergency = excluded.in_emergency, checked_with = excluded.checked_with,
-                   emergency_by = coalesce(excluded.emergency_by, old.emergency_by)
-               WHERE old.version = excluded.version - 1
-               RETURNING group_id, version)",
-        );
-        if let Some(key) = key {
-            query.push(", remembered AS (INSERT INTO requests (key) SELECT ").push_bind(key).push(" FROM decided)");
+            .push_unseparated(" AS emergency_by")
+            .push_bind(self.heard_at.max(stamp.map_or(0, |stamp| stamp.received_at)))
+            .push_unseparated(" AS heard_at")
+            .push_bind(checked_with)
+            .push_unseparated(" AS checked_with")
+            .push("to_timestamp(")
+            .push_bind_unseparated(adhoc.and_then(Adhoc::due_at))
+            .push_unseparated(" / 1e6) AS due_at")
+            .push("CASE WHEN ")
+            .push_bind_unseparated(self.group.definition.is_none() && adhoc.is_none())
+            .push_unseparated(" THEN now() END AS forgotten_at");
+        query.push(if self.version == 0 {
+            "), decided AS (
+                INSERT INTO group_states (group_id, version, in_emergency, emergency_by, heard_at, checked_with, due_at, forgotten_at)
+                TABLE new ON CONFLICT DO NOTHING RETURNING group_id, version)"
+        } else {
+            "), decided AS (
+                UPDATE group_states old
+                SET (version, in_emergency, emergency_by, heard_at, checked_with, due_at, forgotten_at) =
+                    (new.version, new.in_emergency, coalesce(new.emergency_by, old.emergency_by), new.heard_at,
+                     new.checked_with, new.due_at, new.forgotten_at)
+                FROM new WHERE group_id = new.id AND old.version = new.version - 1 RETURNING group_id, old.version)"
+        });
+        if let Some(stamp) = stamp {
+            query
+                .push(", remembered AS (INSERT INTO requests (key) SELECT ")
+                .push_bind(stamp.key)
+                .push(" FROM decided)");
         }
-        push_changes(&mut query, decision);
+        push_alerts(&mut query, decision);
+        push_adhoc(&mut query, decision);
         plan.push_sql(&mut query, &self.group.id);
         query.push(" SELECT FROM decided");
         Ok(query.build().fetch_optional(pool).await?.is_some())
     }
 }
 
-fn push_changes(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
+fn push_alerts(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
     if let Some(user) = &decision.affiliated {
         query.push(", affiliated AS (INSERT INTO group_affiliations SELECT group_id, ").push_bind(user.as_str());
         query.push(" FROM decided ON CONFLICT DO NOTHING)");
@@ -154,19 +227,21 @@ fn push_changes(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
         let alerts = || decision.saved.iter();
         query.push(
             ", saved AS (
-                INSERT INTO alerts (id, group_id, originator, info, location, recipients)
-                SELECT id, group_id, originator, info, location, string_to_array(recipients, ' ') FROM decided, unnest(",
+                INSERT INTO alerts (id, group_id, originator, info, location, recipients, former)
+                SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' ')
+                FROM decided, unnest(",
         );
         (query.separated(", "))
             .push_bind(alerts().map(|alert| alert.id).collect::<Vec<_>>())
             .push_bind(alerts().map(|alert| alert.originator.as_str()).collect::<Vec<_>>())
             .push_bind(alerts().map(|alert| alert.info.to_xml()).collect::<Vec<_>>())
             .push_bind(alerts().map(|alert| alert.location.as_ref().map(Location::to_xml)).collect::<Vec<_>>())
-            .push_bind(alerts().map(|alert| joined(&alert.recipients)).collect::<Vec<_>>());
+            .push_bind(alerts().map(|alert| joined(&alert.recipients)).collect::<Vec<_>>())
+            .push_bind(alerts().map(|alert| joined(&alert.former)).collect::<Vec<_>>());
         query.push(
-            ") alert(id, originator, info, location, recipients)
+            ") alert(id, originator, info, location, recipients, former)
                 ON CONFLICT (id) DO UPDATE
-                SET info = excluded.info, location = excluded.location, recipients = excluded.recipients)",
+                SET (info, location, recipients, former) = (excluded.info, excluded.location, excluded.recipients, excluded.former))",
         );
     }
     if let Some((originator, by)) = &decision.cleared {
@@ -176,14 +251,53 @@ fn push_changes(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
     }
 }
 
-/// Some of the groups whose standing alerts may not have gone to every affiliated member.
-pub async fn unchecked_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<GroupId>> {
-    let query = "SELECT coalesce(string_agg(group_id, ' '), '')
-                 FROM (SELECT group_id FROM group_states WHERE checked_with < $1 LIMIT 256) unchecked";
+fn push_adhoc(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
+    match &decision.adhoc {
+        Some(GroupChange::Save(adhoc)) => {
+            query.push(
+                ", adhoc AS (
+                    INSERT INTO adhoc_groups (group_id, originator, criteria, epoch, origin, revision, partners) SELECT group_id, ",
+            );
+            (query.separated(", "))
+                .push_bind(adhoc.originator.as_str())
+                .push_bind(adhoc.criteria.as_ref().map(Criteria::as_str))
+                .push_bind(adhoc.epoch)
+                .push_bind(adhoc.origin.map(Json))
+                .push_bind(adhoc.revision)
+                .push_bind(Json(&adhoc.partners));
+            query.push(
+                " FROM decided ON CONFLICT (group_id) DO UPDATE SET (criteria, epoch, origin, revision, partners) =
+                    (excluded.criteria, excluded.epoch, excluded.origin, excluded.revision, excluded.partners))",
+            );
+        }
+        Some(GroupChange::Forget) => {
+            query.push(
+                ", adhoc AS (DELETE FROM adhoc_groups USING decided WHERE adhoc_groups.group_id = decided.group_id)",
+            );
+        }
+        None => {}
+    }
+}
+
+/// Some of the groups that have a deadline behind them, or members who may be late for an alert.
+pub async fn due_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<GroupId>> {
+    let query = "SELECT coalesce(string_agg(group_id, ' '), '') FROM (
+                     (SELECT group_id FROM group_states WHERE due_at <= now() ORDER BY due_at LIMIT 128)
+                     UNION (SELECT group_id FROM group_states WHERE checked_with < $1 LIMIT 128)) due";
     split(&sqlx::query_scalar::<_, String>(query).bind(directory.version).fetch_one(pool).await?)
 }
 
-/// Forgets requests that are too old to be repeated.
-pub async fn forget_requests(pool: &Pool) -> sqlx::Result<()> {
-    sqlx::query("DELETE FROM requests WHERE accepted_at < now() - interval '15 minutes'").execute(pool).await.map(drop)
+/// The adhoc groups whose latest matches have not been acted on.
+pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
+    let query = "SELECT coalesce(string_agg(group_id, ' '), '') FROM adhoc_groups JOIN determinations USING (group_id)
+                 WHERE adhoc_groups.revision <> determinations.revision";
+    split(&sqlx::query_scalar::<_, String>(query).fetch_one(pool).await?)
+}
+
+/// Removes requests that are too old to be repeated, and what is left of adhoc groups that are long over.
+pub async fn tidy(pool: &Pool) -> sqlx::Result<()> {
+    let query = "WITH old AS (DELETE FROM requests WHERE accepted_at < now() - interval '15 minutes')
+                 DELETE FROM group_states WHERE forgotten_at < now() - interval '1 minute'
+                     AND NOT EXISTS (SELECT FROM outbox WHERE outbox.group_id = group_states.group_id)";
+    sqlx::query(query).execute(pool).await.map(drop)
 }

@@ -1,51 +1,122 @@
-//! Requests to the controlling function.
+//! Requests to raise, change and cancel alerts.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
-use tocsin_bus::{EmergencyNotification, SipResponse, ToControlling};
-use tocsin_mcptt::feature;
+use anyhow::Result;
+use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
+use tocsin_mcptt::{Exchange, Fix, GroupId, Location, feature};
+use tocsin_store::directory::View;
 use tocsin_store::within_deadline;
 use uuid::Uuid;
 
 use crate::Controlling;
-use crate::procedures::{Request, alert};
-use crate::repository::Scope;
+use crate::decision::Refusal;
+use crate::procedures::adhoc_alert::{self, Checked};
+use crate::procedures::{Request, adhoc_cancellation, alert};
+use crate::repository::{Scope, Stamp};
 
-/// Our own participating function has vouched for the sender.
-pub async fn from_participating(service: Arc<Controlling>, notification: EmergencyNotification) -> SipResponse {
-    // TS 24.379 12.1.3.1 step 1. A 200 means stored, so anything less is a 500.
-    within_deadline(handle(&service, notification)).await.unwrap_or_else(|error| {
+/// An alert does not wait longer than this to learn where its sender was last seen.
+const WHEREABOUTS_WITHIN: Duration = Duration::from_millis(300);
+
+/// Step 1 of each clause. A 200 means stored, so anything less is a 500.
+pub async fn or_try_again(work: impl Future<Output = Result<SipResponse>>) -> SipResponse {
+    within_deadline(work).await.unwrap_or_else(|error| {
         tracing::warn!(%error, "cannot store a request, so its sender is told to try again");
         SipResponse::try_again()
     })
 }
 
-/// This function believes `<mcptt-calling-user-id>`, so a client must not reach it.
-pub async fn from_edge(_: Arc<Controlling>, _: ToControlling) -> SipResponse {
-    SipResponse::new(403).because("only a participating function may address the controlling function")
+pub fn respond(directory: &View, outcome: Result<(), Refusal>) -> Result<SipResponse> {
+    Ok(outcome.map_or_else(SipResponse::from, |()| SipResponse::new(200)).asserting(&directory.own()?.controlling))
 }
 
-async fn handle(service: &Arc<Controlling>, notification: EmergencyNotification) -> Result<SipResponse> {
-    let EmergencyNotification { key, info, location, accept_contact, .. } = notification;
-    let (Some(group), Some(sender), Some(_)) = (info.requested_group(), info.calling_user_id.clone(), info.alert_ind)
-    else {
-        return Ok(
-            SipResponse::new(400).because("mcptt-info needs mcptt-request-uri, mcptt-calling-user-id and alert-ind")
-        );
+/// Our own participating function has vouched for the sender.
+pub async fn from_participating(service: Arc<Controlling>, notification: EmergencyNotification) -> SipResponse {
+    or_try_again(async { handle(&service, &*service.directory.view().await?, notification).await }).await
+}
+
+/// Takes a request whose `<mcptt-calling-user-id>` can be believed.
+pub async fn handle(
+    service: &Arc<Controlling>,
+    directory: &View,
+    notification: EmergencyNotification,
+) -> Result<SipResponse> {
+    let EmergencyNotification { key, received_at, info, location, accept_contact, .. } = notification;
+    let Some(sender) = info.calling_user_id.clone() else {
+        return Ok(SipResponse::new(400).because("mcptt-info has no mcptt-calling-user-id"));
     };
-    let directory = service.directory.view().await?;
     let request = Request {
         id: Uuid::now_v7(),
         profile: directory.user(&sender).await?,
+        is_from_partner: directory.partner_of(&sender).is_some(),
         sender,
         has_icsi: feature::accepts_icsi(accept_contact.iter().map(String::as_str)),
         info,
         location,
     };
-    let scope = Scope::AlertOf(request.originator());
-    let outcome =
-        service.transact(&directory, &group, scope, Some(key), |group| alert::handle(group, &request)).await?;
-    let identity = &directory.identities.as_ref().context("the directory names no domain")?.controlling;
-    Ok(outcome.map_or_else(SipResponse::from, |()| SipResponse::new(200)).asserting(identity))
+    let (stamp, everything, info) = (Some(Stamp { key, received_at }), Scope::Everything, &request.info);
+    let changes_criteria = Exchange::of(info) == Some(Exchange::ChangeCriteria);
+    let outcome = match (info.requested_group(), info.adhoc_alert_ind) {
+        (_, Some(true)) if !changes_criteria => {
+            // Every repeat of the request names the same group.
+            let id: GroupId =
+                format!("sip:adhoc-{}@{}", key.simple(), directory.service.domain.as_deref().unwrap_or_default())
+                    .parse()?;
+            let checked = check_criteria(service, directory, &request, received_at, true).await?;
+            service
+                .transact(directory, &id, everything, stamp, |group| adhoc_alert::raise(group, &request, &checked))
+                .await?
+        }
+        (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
+        (Some(id), _) if changes_criteria => {
+            let checked = check_criteria(service, directory, &request, received_at, false).await?;
+            service
+                .transact(directory, &id, everything, stamp, |group| {
+                    adhoc_alert::change_criteria(group, &request, &checked)
+                })
+                .await?
+        }
+        (Some(id), Some(_)) => {
+            service
+                .transact(directory, &id, everything, stamp, |group| adhoc_cancellation::cancel(group, &request))
+                .await?
+        }
+        (Some(_), None) if info.alert_ind.is_none() => {
+            return Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind"));
+        }
+        (Some(id), None) => {
+            let scope = Scope::AlertOf(request.originator());
+            service.transact(directory, &id, scope, stamp, |group| alert::handle(group, &request)).await?
+        }
+    };
+    if let Err(Refusal::Criteria(cause)) = &outcome {
+        tracing::warn!(user = %request.sender, cause, "an adhoc alert is refused, because its criteria cannot be evaluated");
+    }
+    respond(directory, outcome)
+}
+
+/// For a new alert, `near:` needs to know where its sender is: from the request, or else from their last report.
+async fn check_criteria(
+    service: &Controlling,
+    directory: &View,
+    request: &Request,
+    at: i64,
+    is_new: bool,
+) -> Result<Checked> {
+    let criteria = match directory.criteria(request.info.criteria.as_deref().unwrap_or_default()).await? {
+        Ok(criteria) => criteria,
+        Err(cause) => return Ok(Err(cause)),
+    };
+    let mut origin = request.location.as_ref().and_then(Location::position).map(|position| Fix { position, at });
+    if is_new && origin.is_none() && criteria.follows_originator() {
+        // If the determination service is away, it finds the position itself when it is back.
+        match service.bus.request(&Whereabouts(request.sender.clone()), WHEREABOUTS_WITHIN).await {
+            Ok(None) if criteria.anchored_at(None).is_none() => {
+                return Ok(Err("near: needs the sender's position, which is unknown".into()));
+            }
+            known => origin = known.ok().flatten(),
+        }
+    }
+    Ok(Ok((criteria, origin)))
 }

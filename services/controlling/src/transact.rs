@@ -5,19 +5,24 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Result;
+use futures_util::future::BoxFuture;
 use opentelemetry::KeyValue;
+use tocsin_bus::{Affiliated, CriteriaChanged};
 use tocsin_mcptt::GroupId;
 use tocsin_store::directory::View;
 use tocsin_store::outbox::Plan;
 use tokio::sync::RwLock;
 use tracing::Instrument;
-use uuid::Uuid;
 
 use crate::decision::{Decision, Refusal};
-use crate::group::Group;
-use crate::procedures::late_entry;
-use crate::repository::{self, Scope};
+use crate::group::{Adhoc, Group};
+use crate::letters::letters;
+use crate::procedures::{adhoc_members, late_entry};
+use crate::repository::{self, Scope, Stamp};
 use crate::{Controlling, courier};
+
+/// By this many microseconds after a request came, its sender has been told to try again.
+const ABANDONED_AFTER: i64 = 4_000_000;
 
 /// Lets one replica's requests about a group take turns, instead of racing and starting again.
 pub struct Turns {
@@ -41,56 +46,64 @@ impl Turns {
 impl Controlling {
     /// Runs a procedure, again if another replica commits first. `Ok(Ok(()))` means that its decision is stored.
     ///
-    /// A request whose `key` has been accepted before is accepted again, and changes nothing.
+    /// A request that has been accepted before is accepted again, and changes nothing.
     pub async fn transact(
         self: &Arc<Self>,
         directory: &View,
         id: &GroupId,
         scope: Scope<'_>,
-        key: Option<Uuid>,
+        stamp: Option<Stamp>,
         procedure: impl Fn(&Group) -> Result<Decision, Refusal>,
     ) -> Result<Result<(), Refusal>> {
         let _turn = self.turns.of(id).write().await;
         loop {
-            let loaded = repository::load(&self.pool, directory, id, scope, key).await?;
+            let loaded = repository::load(&self.pool, directory, id, scope, stamp).await?;
             if loaded.is_repeat {
                 return Ok(Ok(()));
             }
+            // It may have lain in a paused process while its sender, told to try again, went on to the next.
+            let is_overtaken =
+                |stamp: Stamp| stamp.received_at < loaded.heard_at.min(loaded.group.now - ABANDONED_AFTER);
+            anyhow::ensure!(
+                !stamp.is_some_and(is_overtaken),
+                "the request is stale, and a later one has been accepted"
+            );
             let decision = match procedure(&loaded.group) {
                 Ok(decision) => decision,
                 Err(refusal) => return Ok(Err(refusal)),
             };
-            let plan = Plan::new(&loaded.outbox, courier::letters(self, directory, &decision.notices)?);
             let checked_with = loaded.checked_after(&decision, scope, directory);
+            if stamp.is_none() && decision == Decision::accept() && checked_with == loaded.checked_with {
+                return Ok(Ok(()));
+            }
+            let plan = Plan::new(&loaded.outbox, letters(directory, &decision, self.retry_for)?);
             let leased_at = SystemTime::now();
-            if loaded.commit(&self.pool, &decision, &plan, checked_with, key).await? {
+            if loaded.commit(&self.pool, &decision, &plan, checked_with, stamp).await? {
                 self.record(&loaded.group, &decision);
-                self.follow_up(id.clone(), plan, leased_at, checked_with == Some(0));
+                let epoch =
+                    |adhoc: Option<&Adhoc>| adhoc.filter(|adhoc| adhoc.criteria.is_some()).map(|adhoc| adhoc.epoch);
+                let follow_up = FollowUp {
+                    group: id.clone(),
+                    plan,
+                    leased_at,
+                    has_new_criteria: epoch(loaded.group.adhoc.as_ref()) != epoch(decision.adhoc_after(&loaded.group)),
+                    has_new_member: decision.affiliated.is_some(),
+                    has_late_member: checked_with == Some(0),
+                };
+                self.process.spawn(follow_up.run(self.clone()).in_current_span());
                 return Ok(Ok(()));
             }
         }
     }
 
-    /// Sends each standing alert to those who have affiliated since it was raised.
-    pub async fn catch_up(self: &Arc<Self>, id: &GroupId) -> Result<()> {
+    /// Acts on what has changed without a request: affiliations, matches, the directory and the time.
+    pub async fn refresh(self: &Arc<Self>, id: &GroupId) -> Result<()> {
         let directory = self.directory.view().await?;
-        self.transact(&directory, id, Scope::Everything, None, |group| Ok(late_entry::catch_up(group))).await.map(drop)
-    }
-
-    /// Hands the work on straight after the commit. Whatever fails here, the upkeep finds in the database.
-    fn follow_up(self: &Arc<Self>, id: GroupId, plan: Plan, leased_at: SystemTime, has_late_member: bool) {
-        let service = self.clone();
-        let work = async move {
-            let has_waiting = plan.has_waiting();
-            courier::dispatch(&service, &id, plan.into_claims(), leased_at).await;
-            if has_waiting {
-                courier::advance(&service, &id).await;
-            }
-            if has_late_member {
-                let _ = tocsin_store::within_deadline(service.catch_up(&id)).await;
-            }
+        let refresh = |group: &Group| match &group.adhoc {
+            Some(adhoc) => Ok(adhoc_members::refresh(group, adhoc)),
+            None => Ok(late_entry::catch_up(group)),
         };
-        self.process.spawn(work.in_current_span());
+        self.transact(&directory, id, Scope::Everything, None, refresh).await.map(drop)
     }
 
     fn record(&self, group: &Group, decision: &Decision) {
@@ -105,5 +118,37 @@ impl Controlling {
         if let Some(by) = &decision.emergency_ended_by {
             tracing::info!(group = %group.id, %by, "emergency ended");
         }
+    }
+}
+
+/// The work that is handed on straight after a commit. Whatever fails here is found in the database later.
+struct FollowUp {
+    group: GroupId,
+    plan: Plan,
+    leased_at: SystemTime,
+    has_new_criteria: bool,
+    has_new_member: bool,
+    has_late_member: bool,
+}
+
+impl FollowUp {
+    /// Boxed, because a late member leads to another decision, with a follow-up of its own.
+    fn run(self, service: Arc<Controlling>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            if self.has_new_criteria {
+                let _ = service.bus.publish(&CriteriaChanged(self.group.clone())).await;
+            }
+            let has_waiting = self.plan.has_waiting();
+            courier::dispatch(&service, &self.group, self.plan.into_claims(), self.leased_at).await;
+            if has_waiting {
+                courier::advance(&service, &self.group).await;
+            }
+            if self.has_new_member {
+                let _ = service.bus.publish(&Affiliated(self.group.clone())).await;
+            }
+            if self.has_late_member {
+                let _ = tocsin_store::within_deadline(service.refresh(&self.group)).await;
+            }
+        })
     }
 }

@@ -1,12 +1,11 @@
-//! Work that no request starts: retries, a dead replica's leases, and members who are late.
+//! Work that no request starts: retries, a dead replica's leases, deadlines, and members who come and go.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
 use futures_util::StreamExt;
 use futures_util::stream::iter;
-use tocsin_bus::Bound;
+use tocsin_bus::{Bound, Matched};
 use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_store::{outbox, within_deadline};
 use tokio::time::sleep;
@@ -28,10 +27,22 @@ pub async fn run(service: Arc<Controlling>) {
             sleep(SWEEP).await;
         }
     };
-    let late_entries = async {
+    let deadlines = async {
         loop {
-            let _ = catch_up_all(&service).await;
+            let due =
+                async { anyhow::Ok(repository::due_groups(&service.pool, &*service.directory.view().await?).await?) };
+            refresh_all(&service, within_deadline(due).await.unwrap_or_default()).await;
             sleep(SWEEP).await;
+        }
+    };
+    let lost_matches = async {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            refresh_all(
+                &service,
+                within_deadline(repository::rematched_groups(&service.pool)).await.unwrap_or_default(),
+            )
+            .await;
         }
     };
     let new_bindings = async {
@@ -43,10 +54,10 @@ pub async fn run(service: Arc<Controlling>) {
     let old_requests = async {
         loop {
             sleep(Duration::from_secs(10)).await;
-            let _ = within_deadline(repository::forget_requests(&service.pool)).await;
+            let _ = within_deadline(repository::tidy(&service.pool)).await;
         }
     };
-    tokio::join!(retries, late_entries, new_bindings, old_requests);
+    tokio::join!(retries, deadlines, lost_matches, new_bindings, old_requests);
 }
 
 async fn advance_all(service: &Controlling, groups: Vec<GroupId>) {
@@ -56,17 +67,18 @@ async fn advance_all(service: &Controlling, groups: Vec<GroupId>) {
     iter(groups).for_each_concurrent(GROUPS_AT_ONCE, advance).await;
 }
 
-async fn catch_up_all(service: &Arc<Controlling>) -> Result<()> {
-    let directory = within_deadline(service.directory.view()).await?;
-    let groups = within_deadline(repository::unchecked_groups(&service.pool, &directory)).await?;
-    let catch_up = |group: GroupId| async move {
-        let span = tracing::info_span!("late entry", %group);
-        if let Err(error) = within_deadline(service.catch_up(&group)).instrument(span).await {
-            tracing::warn!(%error, %group, "cannot send standing alerts to new members; trying again");
+pub async fn on_matched(service: Arc<Controlling>, Matched(groups): Matched) {
+    refresh_all(&service, groups).await;
+}
+
+async fn refresh_all(service: &Arc<Controlling>, groups: Vec<GroupId>) {
+    let refresh = |group: GroupId| async move {
+        let span = tracing::info_span!("refresh", %group);
+        if let Err(error) = within_deadline(service.refresh(&group)).instrument(span).await {
+            tracing::warn!(%error, %group, "cannot bring a group's members up to date; trying again");
         }
     };
-    iter(groups).for_each_concurrent(GROUPS_AT_ONCE, catch_up).await;
-    Ok(())
+    iter(groups).for_each_concurrent(GROUPS_AT_ONCE, refresh).await;
 }
 
 /// When a core restarts, everyone binds at once. So users are gathered for a moment and looked up together.

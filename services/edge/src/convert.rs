@@ -28,6 +28,7 @@ const MAX_ADDRESSES: usize = 16;
 
 pub fn request_to_bus(request: &Request) -> Result<SipRequest, MultipartError> {
     let mut event = SipRequest::default();
+    event.received_at = tocsin_runtime::unix_micros();
     event.method.clone_from(&request.method);
     event.uri = request.uri.parse().ok();
     event.to = identities(&request.headers, "To").pop();
@@ -102,4 +103,12 @@ pub fn response_from_bus(event: SipResponse, host: &str) -> Response {
         response.headers.push("Warning", format!("399 {host} \"{}\"", warning.replace(['"', '\\'], "'")));
     }
     response.with_parts(&parts_from_bus(event.parts))
+}
+
+pub fn response_to_bus(response: &Response) -> SipResponse {
+    let mut event = SipResponse::new(response.status);
+    event.warning = response.warning().map(str::to_owned);
+    event.headers = unused_headers(&response.headers);
+    event.parts = parts_to_bus(response.parts().unwrap_or_default());
+    identities(&response.headers, "P-Asserted-Identity").iter().fold(event, SipResponse::asserting)
 }

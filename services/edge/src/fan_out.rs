@@ -6,7 +6,7 @@ use std::time::Duration;
 use opentelemetry::KeyValue;
 use tocsin_bus::{FanOut, Recipient, Report, Stage, Template};
 use tocsin_mcptt::xml::escape;
-use tocsin_sip::{Batch, Flight, Hop, Progress, Target};
+use tocsin_sip::{Batch, Flight, Target};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::Instrument;
 
@@ -31,7 +31,9 @@ const REPORT_TIMEOUT: Duration = Duration::from_millis(900);
 const MARGIN: Duration = Duration::from_millis(600);
 
 pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
-    let turn = if recipients.len() > SMALL_BATCH { edge.bulk_lane.acquire().await.ok() } else { None };
+    // Looking up a partner's next hop may take a while, which must not delay our own users.
+    let lane = &edge.bulk_lanes[usize::from(recipients.first().is_some_and(|first| first.next_hop.is_some()))];
+    let turn = if recipients.len() > SMALL_BATCH { lane.acquire().await.ok() } else { None };
     let mut tally = Tally::new(attempt.ticket.clone());
     let mut until = Instant::now() + attempt.time_left();
     if attempt.time_left() < MARGIN {
@@ -41,7 +43,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     }
     let batch = address(&edge, attempt.template, recipients, &mut tally);
     let started = Instant::now();
-    let mut attempt = Attempt { flight: edge.endpoint.fan_out(batch, until).await, tally };
+    let mut attempt = Attempt { flight: edge.endpoint.fan_out(batch, until).await, tally, until };
     if turn.is_some() {
         attempt.collect_during(sleep(BULK_TURN)).await;
     }
@@ -54,13 +56,14 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
         let renewal = renew(&edge, attempt.tally.report(Stage::Running));
         if let Some(Some((wanted, until))) = attempt.collect_during(renewal).await {
             attempt.tally.unwanted(&wanted).into_iter().for_each(|index| attempt.flight.silence(index));
-            attempt.flight.transmit_until(until);
+            attempt.permit(until);
         }
     }
     attempt.collect_during(sleep_until(started + LENGTH)).await;
-    attempt.flight.transmit_until(Instant::now());
+    attempt.permit(Instant::now());
     for (outcome, state) in [
         ("reached", State::Reached),
+        ("failed", State::Refused),
         ("failed", State::Failed),
         ("unanswered", State::Unanswered),
         ("unanswered", State::Held),
@@ -69,7 +72,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
             edge.sent.add(count as u64, &[KeyValue::new("outcome", outcome)]);
         }
     }
-    report(&edge, &attempt.tally.report(Stage::Over)).await;
+    attempt.report(&edge, Stage::Over).await;
     if !attempt.tally.is_complete() {
         edge.process.spawn_loop(attempt.listen_on(edge.clone()).in_current_span());
     }
@@ -78,14 +81,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
 fn address(edge: &Edge, template: Template, recipients: Vec<Recipient>, tally: &mut Tally) -> Batch {
     let mut targets = Vec::with_capacity(recipients.len());
     for recipient in recipients {
-        let (hop, uri) = match (&edge.core, &recipient.contact) {
-            (Some(core), _) => (Some(core.clone()), None),
-            (None, contact) => (contact.as_deref().and_then(|uri| Hop::direct(uri).ok()), contact.clone()),
-        };
-        let Some(hop) = hop else {
-            tracing::debug!(user = %recipient.user, "there is no SIP core and no registered contact to send to");
-            continue;
-        };
+        let Some((hop, uri)) = edge.way_to(&recipient) else { continue };
         let fill = if template.hole.is_some() { escape(recipient.user.as_str()).into_owned() } else { String::new() };
         targets.push(Target { to: recipient.to.as_str().to_owned(), uri, fill, hop });
         tally.expect(&recipient);
@@ -101,29 +97,36 @@ async fn renew(edge: &Edge, report: Report) -> Option<(Vec<tocsin_bus::Slot>, In
     Some((renewal.wanted, asked + Duration::from_millis(renewal.milliseconds)))
 }
 
-async fn report(edge: &Edge, report: &Report) {
-    for tries_left in (0..3).rev() {
-        match edge.bus.request(report, REPORT_TIMEOUT).await {
-            Ok(_) => return,
-            Err(error) if tries_left == 0 => {
-                tracing::warn!(%error, "a delivery report is lost, so members may be told twice")
-            }
-            Err(_) => sleep(Duration::from_millis(200)).await,
-        }
-    }
-}
-
 struct Attempt {
     flight: Flight,
     tally: Tally,
+    until: Instant,
 }
 
 impl Attempt {
+    fn permit(&mut self, until: Instant) {
+        self.until = until;
+        self.flight.transmit_until(until);
+    }
+
+    /// Tries for as long as the next hop might take to deliver a request.
+    async fn report(&mut self, edge: &Edge, stage: Stage) {
+        let (report, started) = (self.tally.report(stage), Instant::now());
+        while !matches!(edge.bus.request(&report, REPORT_TIMEOUT).await, Ok(Some(_))) {
+            // A report that only says who was reached is soon made up for by a repeat.
+            if started.elapsed() > if report.reached_late.is_empty() { LENGTH } else { tocsin_sip::TIMEOUT } {
+                return tracing::warn!("a delivery report is lost, so members may be told twice");
+            }
+            sleep(Duration::from_millis(200)).await;
+        }
+        self.tally.reached_late.clear();
+    }
+
     /// Takes answers until `other` is done, or gives nothing if they are all in first.
     async fn collect_during<T>(&mut self, other: impl Future<Output = T>) -> Option<T> {
         let collecting = async {
             while let Some((index, progress)) = self.flight.next().await {
-                self.tally.record(index, &progress);
+                self.tally.record(index, &progress, Instant::now() > self.until);
             }
         };
         tokio::select! {
@@ -135,19 +138,10 @@ impl Attempt {
 
     /// A slow client's answer still counts, up to Timer F.
     async fn listen_on(mut self, edge: Arc<Edge>) {
-        while let Some(first) = self.flight.next().await {
-            let (mut news, mut reached) = (Some(first), Vec::new());
-            let pause = Instant::now() + Duration::from_millis(20);
-            while let Some((index, progress)) = news {
-                self.tally.record(index, &progress);
-                if matches!(progress, Progress::Final(200..300)) {
-                    reached.push(self.tally.user(index).clone());
-                }
-                news = tokio::time::timeout_at(pause, self.flight.next()).await.ok().flatten();
-            }
-            let mut late = self.tally.report(Stage::Late);
-            late.reached_late = reached;
-            report(&edge, &late).await;
+        while let Some((index, progress)) = self.flight.next().await {
+            self.tally.record(index, &progress, true);
+            self.collect_during(sleep(Duration::from_millis(20))).await;
+            self.report(&edge, Stage::Late).await;
         }
     }
 }

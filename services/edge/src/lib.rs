@@ -5,6 +5,7 @@
 mod convert;
 mod fan_out;
 mod inbound;
+mod outbound;
 mod tally;
 
 use std::net::{IpAddr, SocketAddr};
@@ -29,7 +30,7 @@ struct Edge {
     controlling: Option<PublicIdentity>,
     /// The warn-agent of Warning headers.
     host: String,
-    bulk_lane: Semaphore,
+    bulk_lanes: [Semaphore; 2],
     answered: Counter<u64>,
     sent: Counter<u64>,
 }
@@ -64,11 +65,12 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         core,
         controlling: settings.controlling_psi.clone(),
         host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
-        bulk_lane: Semaphore::new(fan_out::BULK_LANE),
+        bulk_lanes: [fan_out::BULK_LANE; 2].map(Semaphore::new),
         answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),
         sent: meter.u64_counter("tocsin_sip_notifications").with_description("Notifications sent, by outcome").build(),
     });
     bus.serve(&edge, fan_out::run).await?;
+    bus.serve(&edge, outbound::send_message).await?;
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
     tokio::spawn(inbound::serve(edge, requests));
     Ok(address)

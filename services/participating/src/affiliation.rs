@@ -22,11 +22,8 @@ pub async fn begin(pool: &Pool, user: &Profile, group: &GroupId, request: Uuid) 
         "WITH held AS (
              SELECT group_id, true AS is_complete FROM group_members WHERE user_id = $1 AND affiliated
              UNION ALL
-             SELECT group_id, pending_until IS NULL FROM user_affiliations mine
-             WHERE user_id = $1 AND coalesce(pending_until > now(), true)
-               -- Leaving a group of ours ends the affiliation.
-               AND (EXISTS (SELECT FROM group_members WHERE group_id = mine.group_id AND user_id = $1)
-                    OR NOT EXISTS (SELECT FROM groups WHERE id = mine.group_id))),
+             SELECT group_id, pending_until IS NULL FROM user_affiliations
+             WHERE user_id = $1 AND coalesce(pending_until > now(), true)),
          standing AS (
              SELECT coalesce(bool_or(group_id = $2 AND is_complete), false) AS is_affiliated,
                     coalesce(count(DISTINCT group_id) FILTER (WHERE group_id <> $2) < $3, true) AS has_room

@@ -1,31 +1,39 @@
-//! A served client raises or cancels an emergency alert (TS 24.379 12.1.2.1).
+//! A served client raises or cancels an emergency alert (TS 24.379 12.1.2.1, 12.1A.2.1).
 
 use std::time::Duration;
 
 use anyhow::Result;
-use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse};
-use tocsin_mcptt::{Info, Location, Warning};
+use tocsin_bus::{EmergencyNotification, Part, Recipient, SendMessage, SipResponse, Template};
+use tocsin_mcptt::{Exchange, GroupId, Info, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
-use crate::Participating;
 use crate::affiliation::{self, Standing};
+use crate::{Participating, partners};
 
 /// Longer than the controlling function works on a request, and shorter than the edge waits.
 const ANSWER_WITHIN: Duration = Duration::from_secs(4);
 
-/// Steps 3 to 12, and the handling of the response. Steps 1 and 2 have found the sender.
+/// Steps 8 and 9: the client's body, with nothing in it that this function cannot vouch for.
+pub fn vouched_for(mut info: Info, sender: &Profile) -> Info {
+    info.access_token = None;
+    // A functional alias is passed on only while it is active, and none can be activated.
+    info.functional_alias = None;
+    info.calling_user_id(&sender.id)
+}
+
+fn no_group() -> SipResponse {
+    SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")
+}
+
+/// 12.1.2.1 steps 3 to 12, and the handling of the response. Steps 1 and 2 have found the sender.
 pub async fn pass_on(
     service: &Participating,
     directory: &View,
-    request: &SipRequest,
     sender: &Profile,
-    info: Info,
-    location: Option<Location>,
+    request: &EmergencyNotification,
 ) -> Result<SipResponse> {
-    let Some(group) = info.requested_group() else {
-        return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri"));
-    };
+    let Some(group) = request.info.requested_group() else { return Ok(no_group()) };
     let definition = within_deadline(directory.group(&group)).await?;
 
     // Step 3.
@@ -38,35 +46,66 @@ pub async fn pass_on(
         return Ok(Warning::TooManyAffiliations.into());
     }
 
-    // Steps 5 to 7.
-    let response = if definition.is_some() || directory.service.domain.as_deref() == Some(group.domain()) {
-        // Steps 8 to 12.
-        let notification = EmergencyNotification::new(
-            request.key,
-            vouched_for(info, sender),
-            location,
-            request.headers("Accept-Contact"),
-        );
-        service.bus.request(&notification, ANSWER_WITHIN).await
-    } else {
-        Ok(Warning::NoControllingFunction.into())
+    let response = match definition {
+        Some(_) => to_ours(service, request).await,
+        None => to_owner(service, directory, &group, request).await,
     };
 
     // The response goes back with the controlling function's asserted identity, and settles the affiliation.
     if standing == Standing::Affiliating {
-        let is_accepted = response.as_ref().is_ok_and(SipResponse::is_success);
+        // A user may cancel on a group without being its member.
+        let is_eligible = definition.is_none_or(|definition| definition.members.contains(&sender.id));
+        let is_accepted = is_eligible && response.as_ref().is_ok_and(SipResponse::is_success);
         let settling = affiliation::settle(&service.pool, &sender.id, &group, request.key, is_accepted);
         if let Err(error) = within_deadline(settling).await {
             tracing::warn!(%error, user = %sender.id, %group, "an implicit affiliation is left to expire");
         }
     }
-    Ok(response?)
+    response
 }
 
-/// Steps 8 and 9: the client's body, with nothing in it that this function cannot vouch for.
-fn vouched_for(mut info: Info, sender: &Profile) -> Info {
-    info.access_token = None;
-    // A functional alias is passed on only while it is active, and none can be activated.
-    info.functional_alias = None;
-    info.calling_user_id(&sender.id)
+/// 12.1A.2.1. Nobody affiliates to an adhoc group, and a new one is always ours.
+pub async fn pass_on_adhoc(
+    service: &Participating,
+    directory: &View,
+    request: &EmergencyNotification,
+) -> Result<SipResponse> {
+    if request.info.adhoc_alert_ind == Some(true) && Exchange::of(&request.info).is_none() {
+        return to_ours(service, request).await;
+    }
+    match request.info.requested_group() {
+        Some(group) => to_owner(service, directory, &group, request).await,
+        None => Ok(no_group()),
+    }
+}
+
+async fn to_ours(service: &Participating, request: &EmergencyNotification) -> Result<SipResponse> {
+    Ok(service.bus.request(request, ANSWER_WITHIN).await?)
+}
+
+/// Steps 5 to 12: the group's domain says whose controlling function it has.
+async fn to_owner(
+    service: &Participating,
+    directory: &View,
+    group: &GroupId,
+    request: &EmergencyNotification,
+) -> Result<SipResponse> {
+    if directory.service.domain.as_deref() == Some(group.domain()) {
+        return to_ours(service, request).await;
+    }
+    let Some(partner) = directory.partner_of(group) else { return Ok(Warning::NoControllingFunction.into()) };
+    let parts = [Part::from(&request.info)].into_iter().chain(request.location.as_ref().map(Part::from));
+    let template = Template::new(&directory.own()?.participating, parts.collect())
+        .with_headers("Accept-Contact", request.accept_contact.iter().map(String::as_str));
+    let mut message =
+        SendMessage::new(template, Recipient::function(&partner.controlling, partner.next_hop.as_deref()));
+    message.key = Some(request.key);
+    let response = message.send(&service.bus).await?;
+    Ok(match response.status {
+        // The client should try again, whether the partner is away or only slow.
+        408 | 480 | 500..600 => {
+            SipResponse::try_again().because(format_args!("{} answered {}", partner.domain, response.status))
+        }
+        _ => partners::relayed(&response),
+    })
 }

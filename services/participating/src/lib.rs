@@ -2,6 +2,8 @@
 
 mod affiliation;
 mod emergency;
+mod location;
+mod partners;
 mod registration;
 mod requests;
 mod terminating;
@@ -11,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::Bus;
+use tocsin_mcptt::location::Triggers;
 use tocsin_runtime::{Process, Settings};
 use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
@@ -21,6 +24,9 @@ struct Participating {
     directory: Arc<Directory>,
     /// Without a SIP core, clients are reached at their registered contacts.
     is_lab: bool,
+    reports: location::Reports,
+    /// When clients are told to report.
+    triggers: Triggers,
 }
 
 /// Starts the service.
@@ -30,9 +36,16 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         pool: directory.pool().clone(),
         directory: directory.clone(),
         is_lab: settings.sip_core.is_none(),
+        reports: location::Reports::start(bus),
+        triggers: Triggers {
+            period: Some(Duration::from_secs(settings.location_report_seconds.into()))
+                .filter(|period| !period.is_zero()),
+            distance: Some(settings.location_report_metres).filter(|metres| *metres > 0),
+        },
     });
     bus.serve(&service, requests::answer).await?;
     bus.serve(&service, terminating::deliver).await?;
+    bus.serve(&service, location::locate).await?;
     process.spawn_loop(async move {
         loop {
             tokio::time::sleep(Duration::from_secs(60)).await;

@@ -1,6 +1,7 @@
 //! REGISTER: from a core it says that a user can be reached again, and in a lab also where (RFC 3261 10.3).
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{Bound, SipRequest, SipResponse};
@@ -8,7 +9,7 @@ use tocsin_mcptt::{PublicIdentity, Warning};
 use tocsin_store::directory::View;
 use tocsin_store::{Pool, joined, parsed};
 
-use crate::Participating;
+use crate::{Participating, location};
 
 const DEFAULT_SECONDS: u32 = 3600;
 const MAX_SECONDS: u32 = 24 * 3600;
@@ -16,7 +17,7 @@ const MAX_SECONDS: u32 = 24 * 3600;
 const MAX_CONTACTS: i32 = 16;
 const MAX_CONTACT_BYTES: usize = 1024;
 
-pub async fn register(service: &Participating, directory: &View, request: &SipRequest) -> Result<SipResponse> {
+pub async fn register(service: &Arc<Participating>, directory: &View, request: &SipRequest) -> Result<SipResponse> {
     let Some(identity) = &request.to else { return Ok(SipResponse::new(400).because("To is not a SIP or tel URI")) };
     let expires = request.headers("Expires").next().and_then(|text| text.parse::<u64>().ok());
     let expires = expires.map_or(DEFAULT_SECONDS, |seconds| u32::try_from(seconds).unwrap_or(u32::MAX));
@@ -43,6 +44,7 @@ pub async fn register(service: &Participating, directory: &View, request: &SipRe
     if contacts.values().max().map_or(expires, |longest| *longest) > 0 {
         // Should this be lost, the user waits for the next retry.
         let _ = service.bus.publish(&Bound { user: user.id.clone() }).await;
+        location::configure(service, &user.id);
     }
     Ok(response)
 }

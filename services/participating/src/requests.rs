@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use tocsin_bus::{SipRequest, SipResponse, ToParticipating};
-use tocsin_mcptt::Warning;
+use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToParticipating};
+use tocsin_mcptt::location::Purpose;
+use tocsin_mcptt::{Bodies, Exchange, Fix, Location, Warning};
+use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
-use crate::{Participating, emergency, registration};
+use crate::{Participating, emergency, location, partners, registration};
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
     // TS 24.379 12.1.2.1 step 1.
@@ -17,7 +19,7 @@ pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToPar
     })
 }
 
-async fn route(service: &Participating, request: &SipRequest) -> Result<SipResponse> {
+async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<SipResponse> {
     let directory = within_deadline(service.directory.view()).await?;
     if request.method == "REGISTER" {
         return within_deadline(registration::register(service, &directory, request)).await;
@@ -32,19 +34,49 @@ async fn route(service: &Participating, request: &SipRequest) -> Result<SipRespo
         Ok(bodies) => bodies,
         Err(error) => return Ok(error.into()),
     };
-    let Some(info) = bodies.info else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
-    // Step 2. What the body says about its sender never counts.
-    let Some(sender) = within_deadline(directory.bound_user(&request.asserted)).await? else {
-        return Ok(Warning::UserUnknown.into());
-    };
-    if info.alert_ind_rcvd.is_some() {
-        return Ok(SipResponse::new(403).because("only a controlling function sends receipts"));
+    if bodies.info.is_none() && bodies.location.is_none() && bodies.location_error.is_none() {
+        return Ok(SipResponse::nothing_usable("there is no mcptt-info or location body"));
     }
-    if info.alert_ind.is_none() {
-        return Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind"));
+    if let Some(partner) = directory.partner_asserted(&request.asserted, |partner| &partner.controlling) {
+        return partners::answer(service, &directory, partner, request, bodies).await;
+    }
+    // Step 2. What the body says about its sender never counts.
+    match within_deadline(directory.bound_user(&request.asserted)).await? {
+        Some(sender) => from_client(service, &directory, request, &sender, bodies).await,
+        None => Ok(Warning::UserUnknown.into()),
+    }
+}
+
+async fn from_client(
+    service: &Participating,
+    directory: &View,
+    request: &SipRequest,
+    sender: &Profile,
+    bodies: Bodies,
+) -> Result<SipResponse> {
+    let (info, exchange) = (bodies.info.clone().unwrap_or_default(), bodies.info.as_ref().and_then(Exchange::of));
+    if info.is_receipt() || exchange.is_some_and(|exchange| exchange != Exchange::ChangeCriteria) {
+        return Ok(SipResponse::new(403).because("only a controlling function sends receipts or asks for users"));
+    }
+    let is_adhoc = exchange.is_some() || info.adhoc_alert_ind.is_some();
+    if !is_adhoc && info.alert_ind.is_none() {
+        return match (bodies.location, bodies.location_error) {
+            (Some(report), _) => Ok(location::take_report(service, sender, &report, request.received_at).await),
+            (_, Some(error)) => Ok(error.into()),
+            _ => Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind")),
+        };
     }
     if let Some(error) = bodies.location_error {
         tracing::warn!(user = %sender.id, %error, "an alert goes out without its unreadable location");
     }
-    emergency::pass_on(service, &directory, request, &sender, info, bodies.location).await
+    let location = bodies.location.filter(|location| location.purpose() == Purpose::Report);
+    if let Some(position) = location.as_ref().and_then(Location::position) {
+        // The alert does not wait for this.
+        drop(service.reports.submit(&sender.id, Fix { position, at: request.received_at }));
+    }
+    let notification = EmergencyNotification::new(request, emergency::vouched_for(info, sender), location);
+    match is_adhoc {
+        true => emergency::pass_on_adhoc(service, directory, &notification).await,
+        false => emergency::pass_on(service, directory, sender, &notification).await,
+    }
 }

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use tocsin_bus::{Deliver, FanOut, Recipient, Slot};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tocsin_bus::{Deliver, FanOut, Recipient, SendMessage, SipResponse, Slot, Template};
 use tocsin_mcptt::McpttId;
 use tocsin_store::within_deadline;
 
@@ -19,6 +21,24 @@ pub async fn deliver(service: Arc<Participating>, Deliver { attempt, members }: 
     if let Err(error) = within_deadline(sending).await {
         tracing::warn!(%error, members = members.len(), "cannot pass a batch on; it will be retried");
     }
+}
+
+/// Sends one MESSAGE to each of a user's clients, and gives the best answer.
+pub async fn send(service: &Participating, user: &McpttId, template: Template) -> Result<SipResponse> {
+    let recipients = within_deadline(recipients(service, &[(0, user.clone())])).await?;
+    let send = |recipient| {
+        let message = SendMessage::new(template.clone(), recipient);
+        async move { message.send(&service.bus).await }
+    };
+    let mut answers: FuturesUnordered<_> = recipients.into_iter().map(send).collect();
+    // Step 3.
+    let mut answer = SipResponse::new(404).because("the user has no binding");
+    while !answer.is_success()
+        && let Some(next) = answers.next().await
+    {
+        answer = next?;
+    }
+    Ok(answer)
 }
 
 /// Step 2. A user without a binding is left out, and so stays unreached, as after the 404 of step 3.

@@ -7,7 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tocsin_runtime::{Settings, settings};
 
 use crate::serve::Role;
-use crate::{client, database, demo, dev, serve};
+use crate::{bench, client, database, demo, dev, serve};
 
 /// An MCPTT emergency server
 #[derive(Parser)]
@@ -23,7 +23,7 @@ enum Command {
     },
     /// Bring the database's schema up to date
     Migrate(Settings),
-    /// Manage users, groups and service settings
+    /// Manage users, groups, areas, partners and service settings
     #[command(subcommand)]
     Directory(DirectoryCommand),
     /// Run every service on loopback, with its own PostgreSQL and NATS
@@ -32,11 +32,13 @@ enum Command {
     Demo(demo::Options),
     /// Act as an MCPTT client
     Client(client::Options),
+    /// Measure a local stack over SIP
+    Bench(bench::Options),
 }
 
 #[derive(Subcommand)]
 enum DirectoryCommand {
-    /// Add or update entries from JSON files, all or nothing
+    /// Add or update entries from JSON and GeoJSON files, all or nothing
     Import {
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
@@ -53,6 +55,7 @@ pub async fn run() -> Result<()> {
         Command::Directory(DirectoryCommand::Import { files, settings }) => database::import(&files, &settings).await,
         Command::Dev(options) => dev::run(options).await,
         Command::Demo(options) => demo::run(options).await,
+        Command::Bench(options) => bench::run(options).await,
         Command::Client(options) => client::run(options).await,
     }
 }

@@ -38,6 +38,9 @@ pub struct Options {
     participating_psi: Option<PublicIdentity>,
     #[arg(long, global = true, value_enum, default_value_t = Transport::Tcp)]
     transport: Transport,
+    /// Where the user is, in degrees
+    #[arg(long, global = true, value_name = "LAT,LON", allow_hyphen_values = true)]
+    at: Option<Position>,
     #[command(subcommand)]
     action: Action,
 }
@@ -50,15 +53,16 @@ enum Transport {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Show alerts as they come, until Ctrl-C
+    /// Show alerts as they come, until Ctrl-C. Each LAT,LON that is typed moves the user
     Listen,
-    /// Raise an emergency alert
+    /// Raise an emergency alert on a group, or an adhoc one for whoever meets some criteria
     Alert {
-        /// The group's ID, or a name within the domain
-        group: String,
-        /// Where the user is, in degrees
-        #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
-        at: Option<Position>,
+        /// The group's ID, or a name within the domain. With --criteria, the adhoc group whose criteria are to change
+        #[arg(required_unless_present = "criteria")]
+        group: Option<String>,
+        /// Whom an adhoc alert is for, such as "role:medic and near:3000, role:dispatcher"
+        #[arg(long)]
+        criteria: Option<String>,
     },
     /// Cancel an emergency alert
     Cancel {
@@ -70,6 +74,15 @@ enum Action {
         /// End the group's emergency too
         #[arg(long)]
         end_emergency: bool,
+        /// It is an adhoc alert [default: if the group's name starts with adhoc-]
+        #[arg(long, conflicts_with = "end_emergency")]
+        adhoc: bool,
+    },
+    /// Report a position
+    Move {
+        /// In degrees
+        #[arg(value_name = "LAT,LON", allow_hyphen_values = true)]
+        to: Position,
     },
 }
 
@@ -120,23 +133,52 @@ pub async fn run(options: Options) -> Result<()> {
 
 async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -> Result<()> {
     match &options.action {
-        Action::Listen => {
-            say!("Listening as {}. Ctrl-C stops.", client.config().user);
-            show_until(events, |_| false).await;
-            return Ok(());
+        Action::Listen => return listen(client, options.at, events).await,
+        Action::Move { to } => return Ok(client.move_to(*to).await?),
+        Action::Alert { group: None, criteria } => {
+            client.adhoc_alert(criteria.as_deref().unwrap_or_default(), options.at).await?
         }
-        Action::Alert { group, at } => client.alert(&options.identity(group)?, *at).await?,
-        Action::Cancel { group, of, end_emergency } => {
+        Action::Alert { group: Some(group), criteria: None } => {
+            client.alert(&options.identity(group)?, options.at).await?
+        }
+        Action::Alert { group: Some(group), criteria: Some(criteria) } => {
+            client.change_criteria(&options.identity(group)?, criteria).await?
+        }
+        Action::Cancel { group, of, end_emergency, adhoc } => {
             let mut cancellation = Cancellation::new(&options.identity(group)?);
             cancellation.originated_by = of.as_deref().map(|user| options.identity(user)).transpose()?;
             cancellation.end_emergency = *end_emergency;
-            client.cancel(cancellation).await?;
+            match *adhoc || cancellation.group.user().starts_with("adhoc-") {
+                true => client.cancel_adhoc(cancellation).await?,
+                false => client.cancel(cancellation).await?,
+            }
         }
     }
-    let receipt = show_until(events, |event| matches!(event, Event::Receipt { .. }));
+    let receipt = show_until(events, |event| matches!(event, Event::Receipt { .. } | Event::AdhocReceipt { .. }));
     if timeout(PATIENCE, receipt).await.is_err() {
         say!("The server has stored the request, but its receipt has not come.");
     }
+    Ok(())
+}
+
+async fn listen(client: &Client, at: Option<Position>, events: &mut Receiver<Event>) -> Result<()> {
+    if let Some(position) = at {
+        client.move_to(position).await?;
+    }
+    say!("Listening as {}. Type LAT,LON to move. Ctrl-C stops.", client.config().user);
+    // A thread of its own, because the runtime would wait for a read of standard input before it let the process end.
+    let (typed, mut lines) = tokio::sync::mpsc::unbounded_channel();
+    std::thread::spawn(move || std::io::stdin().lines().map_while(Result::ok).try_for_each(|line| typed.send(line)));
+    let moving = async {
+        while let Some(line) = lines.recv().await {
+            match line.parse() {
+                Ok(position) => client.move_to(position).await.unwrap_or_else(|error| eprintln!("{error}")),
+                Err(_) if line.trim().is_empty() => {}
+                Err(expected) => eprintln!("{expected}"),
+            }
+        }
+    };
+    tokio::join!(moving, show_until(events, |_| false));
     Ok(())
 }
 

@@ -18,7 +18,7 @@ pub async fn import(paths: &[PathBuf], settings: &Settings) -> Result<()> {
         let files: Vec<_> = paths.iter().map(|path| DirectoryFile::read(path)).collect::<Result<_, _>>()?;
         directory::import(&mut connect_once(settings).await?, &files).await
     };
-    let imported = importing.await.map_err(|error| anyhow!("{error}\nNothing was imported."))?;
+    let imported = importing.await.map_err(|error| anyhow!("{error}. Nothing was imported."))?;
     say!("Imported {imported}.");
     Ok(())
 }

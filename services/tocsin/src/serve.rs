@@ -21,6 +21,8 @@ pub enum Role {
     Participating,
     /// Groups, alerts and delivery
     Controlling,
+    /// Positions, and who meets an adhoc group's criteria
+    Determination,
 }
 
 /// The roles of this process.
@@ -64,6 +66,7 @@ impl Services {
             match role {
                 Role::Edge => sip = Some(tocsin_edge::start(settings, &process, &bus).await?),
                 Role::Participating => tocsin_participating::start(settings, &process, &bus, &directory()?).await?,
+                Role::Determination => tocsin_determination::start(settings, &process, &bus, &directory()?).await?,
                 Role::Controlling => tocsin_controlling::start(settings, &process, &bus, &directory()?).await?,
             }
         }

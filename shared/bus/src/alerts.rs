@@ -4,12 +4,16 @@ use serde::{Deserialize, Serialize};
 use tocsin_mcptt::{Info, Location};
 use uuid::Uuid;
 
+use crate::SipRequest;
+
 /// A request to raise or cancel an alert (TS 24.379 12.1.2.1 steps 6 to 12).
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct EmergencyNotification {
     /// The same for every repeat of the request.
     pub key: Uuid,
+    /// When it reached the edge, in microseconds of Unix time.
+    pub received_at: i64,
     /// The client's mcptt-info, in which `<mcptt-calling-user-id>` can now be believed.
     pub info: Info,
     /// The client's location.
@@ -19,13 +23,9 @@ pub struct EmergencyNotification {
 }
 
 impl EmergencyNotification {
-    /// A notification with these bodies.
-    pub fn new<'a>(
-        key: Uuid,
-        info: Info,
-        location: Option<Location>,
-        accept_contact: impl IntoIterator<Item = &'a str>,
-    ) -> Self {
-        Self { key, info, location, accept_contact: accept_contact.into_iter().map(str::to_owned).collect() }
+    /// Passes a request on, with these bodies.
+    pub fn new(request: &SipRequest, info: Info, location: Option<Location>) -> Self {
+        let accept_contact = request.headers("Accept-Contact").map(str::to_owned).collect();
+        Self { key: request.key, received_at: request.received_at, info, location, accept_contact }
     }
 }

@@ -20,7 +20,7 @@ const CONCURRENCY: usize = 4096;
 
 /// Something that is sent on the bus.
 pub trait Event: Serialize + DeserializeOwned + Send + 'static {
-    /// Its subject.
+    /// Its subject. One replica gets the event, or with `.all.` in the subject, every replica.
     const SUBJECT: &str;
     /// What its handler answers.
     type Reply: Serialize + DeserializeOwned + Send;
@@ -133,7 +133,10 @@ impl Bus {
         S: Send + Sync + 'static,
         F: Future<Output = E::Reply> + Send + 'static,
     {
-        let mut events = self.client.queue_subscribe(E::SUBJECT, QUEUE_GROUP.into()).await?;
+        let mut events = match E::SUBJECT.contains(".all.") {
+            true => self.client.subscribe(E::SUBJECT).await?,
+            false => self.client.queue_subscribe(E::SUBJECT, QUEUE_GROUP.into()).await?,
+        };
         let (bus, service, room) = (self.clone(), service.clone(), Arc::new(Semaphore::new(CONCURRENCY)));
         let shed =
             telemetry::meter().u64_counter("tocsin_bus_shed").with_description("Events refused under overload").build();

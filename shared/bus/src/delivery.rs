@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use tocsin_mcptt::{Info, Location, McpttId, PublicIdentity, feature, info};
+use tocsin_mcptt::{Info, Location, McpttId, PublicIdentity, Uri, feature, info};
 
 use crate::sip::Part;
 
@@ -40,6 +40,13 @@ impl Template {
             parts,
             hole: None,
         }
+    }
+
+    /// Replaces the header fields of this name.
+    pub fn with_headers<'a>(mut self, name: &str, values: impl IntoIterator<Item = &'a str>) -> Self {
+        self.headers.retain(|(other, _)| !other.eq_ignore_ascii_case(name));
+        self.headers.extend(values.into_iter().map(|value| (name.to_owned(), value.to_owned())));
+        self
     }
 
     /// Such a MESSAGE, in which `<mcptt-request-uri>` names each recipient.
@@ -109,12 +116,20 @@ pub struct Recipient {
     /// A registered Contact to send to directly, in a lab without a SIP core.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub contact: Option<String>,
+    /// A next hop of its own, in place of the SIP core.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_hop: Option<String>,
 }
 
 impl Recipient {
     /// A recipient that is reached through the SIP core.
     pub fn new(slot: Slot, user: McpttId, to: PublicIdentity) -> Self {
-        Self { slot, user, to, contact: None }
+        Self { slot, user, to, contact: None, next_hop: None }
+    }
+
+    /// A function of another system, reached through this next hop or else the SIP core.
+    pub fn function(identity: &PublicIdentity, next_hop: Option<&str>) -> Self {
+        Self { next_hop: next_hop.map(str::to_owned), ..Self::new(0, Uri::from(identity).into(), identity.clone()) }
     }
 
     /// The same recipient, at a registered Contact.
@@ -147,15 +162,17 @@ pub struct Report {
     pub stage: Stage,
     /// Members who answered 2xx.
     pub reached: Vec<Slot>,
+    /// Members who answered 403 or 404.
+    pub refused: Vec<Slot>,
     /// Members with no request outstanding, whatever the outcome.
     pub settled: Vec<Slot>,
     /// Members whose request the next hop still holds, as its provisional response says (RFC 4320 4.1).
     pub held: Vec<Slot>,
-    /// The users among `reached` in a late report, whose batch may be gone.
+    /// The users whose 2xx came after the edge's leave had run out. Their batch may be gone.
     pub reached_late: Vec<McpttId>,
 }
 
-/// Leave for an edge to go on with an attempt.
+/// Acknowledges a [`Report`], and gives a running attempt leave to go on.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Renewal {
     /// The members who still need this message.

@@ -6,12 +6,16 @@
 mod alerts;
 mod connection;
 mod delivery;
+mod determination;
 mod sip;
 
 pub use alerts::EmergencyNotification;
 pub use connection::{Bus, BusError, Event};
 pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
-pub use sip::{Part, SipRequest, SipResponse, ToControlling, ToParticipating};
+pub use determination::{
+    Affiliated, CriteriaChanged, Determine, Locate, Located, Matched, Moved, StopDetermining, Whereabouts,
+};
+pub use sip::{Part, SendMessage, SipRequest, SipResponse, ToControlling, ToParticipating};
 
 /// Declares each event's subject and the type of its reply.
 macro_rules! events {
@@ -30,5 +34,16 @@ events! {
     EmergencyNotification: "controlling.emergency" -> SipResponse;
     Report: "controlling.report" -> Option<Renewal>;
     Bound: "controlling.bound" -> ();
+    Matched: "controlling.matched" -> ();
     FanOut: "edge.fan-out" -> ();
+    SendMessage: "edge.message" -> SipResponse;
+    Locate: "participating.locate" -> ();
+    Located: "determination.located" -> ();
+    Whereabouts: "determination.whereabouts" -> Option<tocsin_mcptt::Fix>;
+    Determine: "determination.ask" -> SipResponse;
+    StopDetermining: "determination.stop" -> SipResponse;
+    // Every replica gets these.
+    Moved: "determination.all.moved" -> ();
+    CriteriaChanged: "determination.all.changed" -> ();
+    Affiliated: "determination.all.affiliated" -> ();
 }

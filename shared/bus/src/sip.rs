@@ -1,9 +1,15 @@
 //! SIP requests and responses as the services see them: without transport, transaction or multipart framing.
 
+use std::time::Duration;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{Bodies, BodyError, Info, Location, PublicIdentity, Warning, info, location};
+use tocsin_mcptt::{
+    Bodies, BodyError, Info, Location, PublicIdentity, ResourceList, Warning, info, location, resource_list,
+};
 use uuid::Uuid;
+
+use crate::{Bus, BusError, Recipient, Template};
 
 /// One part of a body.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +44,12 @@ impl From<&Info> for Part {
 impl From<&Location> for Part {
     fn from(location: &Location) -> Self {
         Self::new(location::CONTENT_TYPE, location.to_xml())
+    }
+}
+
+impl From<&ResourceList> for Part {
+    fn from(list: &ResourceList) -> Self {
+        Self::new(resource_list::CONTENT_TYPE, list.to_xml())
     }
 }
 
@@ -83,6 +95,8 @@ fn values<'a>(headers: &'a [(String, String)], name: &'a str) -> impl Iterator<I
 pub struct SipRequest {
     /// The same for every repeat of the request, over whichever transport and edge.
     pub key: Uuid,
+    /// When it reached the edge, in microseconds of Unix time.
+    pub received_at: i64,
     /// The method.
     pub method: String,
     /// The Request-URI.
@@ -118,6 +132,33 @@ pub struct ToParticipating(pub SipRequest);
 /// A request for the controlling function, from the edge.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ToControlling(pub SipRequest);
+
+/// Asks an edge to send one MESSAGE. The reply is its final response, or 408 if there is none in time.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SendMessage {
+    /// What to send. It has no hole.
+    pub template: Template,
+    /// To whom.
+    pub recipient: Recipient,
+    /// Gives the Call-ID and the tag, so that the recipient can recognise a repeat.
+    pub key: Option<Uuid>,
+}
+
+impl SendMessage {
+    /// For how long the edge waits for the response.
+    pub const PATIENCE: Duration = Duration::from_millis(3700);
+
+    /// A new request.
+    pub fn new(template: Template, recipient: Recipient) -> Self {
+        Self { template, recipient, key: None }
+    }
+
+    /// Sends it, and waits for the response.
+    pub async fn send(&self, bus: &Bus) -> Result<SipResponse, BusError> {
+        bus.request(self, Self::PATIENCE + Duration::from_millis(300)).await
+    }
+}
 
 /// A final response.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

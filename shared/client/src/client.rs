@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tocsin_mcptt::{Bodies, BodyError, GroupId, Info, Location, Permission, Position, feature, info, location};
@@ -11,6 +11,7 @@ use tocsin_sip::{Endpoint, Failure, Hop, Incoming, Part, Request, Response};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
+use crate::locator::Locator;
 use crate::{Cancellation, Config, Event, State};
 
 const REGISTER_SECONDS: u32 = 120;
@@ -55,6 +56,7 @@ struct Session {
     hop: Hop,
     contact: String,
     state: Mutex<State>,
+    locator: Mutex<Locator>,
     registration: (String, AtomicU32),
 }
 
@@ -76,6 +78,7 @@ impl Client {
         let session = Arc::new(Session {
             contact: format!("sip:mcptt@{address}{transport}"),
             state: Mutex::new(State::new(config.user.clone(), config.client_id.clone())),
+            locator: Mutex::default(),
             registration: (tocsin_sip::token(), AtomicU32::new(1)),
             config,
             endpoint,
@@ -86,6 +89,7 @@ impl Client {
         tasks.spawn(session.clone().answer_all(requests, events));
         session.register(REGISTER_SECONDS).await?;
         tasks.spawn(session.clone().stay_registered());
+        tasks.spawn(session.clone().report_when_due());
         Ok((Self { session, _tasks: tasks }, receiver))
     }
 
@@ -103,7 +107,7 @@ impl Client {
     pub async fn alert(&self, group: &GroupId, position: Option<Position>) -> Result<(), Error> {
         self.session.require(Permission::ActivateAlert)?;
         let info = self.session.state.lock().raise(group);
-        let outcome = self.session.message(Some(&info), position.map(Location::emergency_report).as_ref()).await;
+        let outcome = self.session.alert_message(&info, position).await;
         self.session.state.lock().on_alert_response(outcome.is_ok());
         outcome.map(drop)
     }
@@ -118,6 +122,37 @@ impl Client {
             let body = if let Error::Refused { info, .. } = error { info.as_deref() } else { None };
             self.session.state.lock().on_cancellation_refused(&sent, body);
         })
+    }
+
+    /// Raises an adhoc group emergency alert (12.1A.1.1). The [`Event::AdhocReceipt`] that follows names its group.
+    pub async fn adhoc_alert(&self, criteria: &str, position: Option<Position>) -> Result<(), Error> {
+        self.session.require(Permission::ActivateAdhocAlert)?;
+        let info = self.session.state.lock().raise_adhoc(criteria);
+        let outcome = self.session.alert_message(&info, position).await;
+        let body = outcome.as_ref().ok().and_then(|response| bodies(response.parts()).ok()?.info);
+        self.session.state.lock().on_adhoc_response(outcome.is_ok(), body.as_ref());
+        outcome.map(drop)
+    }
+
+    /// Gives an adhoc alert new criteria (12.1A.1.4).
+    pub async fn change_criteria(&self, group: &GroupId, criteria: &str) -> Result<(), Error> {
+        self.session.require(Permission::ActivateAdhocAlert)?;
+        let info = self.session.state.lock().change_criteria(group, criteria);
+        self.session.alert_message(&info, None).await.map(drop)
+    }
+
+    /// Cancels an adhoc group emergency alert (12.1A.1.2).
+    pub async fn cancel_adhoc(&self, cancellation: Cancellation) -> Result<(), Error> {
+        self.session.require(Permission::CancelAdhocAlert)?;
+        let sent = self.session.state.lock().cancel_adhoc(&cancellation);
+        let outcome = self.session.message(Some(&sent), None).await;
+        outcome.map(drop).inspect_err(|_| self.session.state.lock().on_adhoc_cancellation_refused(&cancellation.group))
+    }
+
+    /// Takes a new position, and reports it unless the server has asked only for longer moves (13.3).
+    pub async fn move_to(&self, position: Position) -> Result<(), Error> {
+        let is_due = self.session.locator.lock().move_to(position);
+        if is_due { self.session.report(None).await } else { Ok(()) }
     }
 
     /// Removes the registration, if the server answers promptly, and closes the sockets.
@@ -150,6 +185,32 @@ impl Session {
             tokio::time::sleep(Duration::from_secs((REGISTER_SECONDS / 3).into())).await;
             if let Err(error) = self.register(REGISTER_SECONDS).await {
                 tracing::warn!(%error, "cannot renew the registration");
+            }
+        }
+    }
+
+    /// An alert goes with the given position, or else the last one.
+    async fn alert_message(&self, info: &Info, position: Option<Position>) -> Result<Response, Error> {
+        position.into_iter().for_each(|position| _ = self.locator.lock().move_to(position));
+        let position = self.locator.lock().position();
+        self.message(Some(info), position.map(Location::emergency_report).as_ref()).await
+    }
+
+    async fn report(&self, request: Option<&str>) -> Result<(), Error> {
+        let Some(position) = self.locator.lock().position() else { return Ok(()) };
+        self.message(None, Some(&Location::report(position, request))).await?;
+        self.locator.lock().reported(position, Instant::now());
+        Ok(())
+    }
+
+    async fn report_when_due(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+            let due = self.locator.lock().take_due(Instant::now());
+            if let Some(request) = due
+                && let Err(error) = self.report(request.as_deref()).await
+            {
+                tracing::warn!(%error, "cannot report the position");
             }
         }
     }
@@ -192,6 +253,9 @@ impl Session {
             return Response::new(486);
         }
         match bodies(request.parts()) {
+            Ok(Bodies { location: Some(location), .. }) if self.locator.lock().take(location.purpose()) => {
+                Response::new(200)
+            }
             Ok(Bodies { info: Some(info), location, .. }) => {
                 let shown = self.state.lock().on_message(&info, location.as_ref());
                 shown.into_iter().for_each(|event| drop(events.try_send(event)));
@@ -210,7 +274,7 @@ fn bodies(parts: Result<Vec<Part>, impl ToString>) -> Result<Bodies, BodyError> 
 
 fn refusal(response: &Response) -> Error {
     let info = bodies(response.parts()).ok().and_then(|bodies| bodies.info);
-    let detail = response.warning().or(match info.as_ref().and_then(|info| info.alert_ind) {
+    let detail = response.warning().or(match info.as_ref().and_then(|info| info.alert_ind.or(info.adhoc_alert_ind)) {
         Some(false) => Some("the user or the group is not allowed to alert"),
         Some(true) => Some("the user is not allowed to cancel, and the alert stands"),
         None => None,

@@ -17,8 +17,10 @@ pub enum Event {
         organization: Option<String>,
         /// Where they are.
         position: Option<Position>,
+        /// For an adhoc alert, whom it is for.
+        criteria: Option<String>,
     },
-    /// An alert is over.
+    /// An alert is over, or an adhoc alert no longer concerns this user.
     #[non_exhaustive]
     AlertCancelled {
         /// On which group.
@@ -56,22 +58,34 @@ pub enum Event {
         /// Whether the group's emergency stands, if the request asked to end it.
         emergency_stands: Option<bool>,
     },
+    /// The server has received this client's adhoc alert, its new criteria or its cancellation.
+    #[non_exhaustive]
+    AdhocReceipt {
+        /// The adhoc group.
+        group: GroupId,
+        /// Whether the alert stands.
+        alert_stands: bool,
+        /// Whom it is for now.
+        criteria: Option<String>,
+    },
 }
 
 /// One line, in which others' text cannot control the terminal.
 impl fmt::Display for Event {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let plain = |text: &str| text.replace(char::is_control, " ");
         let phase = |in_progress: &bool| if *in_progress { "in progress" } else { "over" };
         match self {
-            Self::Alert { group, originator, organization, position } => {
+            Self::Alert { group, originator, organization, position, criteria } => {
                 write!(out, "ALERT from {originator}")?;
                 if let Some(organization) = organization {
-                    write!(out, " ({})", organization.replace(char::is_control, " "))?;
+                    write!(out, " ({})", plain(organization))?;
                 }
                 match position {
                     Some(position) => write!(out, " at {position} on {group}"),
                     None => write!(out, " at an unknown position on {group}"),
-                }
+                }?;
+                criteria.iter().try_for_each(|criteria| write!(out, " for {}", plain(criteria)))
             }
             Self::AlertCancelled { group, originator, by } if by == originator => {
                 write!(out, "alert of {originator} on {group} is over")
@@ -84,6 +98,10 @@ impl fmt::Display for Event {
             }
             Self::ImminentPeril { group, by, in_progress } => {
                 write!(out, "imminent peril on {group} is {} ({by})", phase(in_progress))
+            }
+            Self::AdhocReceipt { group, alert_stands, criteria } => {
+                write!(out, "receipt: the alert on {group} {}", if *alert_stands { "stands" } else { "is cancelled" })?;
+                criteria.iter().try_for_each(|criteria| write!(out, " for {}", plain(criteria)))
             }
             Self::Receipt { alert_stands, emergency_stands } => {
                 write!(out, "receipt: the alert {}", if *alert_stands { "stands" } else { "is cancelled" })?;

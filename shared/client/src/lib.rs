@@ -1,4 +1,4 @@
-//! An MCPTT client (TS 24.379 12.1.1): [`State`] holds the procedures, without I/O, and [`Client`] runs them over SIP.
+//! An MCPTT client (TS 24.379 12.1.1, 12.1A.1): [`State`] holds the procedures, without I/O, and [`Client`] runs them over SIP.
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
@@ -16,6 +16,7 @@
 mod client;
 mod config;
 mod event;
+mod locator;
 mod state;
 
 pub use client::{Client, Error};

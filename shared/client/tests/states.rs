@@ -81,7 +81,45 @@ fn late_receipts_are_not_mistaken_for_those_of_later_requests() {
     assert_eq!(state.alert(), AlertState::ConfirmPending);
     state.cancel(&Cancellation::new(&crew()));
     state.on_message(&receipt(true), None);
-    assert_eq!(state.alert(), AlertState::CancelPending);
+    state.on_message(&receipt(false), None);
+    assert_eq!(state.alert(), AlertState::NoAlert);
+}
+
+#[test]
+fn a_cancellation_that_was_stored_despite_a_500_ends_the_alert_with_its_receipt() {
+    let mut state = alerting();
+    let sent = state.cancel(&Cancellation::new(&crew()));
+    state.on_cancellation_refused(&sent, None);
+    state.on_message(&receipt(false), None);
+    assert_eq!(state.alert(), AlertState::NoAlert);
+}
+
+#[test]
+fn an_adhoc_alert_learns_its_group_from_the_receipt_and_ends_with_the_next() {
+    let receipt = |stands| {
+        Info::new().adhoc_alert_ind(stands).adhoc_alert_ind_rcvd(true).client_id("mine").calling_group_id(crew())
+    };
+    let mut state = State::new(id("alice"), "mine".into());
+    assert_eq!(state.raise_adhoc("near:9"), Info::new().client_id("mine").adhoc_alert_ind(true).criteria("near:9"));
+    state.on_adhoc_response(true, None);
+    assert_eq!(state.adhoc_alert(), (AlertState::Initiated, None));
+    state.on_message(&receipt(true), None);
+    state.cancel_adhoc(&Cancellation::new(&crew()));
+    state.on_adhoc_cancellation_refused(&crew());
+    assert_eq!(state.adhoc_alert(), (AlertState::Initiated, Some(&crew())));
+    state.cancel_adhoc(&Cancellation::new(&crew()));
+    assert_eq!(state.adhoc_alert().0, AlertState::CancelPending);
+    state.on_message(&receipt(false), None);
+    assert_eq!((state.adhoc_alert(), state.in_emergency()), ((AlertState::NoAlert, None), false));
+}
+
+#[test]
+fn an_adhoc_group_may_be_named_in_the_200_and_its_alert_ended_by_someone_else() {
+    let mut state = State::new(id("alice"), "mine".into());
+    state.raise_adhoc("near:9");
+    state.on_adhoc_response(true, Some(&Info::new().calling_group_id(crew())));
+    state.on_message(&from_bob().adhoc_alert_ind(false).originated_by(id("alice")), None);
+    assert_eq!((state.adhoc_alert(), state.in_emergency()), ((AlertState::NoAlert, None), true));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::{Info, Location, info, location, xml};
+use crate::{Info, Location, ResourceList, info, location, resource_list, xml};
 
 /// Why a body cannot be used.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -26,6 +26,8 @@ pub struct Bodies {
     pub location: Option<Location>,
     /// Why the location part cannot be read. That must not stop an alert, so it is not an error by itself.
     pub location_error: Option<BodyError>,
+    /// The list of users.
+    pub list: Option<ResourceList>,
 }
 
 impl Bodies {
@@ -36,6 +38,8 @@ impl Bodies {
             let is = |wanted: &str| has_type(content_type, wanted);
             if is(info::CONTENT_TYPE) && bodies.info.is_none() {
                 bodies.info = Some(Info::parse(&recoded(content_type, content)?)?);
+            } else if is(resource_list::CONTENT_TYPE) && bodies.list.is_none() {
+                bodies.list = Some(ResourceList::parse(&recoded(content_type, content)?)?);
             } else if is_location(content_type) && bodies.location.is_none() {
                 match recoded(content_type, content).and_then(|content| Location::parse(&content)) {
                     Ok(location) => bodies.location = Some(location),

@@ -2,13 +2,18 @@
 
 use crate::body::BodyError;
 use crate::identity::{ClientId, GroupId, McpttId, Uri};
-use crate::xml::Element;
+use crate::xml::{Element, MAX_DEPTH};
 
 /// The body's MIME type.
 pub const CONTENT_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 /// The longest value of one element, in bytes. Access tokens are the longest in use.
 const MAX_VALUE: usize = 16 * 1024;
+
+/// An unreadable value in one of these refuses the body, because without it the request would mean something
+/// else. In any other element it counts as absent, so that it cannot stop an alert.
+const DECISIVE: [&str; 6] =
+    ["mcptt-request-uri", "originated-by", "alert-ind", "adhoc-alert-ind", "emergency-ind", "imminentperil-ind"];
 
 /// A type that an element can hold.
 trait Value: Sized {
@@ -78,13 +83,18 @@ fn fill<T: Value>(slot: &mut Option<T>, element: &Element) -> Result<(), BodyErr
     if element.is_encrypted() {
         return Err(BodyError::Encrypted);
     }
-    if element.value().len() > MAX_VALUE {
+    // Criteria have a lower limit, and a refusal of their own.
+    if element.value().len() > MAX_VALUE && element.name != "call-participants-criterias" {
         return Err(invalid(format!("it is longer than {MAX_VALUE} bytes")));
     }
     let is_empty = element.text.is_empty()
         && element.children.iter().all(|child| child.text.is_empty() && child.children.is_empty());
     if slot.is_none() && !is_empty {
-        *slot = Some(T::read(element).map_err(invalid)?);
+        match T::read(element) {
+            Ok(value) => *slot = Some(value),
+            Err(cause) if DECISIVE.contains(&element.name.as_str()) => return Err(invalid(cause)),
+            Err(_) => {}
+        }
     }
     Ok(())
 }
@@ -162,6 +172,12 @@ elements! {
         gw_mcptt_usage: bool = "gw-mcptt-usage" as PLAIN;
     }
     extensions {
+        adhoc_alert_ind: bool = "adhoc-alert-ind" as PLAIN;
+        adhoc_alert_ind_rcvd: bool = "adhoc-alert-ind-rcvd" as PLAIN;
+        criteria: String = "call-participants-criterias" as PLAIN;
+        req_type: String = "req-type" as STRING;
+        resp_type: String = "resp-type" as STRING;
+        additional_information: String = "adhoc-additional-information" as PLAIN;
         functional_alias: Uri = "functional-alias-URI" as URI;
         emergency_ind_rcvd: bool = "emergency-ind-rcvd" as BOOLEAN;
     }
@@ -197,6 +213,8 @@ impl Info {
                 info.unknown_extensions.push(child);
             }
         }
+        // They are written one level deeper than they may have been read.
+        info.unknown_extensions.retain(|element| element.depth() + 3 <= MAX_DEPTH);
         Ok(info)
     }
 
@@ -223,6 +241,11 @@ impl Info {
         let offset = xml.find(OPENING).expect("the element was just written") + OPENING.len();
         xml.replace_range(offset..offset + STAND_IN.len(), "");
         (xml, offset)
+    }
+
+    /// Whether this is a receipt of any kind.
+    pub fn is_receipt(&self) -> bool {
+        [self.alert_ind_rcvd, self.adhoc_alert_ind_rcvd, self.emergency_ind_rcvd].iter().any(Option::is_some)
     }
 
     /// `<mcptt-request-uri>`, where it names a group.

@@ -1,11 +1,10 @@
-//! The location body (TS 24.379 F.3), with coordinates coded as in TS 23.032.
+//! The location body (TS 24.379 F.3).
 
 use std::fmt;
-use std::str::FromStr;
-
-use serde::{Deserialize, Serialize};
+use std::time::Duration;
 
 use crate::body::BodyError;
+use crate::position::{CODES, Position};
 use crate::xml::Element;
 
 /// The body's MIME type.
@@ -16,70 +15,7 @@ const NAMESPACE: &str = "urn:3gpp:ns:mcpttLocationInfo:1.0";
 /// The largest body as it is written, in bytes. It is copied to every member of a group.
 const MAX_SIZE: usize = 16 * 1024;
 
-const SIGN: u32 = 1 << 23;
-const CODES: u32 = 1 << 24;
 const COORDINATE: [&str; 3] = ["Report", "CurrentLocation", "CurrentCoordinate"];
-
-/// A point on WGS 84, exact to about two metres.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Position {
-    latitude: u32,
-    longitude: u32,
-}
-
-impl Position {
-    /// From degrees north and east; nothing if they lie beyond ±90 and ±180.
-    pub fn from_degrees(latitude: f64, longitude: f64) -> Option<Self> {
-        (latitude.abs() <= 90.0 && longitude.abs() <= 180.0).then(|| Self {
-            // Sign and magnitude for the latitude, but two's complement for the longitude.
-            latitude: ((latitude.abs() * f64::from(SIGN) / 90.0) as u32).min(SIGN - 1)
-                | if latitude < 0.0 { SIGN } else { 0 },
-            longitude: (longitude * f64::from(CODES) / 360.0).floor().rem_euclid(f64::from(CODES)) as u32,
-        })
-    }
-
-    /// From the two 24-bit codes; nothing if one is larger.
-    pub fn from_codes(latitude: u32, longitude: u32) -> Option<Self> {
-        (latitude < CODES && longitude < CODES).then_some(Self { latitude, longitude })
-    }
-
-    /// The 24-bit codes of the latitude and the longitude.
-    pub fn codes(self) -> (u32, u32) {
-        (self.latitude, self.longitude)
-    }
-
-    /// Degrees north, at the middle of the range that the code stands for.
-    pub fn latitude(self) -> f64 {
-        let magnitude = (f64::from(self.latitude % SIGN) + 0.5) * 90.0 / f64::from(SIGN);
-        if self.latitude < SIGN { magnitude } else { -magnitude }
-    }
-
-    /// Degrees east, at the middle of the range that the code stands for.
-    pub fn longitude(self) -> f64 {
-        let east = (f64::from(self.longitude) + 0.5) * 360.0 / f64::from(CODES);
-        if east < 180.0 { east } else { east - 360.0 }
-    }
-}
-
-/// `LATITUDE,LONGITUDE` in degrees.
-impl FromStr for Position {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let degrees = |text: &str| text.trim().parse::<f64>().ok();
-        let (latitude, longitude) = text
-            .split_once(',')
-            .and_then(|(latitude, longitude)| degrees(latitude).zip(degrees(longitude)))
-            .ok_or("expected LATITUDE,LONGITUDE in degrees, such as 48.8584,2.2945")?;
-        Self::from_degrees(latitude, longitude).ok_or("the latitude lies within ±90 and the longitude within ±180")
-    }
-}
-
-impl fmt::Display for Position {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{:.4},{:.4}", self.latitude(), self.longitude())
-    }
-}
 
 /// A location body. Whatever else a report holds, such as cells and altitude, is kept and passed on.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -88,15 +24,99 @@ pub struct Location {
     position: Option<Position>,
 }
 
+/// When a client is to report.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Triggers {
+    /// So often, even when it has not moved.
+    pub period: Option<Duration>,
+    /// When it has moved so many metres since its last report.
+    pub distance: Option<u32>,
+}
+
+/// What a location body is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Purpose<'a> {
+    /// A client says where it is.
+    Report,
+    /// The server asks for one report, which is to quote this ID.
+    Request(&'a str),
+    /// The server says when to report.
+    Configuration(Triggers),
+    /// None of these.
+    Unknown,
+}
+
+fn element(name: &str) -> Element {
+    Element::new(NAMESPACE, name)
+}
+
 impl Location {
     /// The report that goes with an emergency alert.
     pub fn emergency_report(position: Position) -> Self {
-        let [report, location, coordinate] = COORDINATE.map(|name| Element::new(NAMESPACE, name));
-        let coordinate = coordinate
-            .with_child(axis("longitude", position.longitude))
-            .with_child(axis("latitude", position.latitude));
-        let report = report.with_attribute("ReportType", "Emergency").with_child(location.with_child(coordinate));
-        Self { root: Element::new(NAMESPACE, "location-info").with_child(report), position: Some(position) }
+        Self::report_as(element("Report").with_attribute("ReportType", "Emergency"), position)
+    }
+
+    /// An ordinary report, perhaps in answer to the request of this ID.
+    pub fn report(position: Position, request: Option<&str>) -> Self {
+        let report = request.into_iter().fold(element("Report"), |report, id| report.with_attribute("ReportID", id));
+        Self::report_as(report.with_attribute("ReportType", "NonEmergency"), position)
+    }
+
+    fn report_as(report: Element, position: Position) -> Self {
+        let coordinate = axes(position).into_iter().fold(element("CurrentCoordinate"), Element::with_child);
+        Self::of(report.with_child(element("CurrentLocation").with_child(coordinate)), Some(position))
+    }
+
+    /// Asks a client for one report (TS 24.379 13.2.3).
+    pub fn request(id: &str) -> Self {
+        Self::of(element("Request").with_attribute("RequestId", id), None)
+    }
+
+    /// Tells a client to report its coordinates on these triggers (13.2.2).
+    pub fn configuration(triggers: Triggers) -> Self {
+        let wanted = |name: &str| {
+            let interval = element("minimumIntervalLength").with_text(1);
+            element(name).with_child(element("GeographicalCoordinate")).with_child(interval)
+        };
+        let values = [
+            ("PeriodicReport", triggers.period.map(|period| period.as_secs())),
+            ("TravelledDistance", triggers.distance.map(u64::from)),
+        ];
+        let set = values
+            .into_iter()
+            .filter_map(|(name, value)| Some(element(name).with_attribute("TriggerId", name).with_text(value?)));
+        let configuration = element("Configuration")
+            .with_attribute("ConfigScope", "Full")
+            .with_child(wanted("NonEmergencyLocationInformation"))
+            .with_child(wanted("EmergencyLocationInformation"))
+            .with_child(set.fold(element("TriggeringCriteria"), Element::with_child));
+        Self::of(configuration, None)
+    }
+
+    fn of(content: Element, position: Option<Position>) -> Self {
+        Self { root: element("location-info").with_child(content), position }
+    }
+
+    /// What the body is for.
+    pub fn purpose(&self) -> Purpose<'_> {
+        let trigger = |name| {
+            self.root
+                .at(&["Configuration", "TriggeringCriteria", name])?
+                .value()
+                .parse::<u32>()
+                .ok()
+                .filter(|value| *value > 0)
+        };
+        match (self.root.child("Report"), self.root.child("Request"), self.root.child("Configuration")) {
+            (Some(_), ..) => Purpose::Report,
+            (_, Some(request), _) => Purpose::Request(request.attribute("RequestId").unwrap_or_default()),
+            (.., Some(_)) => Purpose::Configuration(Triggers {
+                period: trigger("PeriodicReport").map(|seconds| Duration::from_secs(seconds.into())),
+                distance: trigger("TravelledDistance"),
+            }),
+            _ => Purpose::Unknown,
+        }
     }
 
     /// Reads a body, and brings its namespace and its coordinates into the newest form.
@@ -134,9 +154,12 @@ impl Location {
     }
 }
 
-fn axis(name: &str, code: u32) -> Element {
-    let value = Element::new(NAMESPACE, "threebytes").with_text(code);
-    Element::new(NAMESPACE, name).with_attribute("type", "Normal").with_child(value)
+/// The longitude comes first.
+fn axes(position: Position) -> [Element; 2] {
+    let (latitude, longitude) = position.codes();
+    [("longitude", longitude), ("latitude", latitude)].map(|(name, code)| {
+        element(name).with_attribute("type", "Normal").with_child(element("threebytes").with_text(code))
+    })
 }
 
 fn rewrite_coordinate(coordinate: &mut Element) -> Result<Position, BodyError> {
@@ -147,9 +170,9 @@ fn rewrite_coordinate(coordinate: &mut Element) -> Result<Position, BodyError> {
             .filter(|code| *code < CODES)
             .ok_or_else(|| BodyError::Malformed(format!("location-info: <{name}> is not a 24-bit number"))),
     };
-    let position = Position { latitude: code("latitude")?, longitude: code("longitude")? };
+    let position = Position::from_codes(code("latitude")?, code("longitude")?).expect("both codes have 24 bits");
     coordinate.children.retain(|child| !matches!(child.name.as_str(), "latitude" | "longitude"));
-    coordinate.children.splice(..0, [axis("longitude", position.longitude), axis("latitude", position.latitude)]);
+    coordinate.children.splice(..0, axes(position));
     Ok(position)
 }
 

@@ -31,4 +31,8 @@ warnings! {
     UserUnknown = 404, 141, "user unknown to the participating function";
     NoControllingFunction = 404, 142, "unable to determine the controlling function";
     AlertOnPreconfiguredGroup = 403, 168, "alert is not allowed on the preconfigured group";
+    CannotDetermineParticipants = 403, 187, "can't determine the adhoc group participants";
+    LocationRequestNotAllowed = 403, 193, "user not authorized to request location information";
+    LocationConfigurationNotAllowed = 403, 194, "user not authorized to request location configuration changes";
+    CannotDetermineGroup = 403, 195, "can't determine the adhoc group";
 }

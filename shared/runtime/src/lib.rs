@@ -7,3 +7,8 @@ pub mod telemetry;
 
 pub use process::{Process, termination};
 pub use settings::Settings;
+
+/// The wall clock, in microseconds of Unix time.
+pub fn unix_micros() -> i64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
+}

@@ -75,6 +75,23 @@ pub struct Settings {
           value_parser = clap::value_parser!(u32).range(1..))]
     pub cancellation_retry_seconds: u32,
 
+    /// How far beyond an area a member must go before an adhoc alert is withdrawn
+    #[arg(long, env = "TOCSIN_LEAVE_MARGIN_METRES", value_name = "METRES", default_value_t = 50)]
+    pub leave_margin_metres: u16,
+
+    /// The age at which a position no longer counts
+    #[arg(long, env = "TOCSIN_POSITION_MAX_AGE_SECONDS", value_name = "SECONDS", default_value_t = 900,
+          value_parser = clap::value_parser!(u32).range(1..))]
+    pub position_max_age_seconds: u32,
+
+    /// How often clients are told to report their position; 0 for never
+    #[arg(long, env = "TOCSIN_LOCATION_REPORT_SECONDS", value_name = "SECONDS", default_value_t = 120)]
+    pub location_report_seconds: u32,
+
+    /// After how far a move clients are told to report their position; 0 for never
+    #[arg(long, env = "TOCSIN_LOCATION_REPORT_METRES", value_name = "METRES", default_value_t = 100)]
+    pub location_report_metres: u32,
+
     /// What is logged: a level, or directives such as info,tocsin_edge=debug [default: info]
     #[arg(long, env = "TOCSIN_LOG", value_name = "FILTER")]
     pub log: Option<String>,

@@ -4,7 +4,7 @@ use tocsin_mcptt::{Info, Warning};
 
 use super::{Request, authorisation, cancellation, notices};
 use crate::decision::{Decision, Refusal, Topic};
-use crate::group::{Alert, Group, union};
+use crate::group::{Alert, Group, difference, union};
 
 /// Step 1, the 500 under overload, falls to the caller.
 pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
@@ -43,8 +43,9 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         id: earlier.map_or(request.id, |alert| alert.id),
         originator: sender.clone(),
         info: notices::alert_info(group, request),
-        location: request.location.clone().or_else(|| earlier?.location.clone()),
+        location: request.location.clone(),
         recipients: union(&others, earlier.iter().flat_map(|alert| &alert.recipients)),
+        former: earlier.map(|alert| difference(&alert.former, &others)).unwrap_or_default(),
     };
     Ok(decision
         // Step 4b ii.

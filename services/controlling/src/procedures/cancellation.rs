@@ -47,7 +47,7 @@ fn clear_alert(group: &Group, request: &Request, ends_emergency: bool) -> Decisi
         // Steps 2a and 2b. Whoever was told of the alert is told of its end, even if they have since left.
         Some(alert) => {
             decision = decision.clear_alert(originator, &request.sender);
-            audience = union(&audience, alert.recipients.iter().chain([originator]));
+            audience = union(&audience, alert.recipients.iter().chain(&alert.former).chain([originator]));
         }
         // The members have heard that it is over. Only its sender missed the answer.
         None if !ends_emergency => return decision,

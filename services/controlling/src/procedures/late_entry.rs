@@ -1,19 +1,23 @@
-//! Members who affiliate while an alert stands (TS 24.379 12.1.3.4).
+//! Members who affiliate while an alert stands (TS 24.379 12.1.3.4), and those who leave.
 
 use super::notices;
-use crate::decision::Decision;
-use crate::group::{Alert, Group, union};
+use crate::decision::{Decision, Topic};
+use crate::group::{Alert, Group, difference, union};
 
-/// Sends each standing alert to the affiliated members who have not been sent it.
+/// Sends each standing alert to the affiliated members who have not been sent it, and stops retrying it for others.
 pub fn catch_up(group: &Group) -> Decision {
     let affiliated = group.affiliated();
     group.alerts.iter().fold(Decision::accept(), |decision, alert| {
-        let is_late = |member: &&_| **member != alert.originator && !alert.is_addressed_to(member);
-        let late: Vec<_> = affiliated.iter().filter(is_late).cloned().collect();
-        if late.is_empty() {
+        let recipients = difference(&affiliated, std::slice::from_ref(&alert.originator));
+        if recipients == alert.recipients {
             return decision;
         }
-        let recipients = union(&alert.recipients, &late);
-        decision.notify(notices::alert(alert, late)).save(Alert { recipients, ..alert.clone() })
+        let (late, gone) = (difference(&recipients, &alert.recipients), difference(&alert.recipients, &recipients));
+        let former = difference(&union(&alert.former, &gone), &late);
+        decision.notify(notices::alert(alert, late)).recall(Topic::Alert(alert.originator.clone()), gone).save(Alert {
+            recipients,
+            former,
+            ..alert.clone()
+        })
     })
 }

@@ -1,5 +1,8 @@
 //! The clauses of TS 24.379, each a pure function.
 
+pub mod adhoc_alert;
+pub mod adhoc_cancellation;
+pub mod adhoc_members;
 pub mod alert;
 mod authorisation;
 pub mod cancellation;
@@ -23,6 +26,8 @@ pub struct Request {
     /// `<mcptt-calling-user-id>`.
     pub sender: McpttId,
     pub profile: Option<Arc<Profile>>,
+    /// Whether the sender is a partner's user, whose profile we need not have.
+    pub is_from_partner: bool,
     /// Whether an Accept-Contact has the MCPTT ICSI.
     pub has_icsi: bool,
     pub info: Info,
@@ -32,6 +37,10 @@ pub struct Request {
 impl Request {
     /// Whose alert the request is about.
     pub fn originator(&self) -> &McpttId {
-        self.info.originated_by.as_ref().filter(|_| self.info.alert_ind == Some(false)).unwrap_or(&self.sender)
+        self.info
+            .originated_by
+            .as_ref()
+            .filter(|_| self.info.alert_ind.or(self.info.adhoc_alert_ind) == Some(false))
+            .unwrap_or(&self.sender)
     }
 }

@@ -28,7 +28,15 @@ pub fn alert(alert: &Alert, to: Vec<McpttId>) -> Notice {
 
 /// Tells the sender that the request has arrived, and what now stands (6.3.3.1.20).
 pub fn receipt(request: &Request, outcome: Info) -> Notice {
-    let mut info = outcome.alert_ind_rcvd(true);
+    to_sender(request, outcome.alert_ind_rcvd(true))
+}
+
+/// The same for an adhoc alert, whose sender learns the group's ID from it.
+pub fn adhoc_receipt(group: &Group, request: &Request, outcome: Info) -> Notice {
+    to_sender(request, outcome.adhoc_alert_ind_rcvd(true).calling_group_id(&group.id))
+}
+
+fn to_sender(request: &Request, mut info: Info) -> Notice {
     info.client_id.clone_from(&request.info.client_id);
     Notice::new(vec![request.sender.clone()], info)
 }

@@ -6,7 +6,7 @@ use tocsin_store::directory;
 use uuid::Uuid;
 
 use super::{Request, alert, correction};
-use crate::decision::Refusal;
+use crate::decision::{Refusal, Word};
 use crate::group::Group;
 
 fn id(name: &str) -> McpttId {
@@ -15,7 +15,15 @@ fn id(name: &str) -> McpttId {
 
 fn request(allow: &[&str], info: Info) -> Request {
     let profile = serde_json::from_value(json!({"id": id("alice"), "allow": allow})).unwrap();
-    Request { id: Uuid::nil(), sender: id("alice"), profile: Some(profile), has_icsi: true, info, location: None }
+    Request {
+        id: Uuid::nil(),
+        sender: id("alice"),
+        profile: Some(profile),
+        is_from_partner: false,
+        has_icsi: true,
+        info,
+        location: None,
+    }
 }
 
 /// alice and bob are affiliated, and alice's alert stands.
@@ -29,6 +37,11 @@ fn crew(in_emergency: bool) -> Group {
         affiliations: Vec::new(),
         in_emergency,
         alerts: Vec::new(),
+        now: 0,
+        has_had_alerts: false,
+        adhoc: None,
+        matches: None,
+        partners: Vec::new(),
     };
     group.alerts =
         alert::handle(&group, &request(&["activate-emergency-alert"], Info::new().alert_ind(true))).unwrap().saved;
@@ -80,7 +93,9 @@ fn the_whole_decision_table_of_a_cancellation() {
 fn a_late_answer_is_followed_up_only_if_what_it_said_no_longer_holds() {
     let (standing, over) = (crew(false), Group { alerts: Vec::new(), ..crew(false) });
     let restated = |group, said| {
-        let notices = correction::restate(group, &id("alice"), said, &[id("bob")]).notices;
+        let notices =
+            correction::restate(group, &Word { originator: id("alice"), stands: said, is_adhoc: false }, &[id("bob")])
+                .notices;
         notices.first().and_then(|notice| notice.info.alert_ind)
     };
     assert_eq!([restated(&standing, true), restated(&over, false)], [None, None]);

@@ -3,15 +3,19 @@
 use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
-use tocsin_client::{Cancellation, Error};
+use tocsin_client::{Cancellation, Error, Event};
 use tocsin_mcptt::{GroupId, Position};
 use tocsin_sip::Transport::{Tcp, Udp};
 
 use super::crew::{Person, scene};
 
+fn north_of_the_fire(kilometres: f64) -> Position {
+    Position::from_degrees(59.9111 + kilometres / 111.4, 10.7528).expect("Oslo is on the Earth")
+}
+
 pub async fn play(server: SocketAddr) -> Result<()> {
     let crew: GroupId = "sip:crew@example.org".parse()?;
-    let fire: Position = "59.9111,10.7528".parse().map_err(anyhow::Error::msg)?;
+    let fire = north_of_the_fire(0.0);
     let mut alice = Person::switch_on("alice", server, Tcp).await?;
     let mut bob = Person::switch_on("bob", server, Udp).await?;
     let mut dana = Person::switch_on("dana", server, Tcp).await?;
@@ -41,8 +45,36 @@ pub async fn play(server: SocketAddr) -> Result<()> {
         member.hears_cancellation(start, &originator).await?;
     }
 
+    adhoc_alert(&mut alice, &mut carol, &mut dana).await?;
+
     for person in [alice, bob, carol, dana] {
         person.client.close().await;
     }
     Ok(())
+}
+
+async fn adhoc_alert(alice: &mut Person, carol: &mut Person, dana: &mut Person) -> Result<()> {
+    carol.client.move_to(north_of_the_fire(8.0)).await?;
+    let start =
+        scene("Later, Alice calls for medics within 3 km, and for a dispatcher. Carol, the medic, is 8 km away.");
+    alice.client.adhoc_alert("role:medic and near:3000, role:dispatcher", Some(north_of_the_fire(0.0))).await?;
+    let is_receipt = |event: &Event| matches!(event, Event::AdhocReceipt { alert_stands: true, .. });
+    let Event::AdhocReceipt { group, .. } = alice.is_told(start, "the adhoc group", is_receipt).await? else {
+        unreachable!("it is a receipt")
+    };
+    let begins = |event: &Event| matches!(event, Event::Alert { group: on, .. } if *on == group);
+    let ends = |event: &Event| matches!(event, Event::AlertCancelled { group: on, .. } if *on == group);
+    dana.is_told(start, "of the adhoc alert", begins).await?;
+
+    let start = scene("Carol drives to within 2 km, and is alerted.");
+    carol.client.move_to(north_of_the_fire(2.0)).await?;
+    carol.is_told(start, "of the adhoc alert", begins).await?;
+
+    let start = scene("She takes a patient to a hospital 6 km away, and is released.");
+    carol.client.move_to(north_of_the_fire(6.0)).await?;
+    carol.is_told(start, "that she has left", ends).await?;
+
+    let start = scene("Alice cancels the alert.");
+    alice.client.cancel_adhoc(Cancellation::new(&group)).await?;
+    dana.is_told(start, "that the adhoc alert is over", ends).await.map(drop)
 }

@@ -6,24 +6,22 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use super::programs::Program;
-
 /// Becomes the server, and leaves a watcher that interrupts it when standard input closes. The kernel closes it
 /// however this process ends, so not even SIGKILL leaves a server behind.
 const WATCHED: &str = r#"exec 3<&0; (read -r _ <&3; kill -INT $$) & exec "$@" </dev/null 3<&-"#;
 
 /// A server that is stopped, and waited for, when this is dropped.
-pub(super) struct Server {
+pub(crate) struct Server {
     child: Child,
     log: PathBuf,
 }
 
 impl Server {
     /// The command that runs a program as a server. Its arguments are still to be added.
-    pub fn command(program: &Program) -> Command {
-        let mut command = program.environment(Command::new("/bin/sh"));
+    pub fn command(program: &Path) -> Command {
+        let mut command = Command::new("/bin/sh");
         // In a group of its own, it outlives Ctrl-C until the services have finished with it.
-        command.args(["-c", WATCHED, "sh"]).arg(&program.path).process_group(0);
+        command.args(["-c", WATCHED, "sh"]).arg(program).process_group(0);
         command
     }
 

@@ -6,6 +6,7 @@ mod nats;
 mod postgres;
 mod programs;
 
+pub(crate) use child::Server;
 pub use folder::DataFolder;
 pub use nats::Nats;
 pub use postgres::Postgres;
@@ -14,6 +15,6 @@ fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
-fn free_port() -> std::io::Result<u16> {
+pub(crate) fn free_port() -> std::io::Result<u16> {
     Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
 }

@@ -15,7 +15,9 @@ pub struct Nats {
 impl Nats {
     /// Starts one on the given port or a free one, with its log in `folder`.
     pub fn start(folder: &Path, port: Option<u16>) -> Result<Self> {
-        let (mut command, port) = (Server::command(&programs::nats()?), port.map_or_else(free_port, Ok)?);
+        let program = programs::nats()?;
+        let (mut command, port) =
+            (program.environment(Server::command(&program.path)), port.map_or_else(free_port, Ok)?);
         command.args(["--addr", "127.0.0.1", "--port", &port.to_string()]);
         let is_ready = |_| TcpStream::connect(("127.0.0.1", port)).is_ok();
         Ok(Self {

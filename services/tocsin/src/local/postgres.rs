@@ -40,7 +40,8 @@ impl Postgres {
             std::thread::sleep(Duration::from_millis(50));
         }
 
-        let (mut command, port) = (unprivileged(Server::command(&program)), port.map_or_else(free_port, Ok)?);
+        let (mut command, port) =
+            (unprivileged(program.environment(Server::command(&program.path))), port.map_or_else(free_port, Ok)?);
         command.arg("-D").arg(&data).args(["-h", "127.0.0.1", "-p", &port.to_string(), "-k", "", "-c", "jit=off"]);
         let is_ready = |pid: u32| {
             let status = status();

@@ -78,6 +78,11 @@ impl Element {
         wrapper.map_or(&self.text, |wrapper| &wrapper.text)
     }
 
+    /// How many levels it has, itself included.
+    pub fn depth(&self) -> usize {
+        1 + self.children.iter().map(Self::depth).max().unwrap_or_default()
+    }
+
     /// Whether the content is encrypted (TS 24.379 F.1.3).
     pub fn is_encrypted(&self) -> bool {
         self.attribute("type").is_some_and(|kind| kind.eq_ignore_ascii_case("Encrypted"))

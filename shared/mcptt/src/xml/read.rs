@@ -76,7 +76,7 @@ fn root(mut document: Element) -> Result<Element, XmlError> {
 
 fn element(start: &BytesStart, resolver: &NamespaceResolver) -> Result<Element, XmlError> {
     let (resolved, name) = resolver.resolve_element(start.name());
-    let mut element = Element::new(namespace(resolved)?, checked_name(name.into_inner())?);
+    let mut element = Element::new(&namespace(resolved)?, checked_name(name.into_inner())?);
     for attribute in start.attributes() {
         let attribute = attribute.map_err(error)?;
         if attribute.key.as_namespace_binding().is_some() {
@@ -89,20 +89,20 @@ fn element(start: &BytesStart, resolver: &NamespaceResolver) -> Result<Element, 
         let (namespace, name) = (namespace(resolved)?, checked_name(name.into_inner())?);
         let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(error)?.into_owned();
         if !element.attributes.iter().any(|other| other.name == name && other.namespace == namespace) {
-            element.attributes.push(Attribute { namespace: namespace.to_owned(), name: name.to_owned(), value });
+            element.attributes.push(Attribute { namespace: namespace.into_owned(), name: name.to_owned(), value });
         }
     }
     Ok(element)
 }
 
 /// An undeclared prefix counts as no namespace.
-fn namespace(resolved: ResolveResult<'_>) -> Result<&str, XmlError> {
+fn namespace(resolved: ResolveResult<'_>) -> Result<Cow<'_, str>, XmlError> {
     match resolved {
         ResolveResult::Bound(namespace) if namespace.0.len() > MAX_NAMESPACE => {
             Err(error(format_args!("a namespace is longer than {MAX_NAMESPACE} bytes")))
         }
-        ResolveResult::Bound(namespace) => Ok(namespace.0),
-        ResolveResult::Unbound | ResolveResult::Unknown(_) => Ok(""),
+        ResolveResult::Bound(namespace) => quick_xml::escape::unescape(namespace.0).map_err(error),
+        ResolveResult::Unbound | ResolveResult::Unknown(_) => Ok("".into()),
     }
 }
 

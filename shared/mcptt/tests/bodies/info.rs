@@ -76,6 +76,15 @@ fn a_bad_value_is_refused_by_name() {
 }
 
 #[test]
+fn a_fault_in_an_element_that_decides_nothing_is_passed_over() {
+    let deep = format!("{}{}", "<x>".repeat(30), "</x>".repeat(30));
+    let odd = r#"<y xmlns="urn:a&amp;b"/><mcptt-calling-user-id>alice</mcptt-calling-user-id><broadcast-ind>no</broadcast-ind>"#;
+    let info = Info::parse(document(&format!("<alert-ind>1</alert-ind>{odd}{deep}")).as_bytes()).unwrap();
+    assert_eq!((info.alert_ind, &info.calling_user_id), (Some(true), &None));
+    assert_eq!(Info::parse(info.to_xml().as_bytes()), Ok(info));
+}
+
+#[test]
 fn the_access_token_stays_out_of_debug_output() {
     assert!(!format!("{:?}", Info::new().access_token("secret")).contains("secret"));
 }

@@ -4,15 +4,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use sqlx::types::Json;
-use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
+use tocsin_mcptt::criteria::{Criteria, Term};
+use tocsin_mcptt::{GroupId, McpttId, PublicIdentity, Uri};
 use tocsin_runtime::settings::ServiceIdentities;
 use tocsin_runtime::{Process, Settings};
 use tokio::sync::watch;
 
-use super::model::{Group, GroupDocument, Profile, Service};
+use super::model::{Group, GroupDocument, Partner, Profile, Service};
 use crate::connection::latest_migration;
 use crate::{Pool, joined, split, within_deadline};
 
@@ -97,6 +98,12 @@ impl Directory {
             _ => Arc::new(View {
                 pool: self.pool.clone(),
                 version,
+                partners: sqlx::query_scalar::<_, Json<Partner>>("SELECT entry FROM partners ORDER BY domain")
+                    .fetch_all(&self.pool)
+                    .await?
+                    .into_iter()
+                    .map(|Json(partner)| partner)
+                    .collect(),
                 identities: service.domain.as_deref().map(|domain| self.settings.identities(domain)).transpose()?,
                 service,
                 loaded: Mutex::default(),
@@ -121,6 +128,8 @@ pub struct View {
     pub service: Service,
     /// This system's service identities; nothing before the first import.
     pub identities: Option<ServiceIdentities>,
+    /// The partner systems.
+    pub partners: Vec<Partner>,
     loaded: Mutex<Loaded>,
 }
 
@@ -133,6 +142,59 @@ struct Loaded {
 }
 
 impl View {
+    /// This system's service identities, where a request cannot be handled without them.
+    pub fn own(&self) -> Result<&ServiceIdentities> {
+        self.identities.as_ref().context("the directory names no domain; import one")
+    }
+
+    /// The partner in whose domain a user or a group lies.
+    pub fn partner_of(&self, identity: &Uri) -> Option<&Partner> {
+        self.partners.iter().find(|partner| partner.domain == identity.domain())
+    }
+
+    /// The partner whose function, as `function` picks it, is among these asserted identities.
+    pub fn partner_asserted(
+        &self,
+        asserted: &[PublicIdentity],
+        function: fn(&Partner) -> &PublicIdentity,
+    ) -> Option<&Partner> {
+        self.partners.iter().find(|partner| asserted.contains(function(partner)))
+    }
+
+    /// The partner of this domain.
+    pub fn partner(&self, domain: &str) -> Option<&Partner> {
+        self.partners.iter().find(|partner| partner.domain == domain)
+    }
+
+    /// Reads criteria, and checks that the groups and areas which they name exist. The error is the cause.
+    pub async fn criteria(&self, text: &str) -> sqlx::Result<Result<Criteria, String>> {
+        let criteria = match text.parse::<Criteria>() {
+            Ok(criteria) => criteria,
+            Err(error) => return Ok(Err(error.to_string())),
+        };
+        for term in criteria.terms() {
+            match term {
+                // Another system's group is for that system to know.
+                Term::Member(id) | Term::Affiliated(id)
+                    if self.service.domain.as_deref() == Some(id.domain()) && self.group(id).await?.is_none() =>
+                {
+                    return Ok(Err(format!("there is no group {id}")));
+                }
+                Term::Area(name)
+                    if sqlx::query("SELECT FROM areas WHERE name = $1")
+                        .bind(name)
+                        .fetch_optional(&self.pool)
+                        .await?
+                        .is_none() =>
+                {
+                    return Ok(Err(format!("there is no area {name:?}")));
+                }
+                _ => {}
+            }
+        }
+        Ok(Ok(criteria))
+    }
+
     /// A user's profile.
     pub async fn user(&self, id: &McpttId) -> sqlx::Result<Option<Arc<Profile>>> {
         Ok(self.users(&[id]).await?.pop().flatten())

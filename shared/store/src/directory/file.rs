@@ -11,7 +11,8 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 use tocsin_mcptt::{McpttId, Uri};
 
-use super::model::{Group, GroupDocument, Profile, Service};
+use super::area::Area;
+use super::model::{Group, GroupDocument, Partner, Profile, Service};
 
 const MAX_FILE_BYTES: u64 = 512 << 20;
 
@@ -30,6 +31,8 @@ pub struct DirectoryFile {
     pub(super) service: Service,
     pub(super) users: Vec<Profile>,
     pub(super) groups: Vec<Group>,
+    pub(super) partners: Vec<Partner>,
+    pub(super) areas: Vec<Area>,
 }
 
 impl DirectoryFile {
@@ -45,7 +48,7 @@ impl DirectoryFile {
         }
     }
 
-    /// Reads JSON in UTF-8 or UTF-16. `name` is for error messages.
+    /// Reads JSON or GeoJSON in UTF-8 or UTF-16. `name` is for error messages.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, FileError> {
         let mut file = Self { name: name.to_owned(), ..Self::default() };
         match file.fill(bytes) {
@@ -63,12 +66,24 @@ impl DirectoryFile {
             tocsin_mcptt::xml::decode(bytes, None).map_err(|error| format!("{error}; save the file as UTF-8"))?;
         let sections: Fields =
             serde_json::from_str(&text).map_err(|error| format!("it is not a JSON object: {error}"))?;
+        if sections.0.contains_key("type") {
+            self.areas = geojson(&serde_json::from_str(&text).map_err(|error| error.to_string())?)?;
+            return Ok(());
+        }
         for (key, raw) in sections.0 {
             match key.as_str() {
                 "service" => self.service = service(raw).map_err(|cause| format!("service: {cause}"))?,
-                "users" => self.users = entries(&key, raw, |fields| fields.into_entry(), |user: &Profile| &user.id)?,
-                "groups" => self.groups = entries(&key, raw, group, |group| &group.document.id)?,
-                _ => return Err(format!("{key:?} is not a section; the known ones are service, users and groups")),
+                "users" => {
+                    self.users = entries(&key, raw, |fields| fields.into_entry(), |user: &Profile| user.id.as_str())?
+                }
+                "groups" => self.groups = entries(&key, raw, group, |group| group.document.id.as_str())?,
+                "partners" => self.partners = entries(&key, raw, partner, |partner| &partner.domain)?,
+                "areas" => self.areas = geojson(&serde_json::from_str(raw.get()).map_err(without_position)?)?,
+                _ => {
+                    return Err(format!(
+                        "{key:?} is not a section; the known ones are service, users, groups, partners and areas"
+                    ));
+                }
             }
         }
         Ok(())
@@ -116,7 +131,7 @@ impl<'a> Fields<'a> {
     /// though, an unknown key is a typing mistake.
     fn into_entry<T: DeserializeOwned + Serialize>(self) -> Result<T, String> {
         let value = |raw: &RawValue| serde_json::from_str::<Value>(raw.get()).map_err(without_position);
-        let object = self.0.iter().map(|(key, raw)| Ok((key.clone(), value(raw)?)));
+        let object = self.0.iter().map(|(key, raw)| Ok((key.clone(), as_meant(key, value(raw)?))));
         let object = Value::Object(object.collect::<Result<Map<_, _>, String>>()?);
         let entry: T = serde_path_to_error::deserialize(object).map_err(|error| error.to_string())?;
         let known = serde_json::to_value(&entry).map_err(without_position)?;
@@ -124,6 +139,15 @@ impl<'a> Fields<'a> {
             Some(key) => Err(format!("{key:?} is not a known key")),
             None => Ok(entry),
         }
+    }
+}
+
+/// Spreadsheets and scripts write a limit as `"8"` or `8.0`.
+fn as_meant(key: &str, value: Value) -> Value {
+    let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
+    match number.filter(|number| key.contains("max_") && f64::from(*number as u32) == *number) {
+        Some(whole) => (whole as u32).into(),
+        None => value,
     }
 }
 
@@ -137,17 +161,19 @@ fn entries<T>(
     section: &str,
     raw: &RawValue,
     read: fn(Fields) -> Result<T, String>,
-    id: fn(&T) -> &Uri,
+    id: fn(&T) -> &str,
 ) -> Result<Vec<T>, String> {
     let list: Vec<&RawValue> =
         serde_json::from_str(raw.get()).map_err(|_| format!("{section}: expected a list in square brackets"))?;
     let mut seen = HashSet::new();
     let mut entry = |raw: &RawValue| {
         let entry = read(Fields::of(raw)?)?;
-        if seen.insert(id(&entry).clone()) { Ok(entry) } else { Err("the same id appears earlier".to_owned()) }
+        if seen.insert(id(&entry).to_owned()) { Ok(entry) } else { Err("the same id appears earlier".to_owned()) }
     };
     let located = |index: usize, raw: &RawValue, cause: String| {
-        let id = Fields::of(raw).ok().and_then(|fields| fields.0.get("id").map(|id| format!(" ({:.100})", id.get())));
+        let id = Fields::of(raw)
+            .ok()
+            .and_then(|fields| fields.0.get("id").or(fields.0.get("domain")).map(|id| format!(" ({:.100})", id.get())));
         format!("{section}[{index}]{}: {cause}", id.unwrap_or_default())
     };
     list.into_iter().enumerate().map(|(index, raw)| entry(raw).map_err(|cause| located(index, raw, cause))).collect()
@@ -177,4 +203,42 @@ fn group(mut fields: Fields) -> Result<Group, String> {
     affiliated.sort_unstable();
     affiliated.dedup();
     Ok(Group { document, members, affiliated })
+}
+
+fn partner(mut fields: Fields) -> Result<Partner, String> {
+    let own = domain(&fields.take::<Option<String>>("domain")?.ok_or("missing field `domain`")?)?;
+    let mut function = |name: &str| match fields.take(name)? {
+        Some(identity) => Ok::<_, String>(identity),
+        None => format!("sip:{name}@{own}").parse().map_err(|error| format!("domain: {error}")),
+    };
+    let (participating, controlling) = (function("participating")?, function("controlling")?);
+    let identity_domains =
+        fields.take::<Vec<String>>("identity_domains")?.iter().map(|text| domain(text)).collect::<Result<_, _>>()?;
+    let next_hop: Option<String> = fields.take("next_hop")?;
+    if let Some(uri) = &next_hop {
+        let transport =
+            uri.to_ascii_lowercase().split(';').find_map(|piece| piece.strip_prefix("transport=").map(str::to_owned));
+        if !uri.parse::<Uri>().is_ok_and(|uri| uri.as_str().starts_with("sip:"))
+            || !matches!(transport.as_deref(), None | Some("udp" | "tcp"))
+        {
+            return Err(format!("next_hop: {uri:?} is not a URI such as sip:gateway.example:5060;transport=tcp"));
+        }
+    }
+    match fields.0.keys().next() {
+        Some(key) => Err(format!("{key:?} is not a known key")),
+        None => Ok(Partner { domain: own, participating, controlling, next_hop, identity_domains }),
+    }
+}
+
+/// A FeatureCollection, a Feature or a list of them. Features of one name make one area.
+fn geojson(document: &Value) -> Result<Vec<Area>, String> {
+    let features =
+        document["features"].as_array().or(document.as_array()).map_or(std::slice::from_ref(document), Vec::as_slice);
+    let mut areas: BTreeMap<String, Area> = BTreeMap::new();
+    for (index, feature) in features.iter().enumerate() {
+        let mut area = Area::from_feature(feature).map_err(|cause| format!("features[{index}]: {cause}"))?;
+        area.polygons.extend(areas.remove(&area.key()).into_iter().flat_map(|earlier| earlier.polygons));
+        areas.insert(area.key(), area);
+    }
+    Ok(areas.into_values().collect())
 }

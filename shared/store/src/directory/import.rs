@@ -20,12 +20,18 @@ pub struct Imported {
     pub users: usize,
     /// Groups.
     pub groups: usize,
+    /// Partner systems.
+    pub partners: usize,
+    /// Areas.
+    pub areas: usize,
 }
 
 impl std::fmt::Display for Imported {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         let counted = |(count, noun): (usize, &str)| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
-        formatter.write_str(&[(self.users, "user"), (self.groups, "group")].map(counted).join(", "))
+        let counts = [(self.users, "user"), (self.groups, "group"), (self.partners, "partner"), (self.areas, "area")];
+        let named: Vec<String> = counts.into_iter().filter(|(count, _)| *count > 0).map(counted).collect();
+        formatter.write_str(&if named.is_empty() { "no entries".into() } else { named.join(", ") })
     }
 }
 
@@ -50,6 +56,8 @@ pub async fn import(connection: &mut PgConnection, files: &[DirectoryFile]) -> R
         write(&mut transaction, file, version).await?;
         imported.users += file.users.len();
         imported.groups += file.groups.len();
+        imported.partners += file.partners.len();
+        imported.areas += file.areas.len();
     }
     for file in files {
         if let Some(cause) = find_conflict(&mut transaction, file).await? {
@@ -69,6 +77,21 @@ async fn write(connection: &mut PgConnection, file: &DirectoryFile, version: i64
         .bind(json(&file.service)?)
         .execute(&mut *connection)
         .await?;
+    sqlx::query(
+        "INSERT INTO partners SELECT entry->>'domain', entry FROM jsonb_array_elements($1::jsonb) entry
+         ON CONFLICT (domain) DO UPDATE SET entry = excluded.entry",
+    )
+    .bind(json(&file.partners)?)
+    .execute(&mut *connection)
+    .await?;
+    for area in &file.areas {
+        sqlx::query("INSERT INTO areas VALUES ($1, $2::json, $3) ON CONFLICT (name) DO UPDATE SET area = $2::json, version = $3")
+            .bind(area.key())
+            .bind(json(area)?)
+            .bind(version)
+            .execute(&mut *connection)
+            .await?;
+    }
     for users in file.users.chunks(CHUNK) {
         sqlx::query(
             "INSERT INTO users (id, public_identity, profile, version)
@@ -105,6 +128,14 @@ async fn write(connection: &mut PgConnection, file: &DirectoryFile, version: i64
         .bind(version)
         .execute(&mut *connection)
         .await?;
+        // An affiliation ends with the membership, and must not come back with a later one.
+        for table in ["user_affiliations", "group_affiliations"] {
+            let query = format!(
+                "DELETE FROM {table} ended WHERE group_id = ANY($1)
+                 AND NOT EXISTS (SELECT FROM group_members WHERE group_id = ended.group_id AND user_id = ended.user_id)"
+            );
+            sqlx::query(sqlx::AssertSqlSafe(query)).bind(&ids).execute(&mut *connection).await?;
+        }
     }
     Ok(())
 }
@@ -118,6 +149,7 @@ async fn find_conflict(connection: &mut PgConnection, file: &DirectoryFile) -> R
     }
     let users: Vec<&str> = file.users.iter().map(|user| user.id.as_str()).collect();
     let groups: Vec<&str> = file.groups.iter().map(|group| group.document.id.as_str()).collect();
+    let partners: Vec<&str> = file.partners.iter().map(|partner| partner.domain.as_str()).collect();
     // Each query gives the index of the first entry at fault, and the cause.
     let checks = [
         (
@@ -142,9 +174,25 @@ async fn find_conflict(connection: &mut PgConnection, file: &DirectoryFile) -> R
         (
             "groups",
             &groups,
-            "SELECT n - 1, format('members: %s is not a known user', user_id)
+            "SELECT n - 1, format('members: %s is not a known user or of a partner', user_id)
              FROM unnest($1) WITH ORDINALITY entry(id, n) JOIN group_members ON group_id = id
-             WHERE NOT EXISTS (SELECT FROM users WHERE users.id = user_id)",
+             WHERE NOT EXISTS (SELECT FROM users WHERE users.id = user_id)
+               AND coalesce(substring(user_id FROM '@([^:;]*)'), '') NOT IN (SELECT domain FROM partners)",
+        ),
+        (
+            "partners",
+            &partners,
+            "SELECT n - 1, 'that is this system''s own domain'
+             FROM unnest($1) WITH ORDINALITY given(domain, n) JOIN directory ON service->>'domain' = domain",
+        ),
+        (
+            "partners",
+            &partners,
+            "SELECT n - 1, format('it shares a service identity with %s', other.domain)
+             FROM unnest($1) WITH ORDINALITY given(domain, n) JOIN partners USING (domain) JOIN partners other
+               ON other.domain <> given.domain
+              AND ARRAY[other.entry->>'participating', other.entry->>'controlling']
+                  && ARRAY[partners.entry->>'participating', partners.entry->>'controlling']",
         ),
     ];
     for (section, ids, query) in checks {

@@ -1,11 +1,13 @@
-//! Users, groups and service settings, as the operator provisions them.
+//! Users, groups, areas, partners and service settings, as the operator provisions them.
 
+mod area;
 mod cache;
 mod file;
 mod import;
 mod model;
 
+pub use area::{Area, Ring};
 pub use cache::{Directory, View};
 pub use file::{DirectoryFile, FileError};
 pub use import::{Imported, import, is_empty};
-pub use model::{Group, GroupDocument, Home, Profile, Service, Text};
+pub use model::{Group, GroupDocument, Home, Partner, Profile, Service, Text};

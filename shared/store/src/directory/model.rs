@@ -108,6 +108,23 @@ pub struct GroupDocument {
     pub home: Home,
 }
 
+/// Another MCPTT system.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Partner {
+    /// The domain of its users and groups.
+    pub domain: String,
+    /// Its participating function.
+    pub participating: PublicIdentity,
+    /// Its controlling function.
+    pub controlling: PublicIdentity,
+    /// The next hop towards it, if that is not the SIP core.
+    pub next_hop: Option<String>,
+    /// Further domains of its users' public identities, which older releases assert.
+    #[serde(default)]
+    pub identity_domains: Vec<String>,
+}
+
 /// A group with its members.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Group {

@@ -1,6 +1,6 @@
 //! The life of an attempt: claimed, renewed, settled.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -56,8 +56,9 @@ pub async fn claim_due(pool: &Pool, group: &GroupId) -> sqlx::Result<Vec<Claim>>
     let idle = batches.iter().filter(|batch| !batch.is_leased);
     let (finished, unfinished): (Vec<&Batch>, Vec<&Batch>) = idle.partition(|batch| batch.unsettled().next().is_none());
     let candidates = unfinished.into_iter().filter(|batch| batch.is_due || !batch.has_failed);
+    let mut waiting = HashMap::new();
     let (due, free): (Vec<&Batch>, Vec<Bits>) = candidates
-        .map(|batch| (batch, free_members(batch, &batches)))
+        .map(|batch| (batch, free_members(batch, &batches, &mut waiting)))
         .filter(|(batch, free)| batch.is_due || !free.is_empty())
         .unzip();
     if due.is_empty() && !finished.iter().any(|batch| batch.is_due) {
@@ -73,8 +74,7 @@ pub async fn claim_due(pool: &Pool, group: &GroupId) -> sqlx::Result<Vec<Claim>>
              FROM outbox JOIN unnest($2, $3, $4) seen(id, attempt, free) USING (id, attempt)
              WHERE leased_until <= now() FOR UPDATE OF outbox SKIP LOCKED),
          postponed AS (UPDATE outbox SET due_at = now() + $5 FROM due WHERE NOT goes AND outbox.id = due.id)
-         UPDATE outbox SET attempt = due.attempt + 1, flying = pending & free, leased_until = now() + $6, due_at = now() + $6,
-                           held = CASE WHEN held_until > now() THEN held ELSE held # held END
+         UPDATE outbox SET attempt = due.attempt + 1, flying = pending & free, leased_until = now() + $6, due_at = now() + $6
          FROM due WHERE goes AND outbox.id = due.id
          RETURNING outbox.id, outbox.attempt, message, flying::text",
     )
@@ -100,14 +100,18 @@ pub async fn claim_due(pool: &Pool, group: &GroupId) -> sqlx::Result<Vec<Claim>>
     claimed.into_iter().map(claim).collect()
 }
 
-/// Members who are owed a batch, unless an older one comes first or the next hop is still trying.
-fn free_members(batch: &Batch, all: &[Batch]) -> Bits {
-    let older = all.iter().filter(|other| other.sequence < batch.sequence && other.shares_a_topic(&batch.topics));
-    let waiting: HashSet<&str> = older.flat_map(Batch::unsettled).collect();
+/// Members who are owed a batch, unless an older one comes first. The batches of one letter share an entry in `known`.
+fn free_members<'a>(
+    batch: &'a Batch,
+    all: &'a [Batch],
+    known: &mut HashMap<(i64, &'a [String]), HashSet<&'a str>>,
+) -> Bits {
+    let waiting = known.entry((batch.sequence, &batch.topics)).or_insert_with(|| {
+        let older = all.iter().filter(|other| other.sequence < batch.sequence && other.shares_a_topic(&batch.topics));
+        older.flat_map(Batch::unsettled).collect()
+    });
     let members: Vec<&str> = batch.members().collect();
-    Bits::from_fn(members.len(), |slot| {
-        batch.pending.has(slot) && !batch.held.has(slot) && !waiting.contains(members[slot])
-    })
+    Bits::from_fn(members.len(), |slot| batch.pending.has(slot) && !waiting.contains(members[slot]))
 }
 
 /// What an edge has reported of an attempt.
@@ -123,7 +127,7 @@ pub struct Outcome {
     pub reached: Bits,
     /// Members to whom it is no longer on its way.
     pub settled: Bits,
-    /// Members for whom the next hop holds it.
+    /// Members for whom the next hop still holds this attempt's request.
     pub held: Bits,
 }
 
@@ -142,7 +146,7 @@ pub async fn settle(pool: &Pool, outcome: &Outcome) -> sqlx::Result<Settled> {
     if outcome.reached.is_full() && outcome.settled.is_full() {
         // Losing this commit in a crash costs only a repeat, so it does not wait for the disk.
         let deleted: Option<(bool, String)> = sqlx::query_as(
-            "DELETE FROM outbox WHERE id = $1 AND attempt = $2
+            "DELETE FROM outbox WHERE id = $1 AND attempt = $2 AND holds - attempt::text = '{}'
              RETURNING followed, set_config('synchronous_commit', 'off', true)",
         )
         .bind(outcome.batch)
@@ -161,8 +165,8 @@ pub async fn settle(pool: &Pool, outcome: &Outcome) -> sqlx::Result<Settled> {
          UPDATE outbox SET
              pending = pending & ~$4::varbit,
              flying = CASE WHEN renews THEN flying & ~$5::varbit WHEN ends THEN flying # flying ELSE flying END,
-             held = held & ~$5::varbit | $6::varbit,
-             held_until = CASE WHEN position('1' IN $6) > 0 THEN now() + $7 ELSE held_until END,
+             holds = CASE WHEN position('1' IN $6) = 0 THEN holds - $2::text
+                          ELSE holds || jsonb_build_object($2, jsonb_build_array($6, now() + $7)) END,
              leased_until = CASE WHEN renews THEN now() + $8 WHEN ends THEN now() ELSE leased_until END,
              failures = failures + (ends AND position(B'1' IN flying & pending & ~$4::varbit) > 0)::int,
              due_at = CASE WHEN renews THEN now() + $8

@@ -22,7 +22,9 @@ pub const BATCHES_JSON: &str = "coalesce(json_agg(json_build_object(
     'id', id, 'sequence', sequence, 'topics', topics, 'members', array_to_string(members, ' '), 'attempt', attempt,
     'pending', CASE WHEN expires_at > now() THEN pending ELSE '' END,
     'flying', CASE WHEN leased_until > now() THEN flying ELSE '' END,
-    'held', CASE WHEN held_until > now() THEN held ELSE '' END,
+    'held', CASE WHEN holds = '{}' THEN '' ELSE (
+        SELECT coalesce(bit_or((hold->>0)::varbit)::text, '') FROM jsonb_each(holds) each(_, hold)
+        WHERE (hold->>1)::timestamptz > now()) END,
     'is_leased', leased_until > now(), 'is_due', due_at <= now(), 'has_failed', failures > 0)), '[]')";
 
 /// A row of the outbox, as it was read. Sets whose time has run out are empty.
@@ -35,7 +37,7 @@ pub struct Batch {
     pub(super) attempt: i32,
     pub(super) pending: Bits,
     flying: Bits,
-    pub(super) held: Bits,
+    held: Bits,
     pub(super) is_leased: bool,
     pub(super) is_due: bool,
     pub(super) has_failed: bool,
@@ -63,8 +65,8 @@ impl Batch {
 pub struct Letter {
     /// What it is the latest word on. Without a topic it keeps no order.
     pub topics: Vec<String>,
-    /// The message, which the outbox does not look into.
-    pub message: Arc<str>,
+    /// The message, which the outbox does not look into. Without one, the letter only overtakes older ones.
+    pub message: Option<Arc<str>>,
     /// The recipients.
     pub members: Vec<McpttId>,
     /// For how long it is retried. Without a limit, until it is overtaken.
@@ -82,7 +84,10 @@ pub struct Plan {
 #[derive(Debug)]
 struct NewBatch {
     id: Uuid,
-    letter: Letter,
+    topics: String,
+    message: Arc<str>,
+    members: Vec<McpttId>,
+    lifetime: Option<Duration>,
     waits: bool,
 }
 
@@ -123,15 +128,15 @@ impl Plan {
     }
 
     fn add(&mut self, letter: &Letter, members: &[&McpttId], waits: bool) {
-        for members in members.chunks(BATCH_SIZE) {
-            let letter = Letter {
-                topics: letter.topics.clone(),
-                message: letter.message.clone(),
-                members: members.iter().copied().cloned().collect(),
-                lifetime: letter.lifetime,
-            };
-            self.new.push(NewBatch { id: Uuid::now_v7(), letter, waits });
-        }
+        let Some(message) = &letter.message else { return };
+        self.new.extend(members.chunks(BATCH_SIZE).map(|members| NewBatch {
+            id: Uuid::now_v7(),
+            topics: letter.topics.join(" "),
+            message: message.clone(),
+            members: members.iter().copied().cloned().collect(),
+            lifetime: letter.lifetime,
+            waits,
+        }));
     }
 
     /// Appends `WITH` items that apply the plan if the item named `decided` has a row, whose `version` orders them.
@@ -152,24 +157,24 @@ impl Plan {
         }
         query.push(
             ", enqueued AS (
-                INSERT INTO outbox (id, group_id, sequence, topics, message, members, pending, flying, held, attempt,
+                INSERT INTO outbox (id, group_id, sequence, topics, message, members, pending, flying, attempt,
                                     leased_until, due_at, expires_at)
                 SELECT id, ",
         );
         query.push_bind(group.as_str().to_owned()).push(
             ", version, string_to_array(topics, ' '), message, string_to_array(members, ' '), everyone,
-                   CASE WHEN waits THEN ~everyone ELSE everyone END, ~everyone, (NOT waits)::int,
+                   CASE WHEN waits THEN ~everyone ELSE everyone END, (NOT waits)::int,
                    CASE WHEN waits THEN now() ELSE due END, due,
                    coalesce(now() + make_interval(secs => lifetime), 'infinity')
                 FROM decided, unnest(",
         );
         query.push_bind(self.column(|batch| batch.id)).push(", ");
-        query.push_bind(self.column(|batch| batch.letter.topics.join(" "))).push(", ");
-        query.push_bind(self.column(|batch| &*batch.letter.message)).push(", ");
-        query.push_bind(self.column(|batch| joined(&batch.letter.members))).push(", ");
-        query.push_bind(self.column(|batch| batch.letter.members.len() as i32)).push(", ");
+        query.push_bind(self.column(|batch| batch.topics.as_str())).push(", ");
+        query.push_bind(self.column(|batch| &*batch.message)).push(", ");
+        query.push_bind(self.column(|batch| joined(&batch.members))).push(", ");
+        query.push_bind(self.column(|batch| batch.members.len() as i32)).push(", ");
         query.push_bind(self.column(|batch| batch.waits)).push(", ");
-        query.push_bind(self.column(|batch| batch.letter.lifetime.map(|lifetime| lifetime.as_secs_f64())));
+        query.push_bind(self.column(|batch| batch.lifetime.map(|lifetime| lifetime.as_secs_f64())));
         query.push(
             ") new(id, topics, message, members, size, waits, lifetime),
                 LATERAL (SELECT repeat('1', size)::varbit AS everyone,
@@ -189,12 +194,12 @@ impl Plan {
 
     /// The first attempts, whose leases the commit has taken.
     pub fn into_claims(self) -> impl Iterator<Item = Claim> {
-        self.new.into_iter().filter(|batch| !batch.waits).map(|NewBatch { id, letter, .. }| Claim {
+        self.new.into_iter().filter(|batch| !batch.waits).map(|NewBatch { id, message, members, .. }| Claim {
             batch: id,
             attempt: 1,
-            size: letter.members.len(),
-            message: letter.message,
-            members: (0..).zip(letter.members).collect(),
+            size: members.len(),
+            message,
+            members: (0..).zip(members).collect(),
         })
     }
 }

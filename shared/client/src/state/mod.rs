@@ -1,12 +1,14 @@
 //! The client's procedures and states (TS 24.379 12.1.1, annex G).
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 
 use tocsin_mcptt::{ClientId, GroupId, Info, Location, McpttId};
 
 use crate::event::Event;
 
-/// The MCPTT emergency alert state.
+mod adhoc;
+
+/// The MCPTT emergency alert state, and likewise that of an adhoc group emergency alert.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum AlertState {
     /// MEA 1.
@@ -103,9 +105,12 @@ pub struct State {
     alert: AlertState,
     in_emergency: bool,
     groups: HashMap<GroupId, GroupState>,
-    /// A receipt names no group, so it is taken to answer the oldest request that it can.
-    awaits_alert_receipt: bool,
-    cancellations: VecDeque<Cancellation>,
+    /// A receipt names neither its request nor its group, and may come late or twice. So the client remembers only
+    /// whether its own alert may have been cancelled, and which group's emergency it last asked to end.
+    is_cancelling: bool,
+    ending_emergency: Option<GroupId>,
+    adhoc_alert: AlertState,
+    adhoc_group: Option<GroupId>,
 }
 
 impl State {
@@ -117,8 +122,10 @@ impl State {
             alert: AlertState::NoAlert,
             in_emergency: false,
             groups: HashMap::new(),
-            awaits_alert_receipt: false,
-            cancellations: VecDeque::new(),
+            is_cancelling: false,
+            ending_emergency: None,
+            adhoc_alert: AlertState::NoAlert,
+            adhoc_group: None,
         }
     }
 
@@ -146,15 +153,13 @@ impl State {
     pub fn raise(&mut self, group: &GroupId) -> Info {
         self.in_emergency = true;
         self.alert = AlertState::ConfirmPending;
-        self.awaits_alert_receipt = true;
         // The receipt of an earlier cancellation must not end this alert.
-        self.cancellations.retain(|earlier| earlier.originated_by.is_some());
+        self.is_cancelling = false;
         Info::new().request_uri(group).alert_ind(true).client_id(&self.client_id)
     }
 
     /// Takes the final response to an alert. After a failure the user is still in an emergency.
     pub fn on_alert_response(&mut self, is_accepted: bool) {
-        self.awaits_alert_receipt &= is_accepted;
         if self.alert == AlertState::ConfirmPending {
             self.alert = if is_accepted { AlertState::Initiated } else { AlertState::NoAlert };
         }
@@ -167,23 +172,24 @@ impl State {
         info.emergency_ind = cancellation.end_emergency.then_some(false);
         // Step 7. Nothing would lead out of MEA 4 again if the alert were another user's.
         if info.originated_by.is_none() {
-            self.alert = AlertState::CancelPending;
+            (self.alert, self.is_cancelling) = (AlertState::CancelPending, true);
         }
-        self.cancellations
-            .push_back(Cancellation { originated_by: info.originated_by.clone(), ..cancellation.clone() });
+        if cancellation.end_emergency {
+            self.ending_emergency = Some(cancellation.group.clone());
+        }
         info
     }
 
     /// Takes a 4xx, 5xx or 6xx response to a cancellation, with its body if it has one (12.1.1.2).
     pub fn on_cancellation_refused(&mut self, sent: &Info, response: Option<&Info>) {
-        let is_it = |other: &Cancellation| {
-            sent.requested_group().as_ref() == Some(&other.group) && other.originated_by == sent.originated_by
-        };
-        if let Some(index) = self.cancellations.iter().rposition(is_it) {
-            self.cancellations.remove(index);
+        if sent.originated_by.is_some() {
+            return;
         }
+        let stands = response.and_then(|info| info.alert_ind);
+        // Without that word from the server, the cancellation may have been stored after all.
+        self.is_cancelling &= stands != Some(true);
         // Steps 1 and 2.
-        if response.and_then(|info| info.alert_ind) != Some(false) && sent.originated_by.is_none() {
+        if stands != Some(false) {
             self.alert_stands();
         }
     }
@@ -196,8 +202,12 @@ impl State {
 
     /// Takes a MESSAGE from the server, and gives what to show.
     pub fn on_message(&mut self, info: &Info, location: Option<&Location>) -> Vec<Event> {
-        match (info.alert_ind_rcvd, &info.calling_group_id) {
-            (Some(true), _) => self.on_receipt(info).into_iter().collect(),
+        match (info.is_receipt(), &info.calling_group_id) {
+            (true, _) if info.client_id.as_ref() != Some(&self.client_id) => Vec::new(),
+            (true, Some(group)) if info.adhoc_alert_ind_rcvd == Some(true) => {
+                self.on_adhoc_receipt(group, info).into_iter().collect()
+            }
+            (true, _) => self.on_receipt(info).into_iter().collect(),
             (_, Some(group)) => self.on_notification(group, info, location),
             _ => Vec::new(),
         }
@@ -205,43 +215,42 @@ impl State {
 
     /// 12.1.1.2, on receipt of `<alert-ind-rcvd>`.
     fn on_receipt(&mut self, info: &Info) -> Option<Event> {
-        let alert_stands = info.alert_ind.filter(|_| info.client_id.as_ref() == Some(&self.client_id))?;
-        let is_for_alert =
-            alert_stands && info.emergency_ind.is_none() && std::mem::take(&mut self.awaits_alert_receipt);
-        if !is_for_alert && let Some(sent) = self.cancellations.pop_front() {
-            match (sent.originated_by, alert_stands) {
-                // Step 1.
-                (None, false) => (self.alert, self.in_emergency) = (AlertState::NoAlert, false),
-                // Step 2.
-                (None, true) => self.alert_stands(),
-                (Some(_), _) => {}
-            }
-            // Step 3.
-            if info.emergency_ind == Some(false) {
-                let group = self.group_mut(&sent.group);
-                (group.megc, group.meg) = (Megc::Capable, Meg::NoEmergency);
-            }
+        let alert_stands = info.alert_ind.filter(|_| info.alert_ind_rcvd == Some(true))?;
+        if alert_stands {
+            // Step 2.
+            self.alert_stands();
+        } else if std::mem::take(&mut self.is_cancelling) {
+            // Step 1.
+            (self.alert, self.in_emergency) = (AlertState::NoAlert, false);
+        }
+        // Step 3.
+        if let Some(group) = self.ending_emergency.take_if(|_| info.emergency_ind == Some(false)) {
+            let group = self.group_mut(&group);
+            (group.megc, group.meg) = (Megc::Capable, Meg::NoEmergency);
         }
         Some(Event::Receipt { alert_stands, emergency_stands: info.emergency_ind })
     }
 
-    /// 12.1.1.3 steps 1 to 6.
+    /// 12.1.1.3 steps 1 to 6, and 12.1A.1.3.
     fn on_notification(&mut self, group: &GroupId, info: &Info, location: Option<&Location>) -> Vec<Event> {
         let Some(by) = info.calling_user_id.clone().or_else(|| info.originated_by.clone()) else { return Vec::new() };
         let mut events = Vec::new();
-        match info.alert_ind {
+        match info.alert_ind.or(info.adhoc_alert_ind) {
             // Step 1.
             Some(true) => events.push(Event::Alert {
                 group: group.clone(),
                 originator: by.clone(),
                 organization: info.mc_org.clone(),
                 position: location.and_then(Location::position),
+                criteria: info.adhoc_alert_ind.and(info.criteria.clone()),
             }),
             // Step 2.
             Some(false) => {
                 let originator = info.originated_by.clone().unwrap_or_else(|| by.clone());
                 events.push(Event::AlertCancelled { group: group.clone(), originator, by: by.clone() });
-                if info.originated_by.as_ref() == Some(&self.user) {
+                if info.adhoc_alert_ind.is_some() {
+                    self.end_adhoc_alert(group);
+                } else if info.originated_by.as_ref() == Some(&self.user) {
                     self.alert = AlertState::NoAlert;
                 }
             }

@@ -1,0 +1,87 @@
+//! SIP requests to the controlling function. It believes `<mcptt-calling-user-id>`, so only a partner may send one,
+//! and only about its own users.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToControlling};
+use tocsin_mcptt::location::Purpose;
+use tocsin_mcptt::{Exchange, Warning};
+use tocsin_store::directory::{Partner, View};
+
+use crate::procedures::adhoc_members;
+use crate::repository::{Scope, Stamp};
+use crate::{Controlling, requests};
+
+pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToControlling) -> SipResponse {
+    requests::or_try_again(answer(&service, &request)).await
+}
+
+async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipResponse> {
+    let directory = service.directory.view().await?;
+    let Some(partner) = sender(&directory, request).await? else {
+        return Ok(SipResponse::new(403)
+            .because("only a partner's participating function may address the controlling function"));
+    };
+    let own = &directory.own()?.controlling;
+    if request.uri.as_ref() != Some(own) {
+        return Ok(SipResponse::new(404).because(format_args!("this service is {own}")));
+    }
+    let bodies = match request.bodies() {
+        Ok(bodies) => bodies,
+        Err(error) => return Ok(error.into()),
+    };
+    let Some(info) = bodies.info else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
+    let not_its_own =
+        || Ok(SipResponse::new(403).because(format_args!("{} speaks only for its own users", partner.domain)));
+
+    match Exchange::of(&info) {
+        Some(exchange @ (Exchange::Answer | Exchange::Add | Exchange::Remove)) => {
+            if !request.asserted.contains(&partner.participating) {
+                return not_its_own();
+            }
+            let Some(id) = info.requested_group() else { return Ok(Warning::CannotDetermineGroup.into()) };
+            // An answer without a list says that nobody matches.
+            let Some(list) = bodies.list.or((exchange == Exchange::Answer).then(Default::default)) else {
+                return Ok(Warning::CannotDetermineParticipants.into());
+            };
+            let (users, strangers): (Vec<_>, Vec<_>) =
+                list.users().into_iter().partition(|user| user.domain() == partner.domain);
+            if let Some(example) = strangers.first() {
+                tracing::warn!(partner = partner.domain, %example, "a partner listed users who are not its own; they are left out");
+            }
+            let stamp = Some(Stamp { key: request.key, received_at: request.received_at });
+            let take = |group: &_| adhoc_members::take_list(group, &partner.domain, exchange, &users);
+            requests::respond(&directory, service.transact(&directory, &id, Scope::Everything, stamp, take).await?)
+        }
+        Some(Exchange::Ask | Exchange::Stop) => {
+            Ok(SipResponse::new(403).because("determination is the participating function's"))
+        }
+        _ if info.calling_user_id.as_ref().is_some_and(|user| user.domain() != partner.domain) => not_its_own(),
+        _ => {
+            let location = bodies.location.filter(|location| location.purpose() == Purpose::Report);
+            requests::handle(service, &directory, EmergencyNotification::new(request, info, location)).await
+        }
+    }
+}
+
+/// A partner asserts its participating function or, in older releases, its user's public identity.
+async fn sender<'a>(directory: &'a View, request: &SipRequest) -> Result<Option<&'a Partner>> {
+    if let Some(partner) = directory.partner_asserted(&request.asserted, |partner| &partner.participating) {
+        return Ok(Some(partner));
+    }
+    let is_named = |partner: &&Partner| {
+        let domains = || partner.identity_domains.iter().chain([&partner.domain]);
+        request
+            .asserted
+            .iter()
+            .any(|identity| *identity != partner.controlling && domains().any(|domain| domain == identity.domain()))
+    };
+    let Some(partner) = directory.partners.iter().find(is_named) else { return Ok(None) };
+    // One of our own clients is no partner, whatever its domain.
+    Ok(directory
+        .bound_user(&request.asserted)
+        .await?
+        .is_none_or(|user| user.id.domain() == partner.domain)
+        .then_some(partner))
+}

@@ -1,0 +1,85 @@
+//! Who belongs to an adhoc group, as people move and partners report (TS 24.379 12.1A.3.3 to 12.1A.3.5).
+
+use tocsin_mcptt::{Exchange, Info, McpttId, Warning};
+
+use super::notices;
+use crate::decision::{Decision, Notice, Query, Refusal, Topic};
+use crate::group::{Adhoc, Alert, Group, PartnerShare, difference, union};
+
+/// A partner that has taken a question and sent no list is asked again after this many microseconds.
+const ASK_AGAIN_AFTER: i64 = 10_000_000;
+
+/// Acts on whatever has changed: the matches, the originator's position, the partners, or the time.
+pub fn refresh(group: &Group, adhoc: &Adhoc) -> Decision {
+    update(group, adhoc.clone(), group.adhoc_alert().cloned())
+}
+
+/// A partner says which of its users match.
+pub fn take_list(group: &Group, partner: &str, exchange: Exchange, users: &[McpttId]) -> Result<Decision, Refusal> {
+    let mut adhoc =
+        group.adhoc.clone().filter(|adhoc| adhoc.criteria.is_some()).ok_or(Warning::CannotDetermineGroup)?;
+    let share = adhoc.partners.get_mut(partner).ok_or(Warning::CannotDetermineGroup)?;
+    match exchange {
+        Exchange::Add => share.members = union(&share.members, users),
+        Exchange::Remove => share.members = difference(&share.members, users),
+        _ => (share.members, share.ask_again_at) = (users.to_vec(), None),
+    }
+    Ok(update(group, adhoc, group.adhoc_alert().cloned()))
+}
+
+/// Saves the group and its alert as they now are, asks the partners what they have yet to be asked, and tells
+/// those who join or leave.
+pub fn update(group: &Group, mut adhoc: Adhoc, alert: Option<Alert>) -> Decision {
+    let mut decision = ask_partners(group, &mut adhoc);
+    // Until new criteria have been evaluated, the matches of the old ones stand.
+    let local = group.matches.iter().flat_map(|matches| &matches.members);
+    let mut members = union(local, adhoc.partners.values().flat_map(|share| &share.members));
+    members.retain(|member| *member != adhoc.originator);
+    adhoc.revision = group.matches.as_ref().map_or(0, |matches| matches.revision);
+    if let Some(mut alert) = alert {
+        let withdrawal = notices::notification(group, &alert.originator).adhoc_alert_ind(false);
+        decision = decision.notify(notices::alert(&alert, difference(&members, &alert.recipients))).notify(
+            Notice::new(difference(&alert.recipients, &members), withdrawal).on(Topic::Alert(alert.originator.clone())),
+        );
+        alert.recipients = members;
+        if group.adhoc_alert() != Some(&alert) {
+            decision = decision.save(alert);
+        }
+    }
+    if group.adhoc.as_ref() == Some(&adhoc) { decision } else { decision.save_group(adhoc) }
+}
+
+fn ask_partners(group: &Group, adhoc: &mut Adhoc) -> Decision {
+    let anchor = group
+        .matches
+        .as_ref()
+        .and_then(|matches| matches.anchor)
+        .into_iter()
+        .chain(adhoc.origin)
+        .max_by_key(|fix| fix.at);
+    let Some(criteria) =
+        adhoc.criteria.as_ref().and_then(|criteria| criteria.anchored_at(anchor.map(|fix| fix.position)))
+    else {
+        // There is nothing to ask, so what the partners were asked before no longer holds.
+        let decision = stop_determining(group, adhoc);
+        adhoc.partners.clear();
+        return decision;
+    };
+    let mut decision = Decision::accept();
+    for partner in &group.partners {
+        let share: &mut PartnerShare = adhoc.partners.entry(partner.clone()).or_default();
+        if share.criteria != criteria || share.ask_again_at.is_some_and(|at| at <= group.now) {
+            (share.criteria, share.ask_again_at) = (criteria.clone(), Some(group.now + ASK_AGAIN_AFTER));
+            let info = Info::new().request_uri(&group.id).req_type(Exchange::Ask).criteria(&criteria);
+            decision.queries.push(Query { partner: partner.clone(), info });
+        }
+    }
+    decision
+}
+
+/// 12.1A.3.5. Our own determination stops when the group's criteria are gone.
+pub fn stop_determining(group: &Group, adhoc: &Adhoc) -> Decision {
+    let info = Info::new().request_uri(&group.id).req_type(Exchange::Stop);
+    let queries = adhoc.partners.keys().map(|partner| Query { partner: partner.clone(), info: info.clone() });
+    Decision { queries: queries.collect(), ..Decision::accept() }
+}

@@ -1,0 +1,126 @@
+//! Keeps the matcher's users, groups and areas as the database has them.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use sqlx::types::Json;
+use tocsin_bus::Affiliated;
+use tocsin_mcptt::criteria::{Term, name_key};
+use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_store::directory::{Area, Profile, Text, View};
+use tocsin_store::{joined, split, within_deadline};
+use tokio::time::{sleep, timeout};
+
+use crate::matcher::Traits;
+use crate::{Determination, RETRY};
+
+const PAGE: i64 = 5000;
+/// How often affiliations are read again, in case an event about them was lost.
+const RECHECK: Duration = Duration::from_secs(2);
+
+/// How far the users have been read.
+#[derive(Default)]
+pub struct Users {
+    version: i64,
+}
+
+impl Users {
+    /// Reads the users who have changed, a page at a time.
+    pub async fn read(&mut self, service: &Determination) -> Result<()> {
+        let directory = within_deadline(service.directory.view()).await?;
+        let mut after = (self.version + 1, String::new());
+        loop {
+            let query =
+                "SELECT version, profile FROM users WHERE (version, id) > ($1, $2) ORDER BY version, id LIMIT $3";
+            let page = sqlx::query_as(query).bind(after.0).bind(&after.1).bind(PAGE).fetch_all(&service.pool);
+            let page: Vec<(i64, Json<Profile>)> = within_deadline(page).await?;
+            let Some((version, last)) = page.last() else { break };
+            after = (*version, last.id.to_string());
+            service.update(|matcher| {
+                matcher.set_users(page.iter().map(|(_, user)| (user.id.clone(), traits(&directory, user))))
+            });
+        }
+        self.version = directory.version;
+        Ok(())
+    }
+}
+
+/// Only a user with a binding can be told, unless telling them is up to a partner.
+fn traits(directory: &View, user: &Profile) -> Traits {
+    let name = |text: &Option<Text>| text.as_ref().map(|text| name_key(text.as_str()).into());
+    let is_reachable = user.public_identity.is_some() || directory.partner_of(&user.id).is_some();
+    Traits { role: name(&user.role), organization: name(&user.organization), is_reachable }
+}
+
+pub async fn run(service: &Determination, mut users: Users) {
+    let (mut versions, mut followed) = (service.directory.versions(), None);
+    loop {
+        let version = *versions.borrow_and_update();
+        let is_new = followed != Some(version);
+        let terms: Vec<Term> = service
+            .matcher
+            .lock()
+            .terms()
+            .filter(|term| is_new || matches!(term, Term::Affiliated(_)))
+            .cloned()
+            .collect();
+        if (is_new && users.read(service).await.is_err()) || read_named(service, &terms).await.is_err() {
+            sleep(RETRY).await;
+            continue;
+        }
+        followed = Some(version);
+        let _ = timeout(RECHECK, versions.changed()).await;
+    }
+}
+
+pub async fn on_affiliated(service: Arc<Determination>, Affiliated(group): Affiliated) {
+    let term = Term::Affiliated(group);
+    if service.matcher.lock().terms().any(|used| *used == term) {
+        let _ = read_named(&service, &[term]).await;
+    }
+}
+
+/// Reads the groups and areas that these terms name.
+pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
+    let (mut groups, mut areas): (HashSet<&GroupId>, HashSet<&str>) = Default::default();
+    for term in terms {
+        match term {
+            Term::Member(group) | Term::Affiliated(group) => groups.insert(group),
+            Term::Area(name) => areas.insert(name),
+            _ => false,
+        };
+    }
+    if groups.is_empty() && areas.is_empty() {
+        return Ok(());
+    }
+    let _turn = service.reading.lock().await;
+    for name in areas {
+        let area =
+            sqlx::query_scalar("SELECT area FROM areas WHERE name = $1").bind(name).fetch_optional(&service.pool);
+        let area: Option<Json<Area>> = within_deadline(area).await?;
+        area.into_iter().for_each(|Json(area)| service.update(|matcher| matcher.set_area(area)));
+    }
+    let rosters = sqlx::query_as(
+        "SELECT id, coalesce(string_agg(user_id, ' '), ''),
+                coalesce(string_agg(user_id, ' ') FILTER (WHERE affiliated OR EXISTS (
+                    SELECT FROM group_affiliations joined WHERE joined.group_id = id AND joined.user_id = member.user_id)), ''),
+                coalesce(string_agg(user_id, ' ') FILTER (WHERE NOT EXISTS (SELECT FROM users WHERE users.id = user_id)), '')
+         FROM string_to_table($1, ' ') named(id) LEFT JOIN group_members member ON group_id = id GROUP BY id",
+    );
+    let rosters: Vec<(String, String, String, String)> =
+        within_deadline(rosters.bind(joined(groups)).fetch_all(&service.pool)).await?;
+    for (group, members, affiliated, without_profile) in rosters {
+        let (group, members, affiliated): (GroupId, Vec<McpttId>, Vec<McpttId>) =
+            (group.parse()?, split(&members)?, split(&affiliated)?);
+        // A member without a profile is a partner's user.
+        let foreign =
+            split(&without_profile)?.into_iter().map(|user| (user, Traits { is_reachable: true, ..Traits::default() }));
+        service.update(|matcher| {
+            matcher.set_users(foreign);
+            matcher.set_group(&group, &members, &affiliated);
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! What criteria are evaluated against: users, their positions, and the groups and areas that criteria name.
+
+use std::collections::{HashMap, HashSet};
+
+use rstar::RTree;
+use rstar::primitives::GeomWithData;
+use tocsin_mcptt::criteria::Term;
+use tocsin_mcptt::{Fix, GroupId, McpttId, Position};
+
+use super::geometry::{self, Bounds, Point, Shape};
+
+/// A user's place in [`World::users`].
+pub type UserKey = u32;
+
+/// What the directory says of a user. Names are in the form of `name_key`.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Traits {
+    pub role: Option<Box<str>>,
+    pub organization: Option<Box<str>>,
+    /// Whether there is a way to tell them. Nobody else matches.
+    pub is_reachable: bool,
+}
+
+#[derive(Debug)]
+pub struct User {
+    pub id: McpttId,
+    pub traits: Traits,
+    pub fix: Option<Fix>,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Roster {
+    pub members: HashSet<UserKey>,
+    pub affiliated: HashSet<UserKey>,
+}
+
+#[derive(Default)]
+pub struct World {
+    pub users: Vec<User>,
+    keys: HashMap<McpttId, UserKey>,
+    positions: RTree<GeomWithData<Point, UserKey>>,
+    pub groups: HashMap<GroupId, Roster>,
+    pub areas: HashMap<String, Shape>,
+}
+
+impl World {
+    /// A user who is new starts out unreachable, because a report can come before the directory has been read.
+    pub fn key(&mut self, id: &McpttId) -> UserKey {
+        if let Some(key) = self.keys.get(id) {
+            return *key;
+        }
+        self.keys.insert(id.clone(), self.users.len() as UserKey);
+        self.users.push(User { id: id.clone(), traits: Traits::default(), fix: None });
+        self.users.len() as UserKey - 1
+    }
+
+    pub fn user(&self, key: UserKey) -> &User {
+        &self.users[key as usize]
+    }
+
+    pub fn fix_of(&self, id: &McpttId) -> Option<Fix> {
+        self.user(*self.keys.get(id)?).fix
+    }
+
+    /// Gives the fix that it replaces.
+    pub fn place(&mut self, key: UserKey, fix: Option<Fix>) -> Option<Fix> {
+        let old = std::mem::replace(&mut self.users[key as usize].fix, fix);
+        let [from, to] = [old, fix].map(|fix| fix.map(|fix| GeomWithData::new(geometry::point(fix.position), key)));
+        if from != to {
+            if let Some(entry) = from {
+                self.positions.remove(&entry);
+            }
+            to.into_iter().for_each(|entry| self.positions.insert(entry));
+        }
+        old
+    }
+
+    pub fn users_in(&self, bounds: Bounds) -> impl Iterator<Item = UserKey> {
+        self.positions.locate_in_envelope(bounds).map(|entry| entry.data)
+    }
+
+    /// `anchor` is where `near:` is measured from, and `margin` widens every circle and area.
+    pub fn holds(&self, term: &Term, key: UserKey, anchor: Option<Position>, margin: f64) -> bool {
+        let (user, position) = (self.user(key), self.user(key).fix.map(|fix| fix.position));
+        let is_within = |centre: Option<Position>, metres: f64| {
+            position
+                .zip(centre)
+                .is_some_and(|(position, centre)| geometry::is_within(position, centre, metres + margin))
+        };
+        match term {
+            Term::Member(group) => self.groups.get(group).is_some_and(|roster| roster.members.contains(&key)),
+            Term::Affiliated(group) => self.groups.get(group).is_some_and(|roster| roster.affiliated.contains(&key)),
+            Term::Role(name) => user.traits.role.as_deref() == Some(name),
+            Term::Organization(name) => user.traits.organization.as_deref() == Some(name),
+            Term::Near(metres) => is_within(anchor, *metres),
+            Term::Circle(centre, metres) => is_within(Some(*centre), *metres),
+            Term::Area(name) => position.zip(self.areas.get(name)).is_some_and(|(at, shape)| shape.holds(at, margin)),
+            _ => false,
+        }
+    }
+
+    /// Boxes outside which a term cannot hold; nothing if it does not depend on position.
+    pub fn boxes(&self, term: &Term, anchor: Option<Position>, margin: f64) -> Option<Vec<Bounds>> {
+        let circle =
+            |centre, metres: f64| geometry::around(Bounds::from_point(geometry::point(centre)), metres + margin);
+        match term {
+            Term::Near(metres) => Some(anchor.map(|centre| circle(centre, *metres)).unwrap_or_default()),
+            Term::Circle(centre, metres) => Some(circle(*centre, *metres)),
+            Term::Area(name) => Some(self.areas.get(name).map(|shape| shape.boxes(margin)).unwrap_or_default()),
+            _ => None,
+        }
+    }
+}

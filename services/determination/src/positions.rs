@@ -1,0 +1,148 @@
+//! Positions: taken from reports, passed to the other replicas, written behind, and aged.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tocsin_bus::{Locate, Located, Moved, Whereabouts};
+use tocsin_mcptt::{Fix, McpttId, Position};
+use tocsin_runtime::unix_micros;
+use tocsin_store::{parsed, within_deadline};
+use tokio::time::sleep;
+
+use crate::Determination;
+
+const WRITE_BEHIND: Duration = Duration::from_millis(200);
+/// How often the table is read for reports whose broadcast this replica has missed.
+const CATCH_UP: Duration = Duration::from_secs(3);
+/// Clients that matter are asked for a report when this share of the maximum age has passed.
+const ASK_AT: f64 = 0.75;
+
+pub async fn on_located(service: Arc<Determination>, Located(fixes): Located) {
+    apply(&service, &fixes);
+    keep_for_writing(&service, fixes.iter().cloned());
+    let _ = service.bus.publish(&Moved { replica: service.replica, fixes }).await;
+}
+
+pub async fn on_moved(service: Arc<Determination>, Moved { replica, fixes }: Moved) {
+    if replica != service.replica {
+        apply(&service, &fixes);
+    }
+}
+
+pub async fn whereabouts(service: Arc<Determination>, Whereabouts(user): Whereabouts) -> Option<Fix> {
+    let known = service.matcher.lock().whereabouts(&user);
+    if known.is_some() {
+        return known;
+    }
+    // This replica may still be starting. In any case, a report would help now.
+    let stored = within_deadline(read(&service, "user_id = $2", user.as_str())).await.ok()?.pop();
+    if stored.is_none() {
+        let _ = service.bus.publish(&Locate(vec![user])).await;
+    }
+    stored.map(|(_, fix)| fix)
+}
+
+fn apply(service: &Determination, fixes: &[(McpttId, Fix)]) {
+    service.update(|matcher| fixes.iter().for_each(|(user, fix)| matcher.locate(user, *fix)));
+}
+
+fn keep_for_writing(service: &Determination, fixes: impl Iterator<Item = (McpttId, Fix)>) {
+    let mut unwritten = service.unwritten.lock();
+    for (user, fix) in fixes {
+        let kept = unwritten.entry(user).or_insert(fix);
+        *kept = if kept.at < fix.at { fix } else { *kept };
+    }
+}
+
+pub async fn run(service: &Determination, mut reader: Reader) {
+    let writing = async {
+        loop {
+            sleep(WRITE_BEHIND).await;
+            let _ = write(service).await;
+        }
+    };
+    let catching_up = async {
+        // The first comes soon, for what other replicas had not yet written when this one started.
+        sleep(2 * WRITE_BEHIND).await;
+        loop {
+            let _ = reader.read(service).await;
+            sleep(CATCH_UP).await;
+        }
+    };
+    let ageing = async {
+        let ago = |share: f64| unix_micros() - (service.max_age.as_micros() as f64 * share) as i64;
+        let mut asked_up_to = ago(1.0);
+        loop {
+            sleep((service.max_age / 8).min(Duration::from_secs(1))).await;
+            let period = std::mem::replace(&mut asked_up_to, ago(ASK_AT))..asked_up_to;
+            let fading = service.update(|matcher| {
+                matcher.expire(ago(1.0));
+                matcher.seen_in_regions(period)
+            });
+            for users in fading.chunks(512) {
+                let _ = service.bus.publish(&Locate(users.to_vec())).await;
+            }
+        }
+    };
+    tokio::join!(writing, catching_up, ageing);
+}
+
+pub async fn write(service: &Determination) -> Result<()> {
+    let mut fixes: Vec<(McpttId, Fix)> = service.unwritten.lock().drain().collect();
+    if fixes.is_empty() {
+        return Ok(());
+    }
+    // Replicas that lock rows in the same order cannot deadlock.
+    fixes.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
+    let query = sqlx::query(
+        "INSERT INTO positions (user_id, latitude, longitude, at) SELECT * FROM unnest($1, $2, $3, $4)
+         ON CONFLICT (user_id) DO UPDATE
+         SET latitude = excluded.latitude, longitude = excluded.longitude, at = excluded.at, written_at = now()
+         WHERE positions.at < excluded.at",
+    )
+    .bind(fixes.iter().map(|(user, _)| user.as_str()).collect::<Vec<_>>())
+    .bind(fixes.iter().map(|(_, fix)| fix.position.codes().0 as i32).collect::<Vec<_>>())
+    .bind(fixes.iter().map(|(_, fix)| fix.position.codes().1 as i32).collect::<Vec<_>>())
+    .bind(fixes.iter().map(|(_, fix)| fix.at).collect::<Vec<_>>());
+    let written = within_deadline(query.execute(&service.pool)).await;
+    written.map(drop).inspect_err(|_| keep_for_writing(service, fixes.into_iter()))
+}
+
+/// The stored positions that are not too old, and meet a condition on `$2`.
+async fn read(service: &Determination, condition: &'static str, value: &str) -> sqlx::Result<Vec<(McpttId, Fix)>> {
+    let query = format!("SELECT user_id, latitude, longitude, at FROM positions WHERE at > $1 AND {condition}");
+    let rows: Vec<(String, i32, i32, i64)> = sqlx::query_as(sqlx::AssertSqlSafe(query))
+        .bind(unix_micros() - service.max_age.as_micros() as i64)
+        .bind(value)
+        .fetch_all(&service.pool)
+        .await?;
+    let fix = |(user, latitude, longitude, at): (String, i32, i32, i64)| {
+        Some((parsed(&user).ok()?, Fix { position: Position::from_codes(latitude as u32, longitude as u32)?, at }))
+    };
+    Ok(rows.into_iter().filter_map(fix).collect())
+}
+
+/// Reads what has been written since it last looked.
+#[derive(Default)]
+pub struct Reader {
+    since: Option<String>,
+    had_company: bool,
+}
+
+impl Reader {
+    pub async fn read(&mut self, service: &Determination) -> Result<()> {
+        // A second allows for a write that had begun and not yet committed.
+        let query = "SELECT (now() - interval '1 second')::text, EXISTS (SELECT FROM determiners WHERE id <> $1)";
+        let (now, has_company): (String, bool) =
+            within_deadline(sqlx::query_as(query).bind(service.replica).fetch_one(&service.pool)).await?;
+        // A replica that is alone has seen everything that it wrote.
+        if self.since.is_none() || has_company || self.had_company {
+            let reading = read(service, "written_at > $2::timestamptz", self.since.as_deref().unwrap_or("-infinity"));
+            let fixes = tokio::time::timeout(Duration::from_secs(60), reading).await??;
+            fixes.chunks(1000).for_each(|fixes| apply(service, fixes));
+        }
+        (self.since, self.had_company) = (Some(now), has_company);
+        Ok(())
+    }
+}

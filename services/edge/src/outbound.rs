@@ -1,0 +1,42 @@
+//! Single requests to peers, and the way to any recipient.
+
+use std::sync::Arc;
+
+use tocsin_bus::{Recipient, SendMessage, SipResponse};
+use tocsin_sip::{Failure, Hop, Request};
+
+use crate::{Edge, convert};
+
+impl Edge {
+    /// The next hop, and the Request-URI if that is not the recipient's identity.
+    pub fn way_to(&self, recipient: &Recipient) -> Option<(Hop, Option<String>)> {
+        let way = match (&recipient.next_hop, &self.core, &recipient.contact) {
+            (Some(own), ..) => Hop::proxy(own).map(|hop| (hop, None)),
+            (_, Some(core), _) => Ok((core.clone(), None)),
+            (.., Some(contact)) => Hop::direct(contact).map(|hop| (hop, Some(contact.clone()))),
+            _ => {
+                tracing::debug!(to = %recipient.to, "there is no SIP core, next hop or registered contact to send to");
+                return None;
+            }
+        };
+        way.inspect_err(|error| tracing::warn!(to = %recipient.to, %error, "cannot send a request")).ok()
+    }
+}
+
+pub async fn send_message(edge: Arc<Edge>, SendMessage { template, recipient, key, .. }: SendMessage) -> SipResponse {
+    let Some((hop, uri)) = edge.way_to(&recipient) else { return SipResponse::new(480) };
+    let (from, to) = (template.from.as_str(), recipient.to.as_str());
+    let mut request = Request::new("MESSAGE", uri.as_deref().unwrap_or(to), from, to);
+    if let Some(key) = key.map(|key| key.simple().to_string()) {
+        request.headers.set("From", format!("<{from}>;tag={}", &key[..12]));
+        request.headers.set("Call-ID", key);
+    }
+    template.headers.into_iter().for_each(|(name, value)| request.headers.push(name, value));
+    let sending = edge.endpoint.request(request.with_parts(&convert::parts_from_bus(template.parts)), &hop);
+    // RFC 3261 8.1.3.1.
+    match tokio::time::timeout(SendMessage::PATIENCE, sending).await.unwrap_or(Err(Failure::Timeout)) {
+        Ok(response) => convert::response_to_bus(&response),
+        Err(Failure::Timeout) => SipResponse::new(408),
+        Err(failure) => SipResponse::new(503).because(failure),
+    }
+}

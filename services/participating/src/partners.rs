@@ -1,0 +1,96 @@
+//! Requests from a partner's controlling function.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tocsin_bus::{Determine, Part, SipRequest, SipResponse, StopDetermining, Template};
+use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Location};
+use tocsin_store::directory::{Partner, View};
+use tocsin_store::within_deadline;
+
+use crate::{Participating, terminating};
+
+const ANSWER_WITHIN: Duration = Duration::from_secs(4);
+
+pub async fn answer(
+    service: &Participating,
+    directory: &View,
+    partner: &Partner,
+    request: &SipRequest,
+    bodies: Bodies,
+) -> Result<SipResponse> {
+    let Some(info) = bodies.info else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
+    let exchange = Exchange::of(&info).filter(|exchange| *exchange != Exchange::ChangeCriteria);
+    let group = if exchange.is_some() { info.requested_group() } else { info.calling_group_id.clone() };
+    // It may name any originator, but only on its own groups. A group alert's receipt names no group.
+    let is_its_own = match &group {
+        Some(group) => owns(directory, partner, group).await?,
+        None => exchange.is_none() && info.is_receipt(),
+    };
+    if !is_its_own {
+        return Ok(SipResponse::new(403).because(format_args!("the request names no group of {}", partner.domain)));
+    }
+    let partner_domain = partner.domain.clone();
+    Ok(match exchange.zip(group) {
+        // TS 24.379 12.1A.2.4.
+        Some((Exchange::Ask, group)) => {
+            let criteria = info.criteria.unwrap_or_default();
+            service
+                .bus
+                .request(&Determine { key: request.key, partner: partner_domain, group, criteria }, ANSWER_WITHIN)
+                .await?
+        }
+        // 12.1A.2.5.
+        Some((Exchange::Stop, group)) => {
+            service.bus.request(&StopDetermining { partner: partner_domain, group }, ANSWER_WITHIN).await?
+        }
+        Some(_) => SipResponse::new(400).because("a list of users goes to the controlling function"),
+        None => relay(service, partner, request, &info, bodies.location.as_ref()).await?,
+    })
+}
+
+async fn owns(directory: &View, partner: &Partner, group: &GroupId) -> Result<bool> {
+    Ok(group.domain() == partner.domain && within_deadline(directory.group(group)).await?.is_none())
+}
+
+/// A notification or a receipt for one of our users (12.1.2.2, 12.1.2.3, 12.1A.2.2, 12.1A.2.3).
+///
+/// The client's own answer goes back, so the duty to try again stays with the partner.
+async fn relay(
+    service: &Participating,
+    partner: &Partner,
+    request: &SipRequest,
+    info: &Info,
+    location: Option<&Location>,
+) -> Result<SipResponse> {
+    // Step 2.
+    let Some(user) = info.requested_user() else {
+        return Ok(SipResponse::new(400).because("mcptt-info names no user in mcptt-request-uri"));
+    };
+    // Step 4.
+    let parts = [Part::from(info)].into_iter().chain(location.map(Part::from));
+    let template = Template::new(&partner.controlling, parts.collect())
+        .with_headers("Accept-Contact", request.headers("Accept-Contact"))
+        .with_headers("Reject-Contact", request.headers("Reject-Contact"));
+    let response = terminating::send(service, &user, template).await?;
+    // RFC 4320 forbids a 408 here, and a 503 would say that this function is out of service.
+    Ok(if matches!(response.status, 408 | 503) { SipResponse::new(480) } else { relayed(&response) })
+}
+
+/// What of a response is passed on: a 2xx as a bare 200, and a refusal with its warning and its mcptt-info.
+pub fn relayed(response: &SipResponse) -> SipResponse {
+    let mut relayed = SipResponse::new(match response.status {
+        200..300 => 200,
+        // A redirection or a challenge is meant for this function, and means nothing further back.
+        300..=399 | 401 | 407 => 403,
+        status => status,
+    });
+    for name in ["P-Asserted-Identity", "Retry-After"] {
+        relayed = response.headers(name).fold(relayed, |relayed, value| relayed.with_header(name, value));
+    }
+    if !response.is_success() {
+        (relayed.cause, relayed.warning) = (response.cause.clone(), response.warning.clone());
+        relayed.parts.extend(response.bodies().ok().and_then(|bodies| bodies.info).as_ref().map(Part::from));
+    }
+    relayed
+}

@@ -1,0 +1,62 @@
+//! Positions, criteria and matches.
+//!
+//! Criteria and matches are in PostgreSQL before an event says so. An event that is lost costs only a delay.
+
+use serde::{Deserialize, Serialize};
+use tocsin_mcptt::{Fix, GroupId, McpttId};
+use uuid::Uuid;
+
+/// Users have reported where they are.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Located(pub Vec<(McpttId, Fix)>);
+
+/// The same, passed from one replica of the determination service to the others.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Moved {
+    /// The replica that stores them.
+    pub replica: Uuid,
+    /// The reports.
+    pub fixes: Vec<(McpttId, Fix)>,
+}
+
+/// Asks where a user was last seen.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Whereabouts(pub McpttId);
+
+/// Asks the participating function to request a report from these users' clients.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Locate(pub Vec<McpttId>);
+
+/// An adhoc group's criteria are new, have changed, or no longer apply.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CriteriaChanged(pub GroupId);
+
+/// A group's affiliated members have changed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Affiliated(pub GroupId);
+
+/// The users who match these adhoc groups' criteria have changed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Matched(pub Vec<GroupId>);
+
+/// A partner asks who matches, now and from now on (TS 24.379 12.1A.2.4).
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Determine {
+    /// The same for every repeat of the request.
+    pub key: Uuid,
+    /// The partner's domain.
+    pub partner: String,
+    /// Its adhoc group.
+    pub group: GroupId,
+    /// The criteria, unread.
+    pub criteria: String,
+}
+
+/// A partner needs to hear no more (12.1A.2.5).
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StopDetermining {
+    /// The partner's domain.
+    pub partner: String,
+    /// Its adhoc group.
+    pub group: GroupId,
+}
