@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use tocsin_mcptt::{Info, info};
+use tocsin_mcptt::{Info, info, location};
 use tocsin_sip::{Part, Request};
 
 use crate::harness::*;
@@ -35,6 +35,7 @@ fn each_bad_request_gets_its_answer_and_the_connection_carries_on() {
         (with_header("CSeq", "1 INVITE"), 400, "another method"),
         (Request { uri: "sip:".into(), ..good() }, 400, "Request-URI"),
         (message("alice", &[Part::new("text/plain", "help")]), 415, "no mcptt-info"),
+        (message("alice", &[Part::new(location::CONTENT_TYPE, "<location-info>")]), 400, "not closed"),
         (message("alice", &[]), 415, "no mcptt-info"),
         (with_info("<mcpttinfo/>"), 415, "no alert-ind"),
         (with_header("Content-Encoding", "gzip"), 415, ""),

@@ -36,8 +36,12 @@ fn the_demo_runs_twice_on_the_same_data_and_leaves_nothing_running() {
     for _ in 0..2 {
         let output = local("demo", data.path()).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        assert!(
-            String::from_utf8(output.stdout).unwrap().contains("carol  ALERT from sip:alice@example.org (City Fire)")
+        assert_eq!(
+            String::from_utf8(output.stdout)
+                .unwrap()
+                .matches("carol  ALERT from sip:alice@example.org (City Fire)")
+                .count(),
+            2
         );
         assert_eq!(servers_running(data.path()), 0);
     }
@@ -79,4 +83,13 @@ fn dev_keeps_its_data_and_takes_its_servers_with_it_even_when_killed() {
     dev.signal(Signal::INT);
     assert!(dev.0.wait().unwrap().success());
     assert_eq!(servers_running(data.path()), 0);
+}
+
+#[test]
+fn the_benchmark_runs_and_checks_its_own_outcome() {
+    let data = data_folder();
+    let sizes = ["--users", "300", "--alerts", "5", "--matching", "20", "--rate", "100", "--seconds", "2"];
+    let output = tocsin().args(["bench", "adhoc", "--data"]).arg(data.path()).args(sizes).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(String::from_utf8(output.stdout).unwrap().contains("200 of 200"));
 }

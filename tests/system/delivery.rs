@@ -105,11 +105,52 @@ fn a_cancellation_waits_for_as_long_as_the_core_holds_the_alert() {
     let held = alert_that_bob_misses(&scene, Answers(100));
     scene.core.behave("bob", Answers(200));
     scene.send("alice", cancel()).is_ok();
-    until("the attempt is over", || scene.stack.sql("SELECT '' FROM outbox WHERE held_until > now()").pop());
+    until("the attempt is over", || {
+        scene.stack.sql("SELECT '' FROM outbox WHERE holds <> '{}' AND leased_until < now()").pop()
+    });
     std::thread::sleep(2 * QUIET);
     scene.nothing_more_for(&["bob"]);
     held.answer(200);
     scene.gets("bob", cancelled_by("alice"));
+}
+
+#[test]
+fn a_hold_outlives_its_edge_and_does_not_stop_the_same_alert_from_being_tried_again() {
+    let mut scene = Scene::start();
+    alert_that_bob_misses(&scene, Answers(100));
+    until("the hold is recorded", || scene.stack.sql("SELECT '' FROM outbox WHERE holds <> '{}'").pop());
+    scene.stack.kill(&["edge"]);
+    scene.core.behave("bob", Answers(200));
+    scene.stack.start(&["edge"]);
+    scene.gets("bob", alert_of("alice"));
+    scene.send("alice", cancel()).is_ok();
+    scene.gets("carol", cancelled_by("alice"));
+    scene.nothing_more_for(&["bob"]);
+}
+
+#[test]
+fn a_cancellation_that_a_paused_service_kept_back_does_not_end_a_later_alert() {
+    let mut scene = Scene::start();
+    scene.stack.processes["controlling"].signal(Signal::STOP);
+    assert_eq!(scene.send("alice", cancel()).status, 500);
+    scene.stack.launch("controlling-2");
+    until("the alert is accepted", || scene.send("alice", raise()).is_success().then_some(()));
+    scene.stack.processes["controlling"].signal(Signal::CONT);
+    until("the cancellation is dropped", || scene.stack.log("controlling").contains("is stale").then_some(()));
+    assert_eq!(scene.stack.count("alerts WHERE cancelled_at IS NULL"), 1);
+}
+
+#[test]
+fn a_user_who_leaves_the_group_is_no_longer_owed_its_alert_until_they_return() {
+    let scene = Scene::start();
+    alert_that_bob_misses(&scene, Answers(480));
+    scene.send("dave", raise()).is_ok();
+    scene.stack.import(&json!({"groups": [group_entry("crew", &["alice"], &["alice"])]}));
+    scene.outbox_drains();
+    scene.core.behave("bob", Answers(200));
+    scene.stack.import(&directory());
+    scene.gets("bob", alert_of("alice"));
+    assert_eq!(scene.stack.count("group_affiliations") + scene.stack.count("user_affiliations"), 0);
 }
 
 #[test]

@@ -31,6 +31,23 @@ fn an_error_names_the_file_the_entry_and_the_cause_and_changes_nothing() {
         ("{\n\"users\": [}".to_owned(), "it is not a JSON object: expected value at line 2"),
         (r#"{"usrs": []}"#.to_owned(), r#""usrs" is not a section"#),
         (r#"{"service": {"domain": "sip:x"}}"#.to_owned(), r#"service: "sip:x" is not a domain"#),
+        (
+            r#"{"partners": [{"domain": "example.org"}]}"#.to_owned(),
+            r#"partners[0] ("example.org"): that is this system's own"#,
+        ),
+        (
+            r#"{"partners": [{"domain": "b", "next_hop": "b:5060"}]}"#.to_owned(),
+            r#"partners[0] ("b"): next_hop: "b:5060" is not"#,
+        ),
+        (
+            r#"{"type": "Feature", "id": "A", "geometry": {"type": "Point"}}"#.to_owned(),
+            r#"features[0]: "A": its geometry is not"#,
+        ),
+        (
+            r#"{"type": "Feature", "id": "A", "geometry": {"type": "Polygon", "coordinates": [[[597868, 6642681]]]}}"#
+                .to_owned(),
+            r#"features[0]: "A": [597868,6642681] is not [longitude, latitude]"#,
+        ),
         (users("{}"), "users[1]: missing field `id`"),
         (users(r#"{"id": "bob"}"#), r#"users[1] ("bob"): id: "bob" is not a SIP or tel URI"#),
         (users(r#"{"id": "sip:a@EXAMPLE.org"}"#), r#"users[1] ("sip:a@EXAMPLE.org"): the same id appears earlier"#),

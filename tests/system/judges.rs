@@ -113,7 +113,13 @@ fn sipp_raises_and_cancels_an_alert_and_plays_the_members_over_udp_and_tcp() {
 
 #[test]
 fn tshark_and_xmllint_find_nothing_malformed() {
-    let scene = Scene::with("", &directory(), &[]);
+    let mut directory = directory();
+    directory["partners"] = serde_json::json!([{"domain": "partner.example"}]);
+    let mut scene = Scene::with("", &directory, &[]);
+    scene.stack.start(&["determination"]);
+    let group = scene.alice_alerts_for("medic, near:100");
+    scene.gets("carol", adhoc(&group, true));
+    scene.send("alice", cancel_adhoc(&group)).is_ok();
     scene.send_from("alice", raise().client_id("urn:uuid:1"), at(-33.5, 151.2)).is_ok();
     scene.gets("bob", alert_of("alice"));
     scene.send("bob", cancel().originated_by(id("alice"))).is_ok();

@@ -1,6 +1,6 @@
 //! Without a SIP core: clients register with Tocsin itself. The client is the library and the command.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
 use rustix::process::Signal;
@@ -99,4 +99,29 @@ fn requests_go_to_each_registered_contact_until_it_is_removed() {
     register("bob", "*", "0").is_ok();
     scene.send("alice", cancel()).is_ok();
     scene.nothing_more_for(&["bob"]);
+}
+
+#[test]
+fn a_terminal_moves_into_an_adhoc_alert_and_out_of_it() {
+    let mut stack = lab();
+    stack.start(&["determination"]);
+    let server = stack.sip("edge").to_string();
+    let client = |name: &str, action: &[&str]| {
+        stack.command(&[&["client", "--server", &server, "--user", name, "--identity", &public(name)], action].concat())
+    };
+    let mut bob = Running(
+        client("bob", &["listen", "--at", "-1,2"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap(),
+    );
+    let mut shown = BufReader::new(bob.0.stdout.take().unwrap()).lines().map(Result::unwrap).skip(1);
+    assert!(client("alice", &["move", "-1.1,2"]).status().unwrap().success());
+    let receipt =
+        String::from_utf8(client("alice", &["alert", "--criteria", "near:500"]).output().unwrap().stdout).unwrap();
+    let group = receipt.split(' ').find(|word| word.starts_with("sip:adhoc-")).unwrap();
+
+    writeln!(bob.0.stdin.as_ref().unwrap(), "-1.101,2").unwrap();
+    assert!(shown.next().unwrap().ends_with(&format!("on {group} for near:500")));
+    assert!(client("alice", &["alert", group, "--criteria", "near:20"]).output().unwrap().status.success());
+    assert!(shown.next().unwrap().ends_with("is over"));
+    assert!(client("alice", &["cancel", group]).output().unwrap().status.success());
+    assert_eq!(stack.count("adhoc_groups"), 0);
 }

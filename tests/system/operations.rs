@@ -63,7 +63,7 @@ fn every_bus_event_of_an_alert_carries_the_same_trace() {
     let mut events = runtime.block_on(nats.subscribe("tocsin.>")).unwrap();
     // The answer to this shows that the server has the subscription.
     runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
-    scene.alice_alerts();
+    scene.send_from("alice", raise(), north(0.0)).is_ok();
     scene.outbox_drains();
 
     let (mut subjects, mut traces) = (HashSet::new(), HashSet::new());
@@ -72,7 +72,7 @@ fn every_bus_event_of_an_alert_carries_the_same_trace() {
         traces.insert(traceparent.split('-').nth(1).unwrap().to_owned());
         subjects.insert(event.subject.to_string());
     }
-    assert_eq!((subjects.len(), traces.len()), (5, 1), "{subjects:?}");
+    assert_eq!((subjects.len(), traces.len()), (6, 1), "{subjects:?}");
     let _context = runtime.enter();
     drop(events);
 }

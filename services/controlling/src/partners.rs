@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToControlling};
-use tocsin_mcptt::location::Purpose;
 use tocsin_mcptt::{Exchange, Warning};
 use tocsin_store::directory::{Partner, View};
 
@@ -31,6 +30,7 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
         Ok(bodies) => bodies,
         Err(error) => return Ok(error.into()),
     };
+    let location = bodies.location_to_copy().unwrap_or_default();
     let Some(info) = bodies.info else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
     let not_its_own =
         || Ok(SipResponse::new(403).because(format_args!("{} speaks only for its own users", partner.domain)));
@@ -58,10 +58,7 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
             Ok(SipResponse::new(403).because("determination is the participating function's"))
         }
         _ if info.calling_user_id.as_ref().is_some_and(|user| user.domain() != partner.domain) => not_its_own(),
-        _ => {
-            let location = bodies.location.filter(|location| location.purpose() == Purpose::Report);
-            requests::handle(service, &directory, EmergencyNotification::new(request, info, location)).await
-        }
+        _ => requests::handle(service, &directory, EmergencyNotification::new(request, info, location)).await,
     }
 }
 

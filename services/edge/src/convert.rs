@@ -50,7 +50,7 @@ pub fn contacts(headers: &Headers) -> Vec<(String, Option<u32>)> {
         .collect()
 }
 
-fn identities(headers: &Headers, name: &str) -> Vec<PublicIdentity> {
+pub fn identities(headers: &Headers, name: &str) -> Vec<PublicIdentity> {
     // These fields have no parameters of their own, so without angle brackets all of the value is the URI.
     let uris = headers.all(name).flat_map(|value| match name == "P-Asserted-Identity" && !value.contains('<') {
         true => value.split(',').map(str::to_owned).collect::<Vec<_>>(),

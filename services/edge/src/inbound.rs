@@ -10,6 +10,7 @@ use tocsin_sip::{Incoming, Request, Response};
 use tokio::sync::{Semaphore, mpsc};
 use tracing::Instrument;
 
+use crate::reports::{self, Reports};
 use crate::{Edge, convert};
 
 const ALLOWED: [&str; 5] = ["MESSAGE", "OPTIONS", "REGISTER", "CANCEL", "ACK"];
@@ -21,7 +22,16 @@ const MAX_WAITING: usize = 8192;
 
 pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
     let room = Arc::new(Semaphore::new(MAX_WAITING));
-    while let Some(Incoming { request, responder }) = requests.recv().await {
+    let reports = Reports::start(&edge);
+    while let Some(incoming) = requests.recv().await {
+        if reports::is_report(&incoming.request)
+            && !edge.process.is_stopping()
+            && screen(&edge, &incoming.request).is_none()
+        {
+            reports.submit(incoming);
+            continue;
+        }
+        let Incoming { request, responder } = incoming;
         let seat = room.clone().try_acquire_owned().ok().filter(|_| !edge.process.is_stopping());
         let call_id = request.headers.get("Call-ID").unwrap_or_default();
         let span = tracing::info_span!("sip", method = request.method, call_id);

@@ -6,6 +6,7 @@ mod convert;
 mod fan_out;
 mod inbound;
 mod outbound;
+mod reports;
 mod tally;
 
 use std::net::{IpAddr, SocketAddr};

@@ -24,7 +24,6 @@ struct Participating {
     directory: Arc<Directory>,
     /// Without a SIP core, clients are reached at their registered contacts.
     is_lab: bool,
-    reports: location::Reports,
     /// When clients are told to report.
     triggers: Triggers,
 }
@@ -36,7 +35,6 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         pool: directory.pool().clone(),
         directory: directory.clone(),
         is_lab: settings.sip_core.is_none(),
-        reports: location::Reports::start(bus),
         triggers: Triggers {
             period: Some(Duration::from_secs(settings.location_report_seconds.into()))
                 .filter(|period| !period.is_zero()),
@@ -46,6 +44,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, requests::answer).await?;
     bus.serve(&service, terminating::deliver).await?;
     bus.serve(&service, location::locate).await?;
+    bus.serve(&service, location::take_reports).await?;
     process.spawn_loop(async move {
         loop {
             tokio::time::sleep(Duration::from_secs(60)).await;

@@ -4,68 +4,63 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use tocsin_bus::{Bus, Locate, Located, Part, SipResponse, Template};
+use tocsin_bus::{Locate, Located, LocationReport, LocationReports, Part, SipResponse, Template};
 use tocsin_mcptt::location::{Purpose, Triggers};
-use tocsin_mcptt::{Fix, Info, Location, McpttId, Warning};
-use tocsin_store::directory::Profile;
+use tocsin_mcptt::{Fix, Info, Location, McpttId, Warning, body};
+use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
-use tokio::sync::{mpsc, oneshot};
 use tracing::Instrument;
 
-use crate::{Participating, terminating};
+use crate::{Participating, requests, terminating};
 
-/// Reports that wait to be passed on. More are refused.
-const BACKLOG: usize = 2048;
-const BATCH: usize = 512;
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
-/// The next batch goes when the last is answered, or after this long.
-const TURN: Duration = Duration::from_millis(10);
 
-type Waiting = ((McpttId, Fix), oneshot::Sender<()>);
-
-/// Passes reports to the determination service. Those that come while it is busy go together.
-pub struct Reports(mpsc::Sender<Waiting>);
-
-impl Reports {
-    pub fn start(bus: &Bus) -> Self {
-        let (bus, (sender, mut queue)) = (bus.clone(), mpsc::channel::<Waiting>(BACKLOG));
-        tokio::spawn(async move {
-            let mut batch = Vec::new();
-            while queue.recv_many(&mut batch, BATCH).await > 0 {
-                let (bus, (fixes, senders)): (_, (Vec<_>, Vec<_>)) = (bus.clone(), batch.drain(..).unzip());
-                let passing = tokio::spawn(async move {
-                    match bus.request(&Located(fixes), ANSWER_WITHIN).await {
-                        Ok(()) => senders.into_iter().for_each(|sender| sender.send(()).unwrap_or_default()),
-                        Err(error) => tracing::debug!(%error, "cannot pass location reports on"),
-                    }
-                });
-                let _ = tokio::time::timeout(TURN, passing).await;
-            }
-        });
-        Self(sender)
-    }
-
-    /// The receiver gives `Ok` once the determination service has the report.
-    pub fn submit(&self, user: &McpttId, fix: Fix) -> oneshot::Receiver<()> {
-        let (sender, receiver) = oneshot::channel();
-        let _ = self.0.try_send(((user.clone(), fix), sender));
-        receiver
+/// Takes a batch of reports (13.2.4).
+pub async fn take_reports(service: Arc<Participating>, LocationReports(reports): LocationReports) -> Vec<SipResponse> {
+    let reading = async {
+        let directory = service.directory.view().await?;
+        // One round trip at most, for the senders who are not yet in the cache.
+        let senders =
+            directory.bound_users(&reports.iter().map(|report| report.asserted.as_slice()).collect::<Vec<_>>()).await?;
+        anyhow::Ok(reports.iter().zip(senders).map(|(report, sender)| read(&directory, report, sender)).collect())
+    };
+    match within_deadline(reading).await {
+        Ok(outcomes) => pass_on(&service, outcomes).await,
+        Err(_) => vec![SipResponse::try_again(); reports.len()],
     }
 }
 
-/// 13.2.4.
-pub async fn take_report(service: &Participating, sender: &Profile, body: &Location, at: i64) -> SipResponse {
-    match (body.purpose(), body.position()) {
-        (Purpose::Report, Some(position)) => match service.reports.submit(&sender.id, Fix { position, at }).await {
-            Ok(()) => SipResponse::new(200),
-            Err(_) => SipResponse::try_again().because("the determination service is busy or away"),
-        },
+/// A user's position, or else the answer to their request.
+pub type Reading = Result<(McpttId, Fix), Box<SipResponse>>;
+
+fn read(directory: &View, report: &LocationReport, sender: Option<Arc<Profile>>) -> Reading {
+    if let Some(refusal) = requests::misdirected(directory, report.uri.as_ref()) {
+        return Err(refusal.into());
+    }
+    let sender = sender.ok_or_else(|| SipResponse::from(Warning::UserUnknown))?;
+    let body = body::recoded(&report.body.content_type, &report.body.content).and_then(|body| Location::parse(&body));
+    position(&sender, &body.map_err(SipResponse::from)?, report.received_at)
+}
+
+pub fn position(sender: &Profile, body: &Location, at: i64) -> Reading {
+    Err(Box::new(match (body.purpose(), body.position()) {
+        (Purpose::Report, Some(position)) => return Ok((sender.id.clone(), Fix { position, at })),
         // A cell alone does not say where a user is.
         (Purpose::Report, None) => SipResponse::new(200),
         (Purpose::Request(_), _) => Warning::LocationRequestNotAllowed.into(),
         (Purpose::Configuration(_), _) => Warning::LocationConfigurationNotAllowed.into(),
         _ => SipResponse::nothing_usable("the location body holds no Report"),
-    }
+    }))
+}
+
+/// A 200 means that the determination service has the position.
+pub async fn pass_on(service: &Participating, readings: Vec<Reading>) -> Vec<SipResponse> {
+    let fixes = Located(readings.iter().flatten().cloned().collect());
+    let answer = match fixes.0.is_empty() || service.bus.request(&fixes, ANSWER_WITHIN).await.is_ok() {
+        true => SipResponse::new(200),
+        false => SipResponse::try_again().because("the determination service is busy or away"),
+    };
+    readings.into_iter().map(|reading| reading.map_or_else(|own| *own, |_| answer.clone())).collect()
 }
 
 /// Tells a client that has just bound when to report (13.2.2).

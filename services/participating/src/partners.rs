@@ -19,6 +19,7 @@ pub async fn answer(
     request: &SipRequest,
     bodies: Bodies,
 ) -> Result<SipResponse> {
+    let location = bodies.location_to_copy().unwrap_or_default();
     let Some(info) = bodies.info else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
     let exchange = Exchange::of(&info).filter(|exchange| *exchange != Exchange::ChangeCriteria);
     let group = if exchange.is_some() { info.requested_group() } else { info.calling_group_id.clone() };
@@ -45,7 +46,7 @@ pub async fn answer(
             service.bus.request(&StopDetermining { partner: partner_domain, group }, ANSWER_WITHIN).await?
         }
         Some(_) => SipResponse::new(400).because("a list of users goes to the controlling function"),
-        None => relay(service, partner, request, &info, bodies.location.as_ref()).await?,
+        None => relay(service, partner, request, &info, location.as_ref()).await?,
     })
 }
 

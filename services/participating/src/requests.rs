@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToParticipating};
-use tocsin_mcptt::location::Purpose;
-use tocsin_mcptt::{Bodies, Exchange, Fix, Location, Warning};
+use tocsin_bus::{EmergencyNotification, Located, SipRequest, SipResponse, ToParticipating};
+use tocsin_mcptt::{Bodies, Exchange, Fix, Location, PublicIdentity, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
@@ -24,11 +23,8 @@ async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<Sip
     if request.method == "REGISTER" {
         return within_deadline(registration::register(service, &directory, request)).await;
     }
-    let Some(identities) = &directory.identities else {
-        return Ok(SipResponse::from(Warning::UserUnknown).because("the directory is empty"));
-    };
-    if request.uri.as_ref() != Some(&identities.participating) {
-        return Ok(SipResponse::new(404).because(format_args!("this service is {}", identities.participating)));
+    if let Some(refusal) = misdirected(&directory, request.uri.as_ref()) {
+        return Ok(refusal);
     }
     let bodies = match request.bodies() {
         Ok(bodies) => bodies,
@@ -47,6 +43,14 @@ async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<Sip
     }
 }
 
+/// The answer to a request that is not for this function.
+pub fn misdirected(directory: &View, uri: Option<&PublicIdentity>) -> Option<SipResponse> {
+    let Some(own) = directory.identities.as_ref().map(|identities| &identities.participating) else {
+        return Some(SipResponse::from(Warning::UserUnknown).because("the directory is empty"));
+    };
+    (uri != Some(own)).then(|| SipResponse::new(404).because(format_args!("this service is {own}")))
+}
+
 async fn from_client(
     service: &Participating,
     directory: &View,
@@ -61,18 +65,22 @@ async fn from_client(
     let is_adhoc = exchange.is_some() || info.adhoc_alert_ind.is_some();
     if !is_adhoc && info.alert_ind.is_none() {
         return match (bodies.location, bodies.location_error) {
-            (Some(report), _) => Ok(location::take_report(service, sender, &report, request.received_at).await),
+            (Some(report), _) => {
+                Ok(location::pass_on(service, vec![location::position(sender, &report, request.received_at)])
+                    .await
+                    .remove(0))
+            }
             (_, Some(error)) => Ok(error.into()),
             _ => Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind")),
         };
     }
-    if let Some(error) = bodies.location_error {
-        tracing::warn!(user = %sender.id, %error, "an alert goes out without its unreadable location");
-    }
-    let location = bodies.location.filter(|location| location.purpose() == Purpose::Report);
+    let log =
+        |error: &_| tracing::warn!(user = %sender.id, %error, "an alert goes out without its unreadable location");
+    let location = bodies.location_to_copy().inspect_err(log).unwrap_or_default();
     if let Some(position) = location.as_ref().and_then(Location::position) {
         // The alert does not wait for this.
-        drop(service.reports.submit(&sender.id, Fix { position, at: request.received_at }));
+        let _ =
+            service.bus.publish(&Located(vec![(sender.id.clone(), Fix { position, at: request.received_at })])).await;
     }
     let notification = EmergencyNotification::new(request, emergency::vouched_for(info, sender), location);
     match is_adhoc {

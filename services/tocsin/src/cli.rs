@@ -55,7 +55,7 @@ pub async fn run() -> Result<()> {
         Command::Directory(DirectoryCommand::Import { files, settings }) => database::import(&files, &settings).await,
         Command::Dev(options) => dev::run(options).await,
         Command::Demo(options) => demo::run(options).await,
-        Command::Bench(options) => bench::run(options).await,
+        Command::Bench(options) => bench::run(options),
         Command::Client(options) => client::run(options).await,
     }
 }

@@ -3,8 +3,27 @@
 //! Criteria and matches are in PostgreSQL before an event says so. An event that is lost costs only a delay.
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{Fix, GroupId, McpttId};
+use tocsin_mcptt::{Fix, GroupId, McpttId, PublicIdentity};
 use uuid::Uuid;
+
+use crate::Part;
+
+/// A MESSAGE from a trusted peer that holds only a location body.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocationReport {
+    /// The Request-URI.
+    pub uri: Option<PublicIdentity>,
+    /// The identities in P-Asserted-Identity.
+    pub asserted: Vec<PublicIdentity>,
+    /// When it reached the edge, in microseconds of Unix time.
+    pub received_at: i64,
+    /// The body.
+    pub body: Part,
+}
+
+/// Such requests, from the edge. The reply has a response for each.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocationReports(pub Vec<LocationReport>);
 
 /// Users have reported where they are.
 #[derive(Debug, Serialize, Deserialize)]

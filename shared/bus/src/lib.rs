@@ -13,7 +13,8 @@ pub use alerts::EmergencyNotification;
 pub use connection::{Bus, BusError, Event};
 pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
 pub use determination::{
-    Affiliated, CriteriaChanged, Determine, Locate, Located, Matched, Moved, StopDetermining, Whereabouts,
+    Affiliated, CriteriaChanged, Determine, Locate, Located, LocationReport, LocationReports, Matched, Moved,
+    StopDetermining, Whereabouts,
 };
 pub use sip::{Part, SendMessage, SipRequest, SipResponse, ToControlling, ToParticipating};
 
@@ -37,6 +38,7 @@ events! {
     Matched: "controlling.matched" -> ();
     FanOut: "edge.fan-out" -> ();
     SendMessage: "edge.message" -> SipResponse;
+    LocationReports: "participating.reports" -> Vec<SipResponse>;
     Locate: "participating.locate" -> ();
     Located: "determination.located" -> ();
     Whereabouts: "determination.whereabouts" -> Option<tocsin_mcptt::Fix>;

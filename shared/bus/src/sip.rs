@@ -174,8 +174,10 @@ pub struct SipResponse {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
     /// Further header fields.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub headers: Vec<(String, String)>,
     /// The parts of the body.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub parts: Vec<Part>,
 }
 

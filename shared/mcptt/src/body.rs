@@ -49,6 +49,15 @@ impl Bodies {
         }
         Ok(bodies)
     }
+
+    /// The location report, to be stored with an alert and copied to its members, or why it cannot be.
+    pub fn location_to_copy(&self) -> Result<Option<Location>, BodyError> {
+        match (&self.location, &self.location_error) {
+            (Some(location), _) => location.check_for_copying().map(|()| Some(location.clone())),
+            (_, Some(error)) => Err(error.clone()),
+            _ => Ok(None),
+        }
+    }
 }
 
 /// Whether a Content-Type is of this MIME type, whatever its letter case and parameters.
@@ -62,7 +71,7 @@ pub fn is_location(content_type: &str) -> bool {
 }
 
 /// Applies a `charset` parameter. The result has a byte-order mark, which overrides its XML declaration.
-fn recoded<'a>(content_type: &str, content: &'a [u8]) -> Result<Cow<'a, [u8]>, BodyError> {
+pub fn recoded<'a>(content_type: &str, content: &'a [u8]) -> Result<Cow<'a, [u8]>, BodyError> {
     let mut parameters = content_type.split(';').filter_map(|parameter| parameter.split_once('='));
     let Some((_, charset)) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset")) else {
         return Ok(content.into());

@@ -131,16 +131,18 @@ impl Location {
             .iter()
             .try_fold(&mut root, |element, name| element.children.iter_mut().find(|child| child.name == *name));
         let position = coordinate.map(rewrite_coordinate).transpose()?;
-        let location = Self { root, position };
-        let written = location.to_xml();
-        if written.len() > MAX_SIZE {
-            return Err(malformed(&format_args!("it is larger than {MAX_SIZE} bytes")));
-        }
-        // What is accepted here is stored with an alert, and has to open again.
-        if written.as_bytes() != document && Element::parse(written.as_bytes()).as_ref() != Ok(&location.root) {
-            return Err(malformed(&"it cannot be copied faithfully"));
-        }
-        Ok(location)
+        Ok(Self { root, position })
+    }
+
+    pub(crate) fn check_for_copying(&self) -> Result<(), BodyError> {
+        let written = self.to_xml();
+        let cause = match self.purpose() {
+            Purpose::Report if written.len() > MAX_SIZE => format!("it is larger than {MAX_SIZE} bytes"),
+            // Once it is stored with an alert, it has to open again.
+            Purpose::Report if Element::parse(written.as_bytes()).as_ref() == Ok(&self.root) => return Ok(()),
+            _ => "it is not a report that can be copied".into(),
+        };
+        Err(BodyError::Malformed(format!("location-info: {cause}")))
     }
 
     /// Where the report says its sender is. A report may name only a cell.

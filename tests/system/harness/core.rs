@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::thread::spawn;
 
 use parking_lot::Mutex;
-use tocsin_mcptt::{Info, Position};
+use tocsin_mcptt::location::Purpose;
+use tocsin_mcptt::{Info, Location, McpttId, Position};
 use tocsin_sip::{Message, Request, Response};
 
 use super::{bodies, fits, free_port, public, until};
@@ -45,6 +46,10 @@ impl Received {
         bodies(&self.request.parts().unwrap()).location?.position()
     }
 
+    pub fn listed(&self) -> Vec<McpttId> {
+        bodies(&self.request.parts().unwrap()).list.unwrap().users()
+    }
+
     pub fn header(&self, name: &str) -> &str {
         self.request.headers.get(name).unwrap_or_default()
     }
@@ -67,6 +72,8 @@ struct Log {
     behaviours: HashMap<String, Behaviour>,
     /// Accepted, and not yet taken by the test. Retransmissions are left out.
     inbox: Vec<Received>,
+    /// The server's location Configuration and Request messages, which are kept apart.
+    about_location: Vec<Received>,
     /// Refused or ignored, with retransmissions.
     missed: Vec<Received>,
     /// The final status for each Via.
@@ -162,6 +169,16 @@ impl Core {
         })
     }
 
+    /// Takes the next location Configuration or Request for a user.
+    #[track_caller]
+    pub fn about_location(&self, name: &str) -> Location {
+        until(&format!("{name} is asked about location"), || {
+            let asked = &mut self.log.lock().about_location;
+            bodies(&asked.remove(asked.iter().position(|one| one.is_for(&public(name)))?).request.parts().unwrap())
+                .location
+        })
+    }
+
     pub fn accepted(&self) -> Vec<Received> {
         self.log.lock().inbox.clone()
     }
@@ -217,6 +234,10 @@ fn take(log: &Mutex<Log>, raw: Vec<u8>, wire: Wire, reply: Reply) {
     let via = received.header("Via").to_owned();
     if let Some(status) = log.answered.get(&via) {
         return received.answer(*status);
+    }
+    if bodies(&received.request.parts().unwrap()).location.is_some_and(|body| body.purpose() != Purpose::Report) {
+        received.answer(200);
+        return log.about_location.push(received);
     }
     let party = received.request.headers.address("To").unwrap().uri;
     let behaviour = log.behaviours.get(&party).copied().unwrap_or(Behaviour::Answers(200));

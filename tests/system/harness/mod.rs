@@ -43,7 +43,7 @@ pub fn group_entry(name: &str, members: &[&str], affiliated: &[&str]) -> Value {
 }
 
 /// alice, bob and carol are affiliated to the crew; dave and fred are members only; eve is neither.
-/// carol may do nothing, dave may not cancel alerts, and fred may hold one affiliation.
+/// carol, a medic, may start nothing, dave may not cancel alerts, and fred may hold one affiliation.
 pub fn directory() -> Value {
     let everything: Vec<String> = tocsin_mcptt::Permission::ALL.iter().map(ToString::to_string).collect();
     let everything: Vec<&str> = everything.iter().map(String::as_str).collect();
@@ -52,7 +52,7 @@ pub fn directory() -> Value {
     json!({
         "service": {"domain": "example.org"},
         "users": [
-            user("alice", &everything), user("bob", &everything), user("carol", &[]),
+            user("alice", &everything), user("bob", &everything), medic("carol"),
             user("dave", &["activate-emergency-alert", "cancel-group-emergency"]), user("eve", &everything), fred,
         ],
         "groups": [
@@ -85,6 +85,26 @@ pub fn receipt(alert_stands: bool) -> Info {
 
 pub fn at(latitude: f64, longitude: f64) -> Position {
     Position::from_degrees(latitude, longitude).unwrap()
+}
+
+/// So many metres north of a place in the south-west.
+pub fn north(metres: f64) -> Position {
+    at(-33.0 + metres / 110_900.0, -70.0)
+}
+
+/// A notification that an adhoc alert stands, or does not.
+pub fn adhoc(group: &GroupId, stands: bool) -> Info {
+    Info::new().calling_group_id(group).adhoc_alert_ind(stands)
+}
+
+pub fn cancel_adhoc(group: &GroupId) -> Info {
+    Info::new().request_uri(group).adhoc_alert_ind(false)
+}
+
+pub fn medic(name: &str) -> Value {
+    let mut entry = user(name, &["adhoc-group-call-participation"]);
+    entry["role"] = "Medic".into();
+    entry
 }
 
 pub fn info_part(info: &Info) -> Part {
@@ -172,6 +192,27 @@ pub struct Scene {
 impl Scene {
     pub fn start() -> Self {
         Self::with(";transport=tcp", &directory(), &[])
+    }
+
+    /// With the determination service too.
+    pub fn adhoc(directory: &Value, settings: &[(&str, &str)]) -> Self {
+        let mut scene = Self::with(";transport=tcp", directory, settings);
+        scene.stack.start(&["determination"]);
+        scene
+    }
+
+    #[track_caller]
+    pub fn moves(&self, name: &str, to: Position) {
+        self.core
+            .exchange(&message(name, &[Part::new(location::CONTENT_TYPE, Location::report(to, None).to_xml())]))
+            .is_ok();
+    }
+
+    /// alice raises an adhoc alert at `north(0.0)`, and learns its group from the receipt.
+    #[track_caller]
+    pub fn alice_alerts_for(&self, criteria: &str) -> GroupId {
+        self.send_from("alice", Info::new().adhoc_alert_ind(true).criteria(criteria), north(0.0)).is_ok();
+        self.gets("alice", Info::new().adhoc_alert_ind_rcvd(true).criteria(criteria)).info().calling_group_id.unwrap()
     }
 
     /// `transport` ends the core's URI, and `settings` are further variables.

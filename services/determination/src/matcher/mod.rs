@@ -167,7 +167,7 @@ impl Matcher {
         let mut altered = Vec::new();
         for (id, traits) in users {
             let key = self.world.key(&id);
-            if std::mem::replace(&mut self.world.users[key as usize].traits, traits) != self.world.user(key).traits {
+            if self.world.describe(key, traits) {
                 altered.push(key);
             }
         }
@@ -215,25 +215,21 @@ impl Matcher {
         let (world, anchor) = (&self.world, watch.anchor.map(|fix| fix.position));
         watch.regions.drain(..).for_each(|bounds| drop(self.regions.remove(&region(&bounds, group))));
         let mut candidates: Vec<UserKey> = watch.members.iter().copied().collect();
-        let mut needs_everyone = false;
-        for mut terms in watch.criteria.alternatives() {
-            // Every term has to hold, so the smallest region will do.
+        for terms in watch.criteria.alternatives() {
+            // Every term has to hold, so the smallest region will do, or the shortest list if that is shorter.
             let size = |boxes: &Vec<Bounds>| boxes.iter().map(Envelope::area).sum::<f64>();
             let regions = terms.clone().filter_map(|term| world.boxes(term, anchor, self.margin));
-            if let Some(boxes) = regions.min_by(|one, other| size(one).total_cmp(&size(other))) {
-                candidates.extend(boxes.iter().flat_map(|bounds| world.users_in(*bounds)));
-                watch.regions.extend(boxes);
-            } else if everywhere {
-                match terms.find(|term| matches!(term, Term::Member(_) | Term::Affiliated(_))) {
-                    Some(Term::Member(id) | Term::Affiliated(id)) => {
-                        candidates.extend(world.groups.get(id).into_iter().flat_map(|roster| &roster.members));
-                    }
-                    _ => needs_everyone = true,
-                }
+            let boxes = regions.min_by(|one, other| size(one).total_cmp(&size(other)));
+            let listed = terms.filter_map(|term| world.holders(term)).min_by_key(|users| users.len());
+            let most = listed.map_or(usize::MAX, HashSet::len);
+            let inside: Vec<UserKey> =
+                boxes.iter().flatten().flat_map(|bounds| world.users_in(*bounds)).take(most).collect();
+            match listed {
+                _ if boxes.is_some() && inside.len() < most => candidates.extend(inside),
+                Some(users) if everywhere || boxes.is_some() => candidates.extend(users),
+                _ => {}
             }
-        }
-        if needs_everyone {
-            candidates = (0..world.users.len() as UserKey).collect();
+            watch.regions.extend(boxes.into_iter().flatten());
         }
         watch.regions.iter().for_each(|bounds| self.regions.insert(region(bounds, group)));
         if candidates.into_iter().filter(|key| watch.recheck(world, *key, self.margin)).count() > 0 {

@@ -1,6 +1,7 @@
 //! What criteria are evaluated against: users, their positions, and the groups and areas that criteria name.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::LazyLock;
 
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
@@ -39,6 +40,8 @@ pub struct World {
     pub users: Vec<User>,
     keys: HashMap<McpttId, UserKey>,
     positions: RTree<GeomWithData<Point, UserKey>>,
+    by_role: HashMap<Box<str>, HashSet<UserKey>>,
+    by_organization: HashMap<Box<str>, HashSet<UserKey>>,
     pub groups: HashMap<GroupId, Roster>,
     pub areas: HashMap<String, Shape>,
 }
@@ -56,6 +59,36 @@ impl World {
 
     pub fn user(&self, key: UserKey) -> &User {
         &self.users[key as usize]
+    }
+
+    /// Gives whether they differ from before.
+    pub fn describe(&mut self, key: UserKey, new: Traits) -> bool {
+        let old = std::mem::replace(&mut self.users[key as usize].traits, new.clone());
+        let has_changed = old != new;
+        for (index, old, new) in
+            [(&mut self.by_role, old.role, new.role), (&mut self.by_organization, old.organization, new.organization)]
+        {
+            if let Some(users) = old.and_then(|name| index.get_mut(&name)) {
+                users.remove(&key);
+            }
+            if let Some(name) = new {
+                index.entry(name).or_default().insert(key);
+            }
+        }
+        has_changed
+    }
+
+    /// The users for whom a term holds; nothing if it depends on position.
+    pub fn holders(&self, term: &Term) -> Option<&HashSet<UserKey>> {
+        static NOBODY: LazyLock<HashSet<UserKey>> = LazyLock::new(HashSet::new);
+        let users = match term {
+            Term::Member(group) => self.groups.get(group).map(|roster| &roster.members),
+            Term::Affiliated(group) => self.groups.get(group).map(|roster| &roster.affiliated),
+            Term::Role(name) => self.by_role.get(name.as_str()),
+            Term::Organization(name) => self.by_organization.get(name.as_str()),
+            _ => return None,
+        };
+        Some(users.unwrap_or(&NOBODY))
     }
 
     pub fn fix_of(&self, id: &McpttId) -> Option<Fix> {
@@ -81,21 +114,17 @@ impl World {
 
     /// `anchor` is where `near:` is measured from, and `margin` widens every circle and area.
     pub fn holds(&self, term: &Term, key: UserKey, anchor: Option<Position>, margin: f64) -> bool {
-        let (user, position) = (self.user(key), self.user(key).fix.map(|fix| fix.position));
+        let position = self.user(key).fix.map(|fix| fix.position);
         let is_within = |centre: Option<Position>, metres: f64| {
             position
                 .zip(centre)
                 .is_some_and(|(position, centre)| geometry::is_within(position, centre, metres + margin))
         };
         match term {
-            Term::Member(group) => self.groups.get(group).is_some_and(|roster| roster.members.contains(&key)),
-            Term::Affiliated(group) => self.groups.get(group).is_some_and(|roster| roster.affiliated.contains(&key)),
-            Term::Role(name) => user.traits.role.as_deref() == Some(name),
-            Term::Organization(name) => user.traits.organization.as_deref() == Some(name),
             Term::Near(metres) => is_within(anchor, *metres),
             Term::Circle(centre, metres) => is_within(Some(*centre), *metres),
             Term::Area(name) => position.zip(self.areas.get(name)).is_some_and(|(at, shape)| shape.holds(at, margin)),
-            _ => false,
+            _ => self.holders(term).is_some_and(|users| users.contains(&key)),
         }
     }
 

@@ -103,6 +103,7 @@ pub async fn run(data: Option<PathBuf>, options: Options) -> Result<()> {
         .await?;
     settle(&observed, alerts).await.context("the standing alerts did not reach exactly their members")?;
 
+    let at_rest = raise_new_alerts(core, &observed, Options { seconds: 10, ..options }, side).await?;
     eprintln!("Reporting for {seconds} s");
     let started = Instant::now();
     let (moving, new_alerts) =
@@ -116,7 +117,9 @@ pub async fn run(data: Option<PathBuf>, options: Options) -> Result<()> {
     );
     say!("Report to its 200:          {}", observed.report_to_answer);
     say!("Report to its notification: {}", observed.report_to_notification);
-    say!("New alert to its last of {matching}: {}", new_alerts?);
+    say!("New alert to the last of {matching} users");
+    say!("  while nobody reports:     {at_rest}");
+    say!("  among the reports:        {}", new_alerts?);
     say!("Peak memory:                {}", rig.peak_memory());
     ensure!(answered == sent, "{} reports were refused or lost", sent - answered);
     settled.context("in the end, the alerts that clients show are not those that they are near")
@@ -161,19 +164,19 @@ async fn keep_moving(core: &Core, observed: &Shared, options: Options, mut rando
     (answered + reports.join_all().await.into_iter().filter(|is_ok| *is_ok).count(), Instant::now())
 }
 
-/// Every three seconds, an alert for the medics anywhere on the map, and its cancellation.
+/// Every two seconds, an alert for the medics anywhere on the map, and its cancellation.
 async fn raise_new_alerts(core: &Core, observed: &Shared, options: Options, side: f64) -> Result<Samples> {
     let (originator, started, mut samples) = (options.users - 1, Instant::now(), Samples::default());
     let showing =
         |count: usize| async move || observed.lock().alerted.get(&originator).map_or(0, HashSet::len) == count;
-    for second in (1..options.seconds).step_by(3) {
+    for second in (1..options.seconds).step_by(2) {
         tokio::time::sleep_until((started + Duration::from_secs(second.into())).into()).await;
         let (position, raised) = (observed.lock().positions[originator], Instant::now());
         raise(core, originator, &format!("role:medic and near:{:.0}", 2.0 * side), position).await?;
         wait_until(showing(options.matching)).await.context("a new alert did not reach everyone")?;
         let (group, last) = std::mem::take(&mut observed.lock().new_alert);
         samples.0.extend(last.map(|last| last - raised));
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        tokio::time::sleep(Duration::from_millis(700)).await;
         let cancellation = Info::new().request_uri(&group.context("nobody was alerted")?).adhoc_alert_ind(false);
         core.message(originator, &[Part::new(info::CONTENT_TYPE, cancellation.to_xml())]).await?;
         wait_until(showing(0)).await.context("a cancellation did not reach everyone")?;
@@ -185,10 +188,13 @@ async fn answer_all(mut requests: Receiver<Incoming>, observed: Shared, new_orig
     while let Some(Incoming { request, responder }) = requests.recv().await {
         let now = Instant::now();
         responder.respond(&Response::new(200));
-        let info = request.parts().ok().and_then(|parts| rig::bodies(parts.get(..1)?)?.info).unwrap_or_default();
-        let (user, originator) =
-            (info.request_uri.as_ref().and_then(rig::number), info.calling_user_id.as_deref().and_then(rig::number));
-        let (Some(user), Some(originator), Some(stands)) = (user, originator, info.adhoc_alert_ind) else { continue };
+        let value = |name| rig::value(&request.body, name);
+        let [user, originator] =
+            ["mcptt-request-uri", "mcptt-calling-user-id"].map(|name| value(name).and_then(rig::number));
+        let (Some(user), Some(originator), Some(stands)) = (user, originator, value("adhoc-alert-ind")) else {
+            continue;
+        };
+        let stands = stands == "true";
         let mut observed = observed.lock();
         let alerted = observed.alerted.entry(originator).or_default();
         let is_news = if stands { alerted.insert(user) } else { alerted.remove(&user) };
@@ -197,7 +203,8 @@ async fn answer_all(mut requests: Receiver<Incoming>, observed: Shared, new_orig
             let cause = observed.reported[user].max(observed.reported[originator]).filter(|_| is_news);
             observed.report_to_notification.0.extend(cause.map(|due| now.saturating_duration_since(due)));
         } else if stands {
-            observed.new_alert = (info.calling_group_id, Some(now));
+            let group = observed.new_alert.0.take().or_else(|| value("mcptt-calling-group-id")?.parse().ok());
+            observed.new_alert = (group, Some(now));
         }
     }
 }

@@ -25,13 +25,14 @@ enum Scenario {
     Adhoc(adhoc::Options),
 }
 
-pub async fn run(Options { data, scenario }: Options) -> Result<()> {
-    let terminated = tocsin_runtime::termination()?;
-    let measuring = match scenario {
-        Scenario::Adhoc(options) => adhoc::run(data, options),
+pub fn run(Options { data, scenario }: Options) -> Result<()> {
+    let measuring = move || async move {
+        match scenario {
+            Scenario::Adhoc(options) => adhoc::run(data, options).await,
+        }
     };
-    tokio::select! {
-        outcome = measuring => outcome,
-        () = terminated => anyhow::bail!("interrupted"),
-    }
+    // One thread for the whole load, so that it takes as little of the machine as it can.
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
+    std::thread::scope(|threads| threads.spawn(|| runtime()?.block_on(measuring())).join())
+        .expect("the benchmark does not panic")
 }

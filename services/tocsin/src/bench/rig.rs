@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use tocsin_mcptt::{Bodies, feature};
+use tocsin_mcptt::feature;
 use tocsin_sip::{Config, Endpoint, Hop, Incoming, Part, Request, Response};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc::Receiver;
@@ -105,12 +105,14 @@ pub fn user(number: usize) -> String {
     format!("sip:u{number}@example.org")
 }
 
-pub fn number(user: &tocsin_mcptt::Uri) -> Option<usize> {
-    user.user().strip_prefix('u')?.parse().ok()
+pub fn number(user: &str) -> Option<usize> {
+    user.strip_prefix("sip:u")?.split('@').next()?.parse().ok()
 }
 
-pub fn bodies(parts: &[Part]) -> Option<Bodies> {
-    Bodies::read(parts.iter().map(|part| (part.content_type.as_str(), part.content.as_ref()))).ok()
+/// The first text within an element of a body. Parsing it would take a share of the machine from the services.
+pub fn value<'a>(body: &'a [u8], name: &str) -> Option<&'a str> {
+    let rest = std::str::from_utf8(&body[memchr::memmem::find(body, name.as_bytes())?..]).ok()?;
+    rest.split('<').find_map(|piece| Some(piece.split_once('>')?.1).filter(|text| !text.is_empty()))
 }
 
 impl Core {

@@ -1,5 +1,6 @@
 //! What real peers send, and the one form that is written back.
 
+mod criteria;
 mod identity;
 mod info;
 mod location;

@@ -1,6 +1,6 @@
 //! The directory as the services read it: entries are loaded on first use, and all dropped when its version rises.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,6 +20,8 @@ use crate::{Pool, joined, split, within_deadline};
 const POLL: Duration = Duration::from_millis(200);
 /// A view whose version was last confirmed longer ago than this is not used.
 const MAX_AGE: Duration = Duration::from_millis(900);
+
+const MAX_NOT_GROUPS: usize = 20_000;
 
 /// Follows the directory. The process is ready only while it can.
 pub struct Directory {
@@ -133,12 +135,14 @@ pub struct View {
     loaded: Mutex<Loaded>,
 }
 
-/// Only entries that exist are kept, so requests cannot make this larger than the directory.
+/// Requests cannot make this much larger than the directory.
 #[derive(Default)]
 struct Loaded {
     users: HashMap<McpttId, Arc<Profile>>,
     bindings: HashMap<PublicIdentity, Arc<Profile>>,
     groups: HashMap<GroupId, Arc<Group>>,
+    /// IDs that name no group of the directory, as those of adhoc groups do not.
+    not_groups: HashSet<GroupId>,
 }
 
 impl View {
@@ -217,14 +221,27 @@ impl View {
 
     /// The user who is bound to the first of these identities that has one.
     pub async fn bound_user(&self, identities: &[PublicIdentity]) -> sqlx::Result<Option<Arc<Profile>>> {
-        let look_up =
-            |among: &[PublicIdentity]| among.iter().find_map(|id| self.loaded.lock().bindings.get(id).cloned());
-        if let Some(user) = look_up(&identities[..identities.len().min(1)]) {
-            return Ok(Some(user));
+        Ok(self.bound_users(&[identities]).await?.pop().flatten())
+    }
+
+    /// The same for several requests, in one round trip at most.
+    pub async fn bound_users(&self, requests: &[&[PublicIdentity]]) -> sqlx::Result<Vec<Option<Arc<Profile>>>> {
+        let look_up = |most: usize| {
+            let loaded = self.loaded.lock();
+            let first_bound =
+                |ids: &&[PublicIdentity]| ids.iter().take(most).find_map(|id| loaded.bindings.get(id).cloned());
+            requests.iter().map(first_bound).collect::<Vec<_>>()
+        };
+        // A later identity counts only once the database has said that the first has no user.
+        let found = look_up(1);
+        let missing =
+            joined(requests.iter().zip(&found).filter(|(_, found)| found.is_none()).flat_map(|(ids, _)| *ids));
+        if missing.is_empty() {
+            return Ok(found);
         }
-        let query = "SELECT profile FROM users WHERE public_identity = ANY(string_to_array($1, ' '))";
-        self.load_users(query, joined(identities)).await?;
-        Ok(look_up(identities))
+        self.load_users("SELECT profile FROM users WHERE public_identity = ANY(string_to_array($1, ' '))", missing)
+            .await?;
+        Ok(look_up(usize::MAX))
     }
 
     async fn load_users(&self, query: &'static str, keys: String) -> sqlx::Result<()> {
@@ -239,8 +256,11 @@ impl View {
 
     /// A group with its members.
     pub async fn group(&self, id: &GroupId) -> sqlx::Result<Option<Arc<Group>>> {
-        if let Some(group) = self.loaded.lock().groups.get(id) {
-            return Ok(Some(group.clone()));
+        {
+            let loaded = self.loaded.lock();
+            if loaded.groups.contains_key(id) || loaded.not_groups.contains(id) {
+                return Ok(loaded.groups.get(id).cloned());
+            }
         }
         let row: Option<(Json<GroupDocument>, String, String)> = sqlx::query_as(
             "SELECT document, coalesce(affiliated, ''), coalesce(others, '') FROM groups, LATERAL (
@@ -252,7 +272,14 @@ impl View {
         .bind(id.as_str())
         .fetch_optional(&self.pool)
         .await?;
-        let Some((Json(document), affiliated, others)) = row else { return Ok(None) };
+        let Some((Json(document), affiliated, others)) = row else {
+            let not_groups = &mut self.loaded.lock().not_groups;
+            if not_groups.len() >= MAX_NOT_GROUPS {
+                not_groups.clear();
+            }
+            not_groups.insert(id.clone());
+            return Ok(None);
+        };
         let mut affiliated: Vec<McpttId> = split(&affiliated)?;
         affiliated.sort_unstable();
         let members = affiliated.iter().cloned().chain(split(&others)?).collect();

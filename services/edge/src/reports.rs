@@ -1,0 +1,94 @@
+//! Location reports, which far outnumber all other requests.
+//!
+//! They have a queue and a subject of their own, so that an alert never waits behind them, and they cross the bus
+//! in batches, with one span each.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use opentelemetry::KeyValue;
+use tocsin_bus::{LocationReport, LocationReports, Part, SipResponse};
+use tocsin_mcptt::body::is_location;
+use tocsin_sip::{Incoming, Request, Responder};
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+use tracing::Instrument;
+
+use crate::{Edge, convert};
+
+/// Reports that wait for their turn. More are refused.
+const BACKLOG: usize = 4096;
+const BATCH: usize = 128;
+/// Keeps a full batch within what NATS takes. A larger report goes the way of other requests.
+const MAX_BODY: usize = 2048;
+const ANSWER_WITHIN: Duration = Duration::from_secs(2);
+/// The next batch goes when the last is answered, but no sooner and no later than these.
+const SHORTEST_TURN: Duration = Duration::from_millis(4);
+const LONGEST_TURN: Duration = Duration::from_millis(20);
+
+pub fn is_report(request: &Request) -> bool {
+    request.method == "MESSAGE"
+        && request.body.len() <= MAX_BODY
+        && request.headers.get("Content-Type").is_some_and(is_location)
+}
+
+pub struct Reports {
+    edge: Arc<Edge>,
+    queue: mpsc::Sender<(LocationReport, Responder)>,
+}
+
+impl Reports {
+    pub fn start(edge: &Arc<Edge>) -> Self {
+        let (queue, mut waiting) = mpsc::channel(BACKLOG);
+        let sender = edge.clone();
+        tokio::spawn(async move {
+            let mut batch = Vec::new();
+            while waiting.recv_many(&mut batch, BATCH).await > 0 {
+                let pause = sleep(if batch.len() < BATCH { SHORTEST_TURN } else { Duration::ZERO });
+                let span = tracing::info_span!("location reports", count = batch.len());
+                let passing = tokio::spawn(pass_on(sender.clone(), std::mem::take(&mut batch)).instrument(span));
+                let _ = tokio::join!(pause, timeout(LONGEST_TURN, passing));
+            }
+        });
+        Self { edge: edge.clone(), queue }
+    }
+
+    pub fn submit(&self, Incoming { request, responder }: Incoming) {
+        let report = LocationReport {
+            uri: request.uri.parse().ok(),
+            asserted: convert::identities(&request.headers, "P-Asserted-Identity"),
+            received_at: tocsin_runtime::unix_micros(),
+            body: Part::new(request.headers.get("Content-Type").unwrap_or_default(), &request.body[..]),
+        };
+        // A responder that is dropped answers 500 with Retry-After.
+        if self.queue.try_send((report, responder)).is_err() {
+            self.edge.answered.add(1, &[KeyValue::new("status", 500)]);
+        }
+    }
+}
+
+async fn pass_on(edge: Arc<Edge>, batch: Vec<(LocationReport, Responder)>) {
+    let (reports, responders): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+    let answers = edge.bus.request(&LocationReports(reports), ANSWER_WITHIN).await;
+    let mut answers = answers
+        .inspect_err(|error| tracing::warn!(%error, "location reports are refused"))
+        .unwrap_or_default()
+        .into_iter();
+    let mut accepted = 0;
+    for responder in responders {
+        let response = convert::response_from_bus(answers.next().unwrap_or_else(SipResponse::try_again), &edge.host);
+        if response.status == 200 {
+            accepted += 1;
+        } else {
+            tracing::debug!(
+                status = response.status,
+                reason = response.reason,
+                warning = response.warning(),
+                "refused"
+            );
+            edge.answered.add(1, &[KeyValue::new("status", i64::from(response.status))]);
+        }
+        responder.respond(&response);
+    }
+    edge.answered.add(accepted, &[KeyValue::new("status", 200)]);
+}
