@@ -15,6 +15,8 @@ CREATE TABLE areas (
     version bigint NOT NULL
 );
 
+CREATE INDEX user_affiliations_by_group ON user_affiliations (group_id);
+
 -- Written by the controlling service.
 
 ALTER TABLE group_states

@@ -211,3 +211,29 @@ fn replicas_share_the_criteria_and_take_over_from_one_that_hangs_or_dies() {
     bob_moves(&scene, 0.0);
     scene.nothing_more_for(&["bob"]);
 }
+
+#[test]
+fn a_change_to_near_is_refused_until_the_originators_position_is_known() {
+    let scene = start();
+    scene.send("alice", raise_for("medic")).is_ok();
+    let group = scene.gets("carol", Info::new()).info().calling_group_id.unwrap();
+    scene.send_from("bob", change(&group, "near:100"), north(0.0)).has_warning(403, 187);
+    scene.moves("alice", north(10.0));
+    scene.send("bob", change(&group, "near:100")).is_ok();
+    scene.gets("bob", adhoc(&group, true).criteria("near:100").calling_user_id(id("alice")));
+}
+
+#[test]
+fn a_crash_just_after_someone_has_entered_does_not_release_them() {
+    let mut scene = start();
+    scene.moves("bob", north(5000.0));
+    let group = scene.alice_alerts_for("near:1000");
+    until("the positions are stored", || (scene.stack.count("positions") == 2).then_some(()));
+    scene.moves("bob", north(10.0));
+    scene.gets("bob", adhoc(&group, true));
+    scene.stack.kill(&["determination"]);
+    scene.stack.start(&["determination"]);
+    scene.moves("eve", north(10.0));
+    scene.gets("eve", adhoc(&group, true));
+    scene.nothing_more_for(&["bob"]);
+}

@@ -139,13 +139,47 @@ fn a_partner_that_is_dead_or_sends_no_list_delays_nobody_and_is_asked_again() {
 }
 
 #[test]
-fn a_partner_that_refuses_the_criteria_is_not_asked_again() {
+fn a_refusal_releases_a_partners_users_only_if_it_is_of_new_criteria() {
     let scene = start();
-    scene.core.behave(THEIR_PF, Answers(403));
-    scene.alice_alerts_for("medic");
+    let group = scene.alice_alerts_for("near:500");
+    scene.lists(&group, Exchange::Answer, &[ZOE]).is_ok();
+    scene.gets(THEIR_PF, adhoc(&group, true));
+    scene.gets(THEIR_PF, about(&group, Exchange::Ask));
+    scene.core.behave(THEIR_PF, Answers(404));
+    scene.moves("alice", north(200.0));
     scene.core.missed(THEIR_PF, 1);
     scene.outbox_drains();
-    assert_eq!(scene.stack.count("group_states WHERE due_at IS NOT NULL"), 0);
+    assert_eq!(scene.stack.count("alerts WHERE recipients <> '{}'"), 1);
+
+    scene.send("alice", about(&group, Exchange::ChangeCriteria).criteria("nobody")).is_ok();
+    until("zoe is released", || (scene.stack.count("alerts WHERE recipients = '{}'") == 1).then_some(()));
+    scene.lists(&group, Exchange::Add, &[YAN]).is_ok();
+    assert_eq!(scene.stack.count("alerts WHERE recipients = '{}'"), 1);
+}
+
+#[test]
+fn a_list_for_earlier_criteria_is_ignored_and_a_partial_one_releases_nobody() {
+    let scene = start();
+    let group = scene.alice_alerts_for("new");
+    let answers = |info: Info, user: &str| {
+        let list = Part::new(resource_list::CONTENT_TYPE, ResourceList::of([&id(user)]).to_xml());
+        scene.core.exchange(&request("MESSAGE", CONTROLLING, THEIR_PF, &[info_part(&info), list])).is_ok();
+        scene.stack.sql("SELECT unnest(recipients) FROM alerts")
+    };
+    assert!(answers(about(&group, Exchange::Answer).criteria("old"), ZOE).is_empty());
+    assert_eq!(answers(about(&group, Exchange::Answer).criteria("role:NEW"), ZOE), [ZOE]);
+    assert_eq!(answers(about(&group, Exchange::Answer).partial_list(true), YAN), [YAN, ZOE]);
+    assert_eq!(answers(about(&group, Exchange::Answer), YAN), [YAN]);
+}
+
+#[test]
+fn from_a_partners_own_address_only_its_own_identities_are_believed() {
+    let mut directory = with_partners();
+    directory["partners"][0]["addresses"] = json!(["127.0.0.1"]);
+    let scene = Scene::adhoc(&directory, &[]);
+    scene.send("alice", raise()).says(403, "its own identities");
+    scene.core.exchange(&message("alice", &[location_part(north(0.0))])).has_warning(404, 141);
+    scene.tells_our(CONTROLLING, THEIR_PF, raise().calling_user_id(id(ZOE))).is_ok();
 }
 
 #[test]
@@ -227,6 +261,8 @@ fn our_users_request_on_a_partners_group_goes_there_and_its_answer_comes_back() 
         (&*format!("<{PARTICIPATING}>"), Some(north(0.0)))
     );
     assert_eq!((first.header("Call-ID"), &first.request.body), (repeat.header("Call-ID"), &repeat.request.body));
+    let affiliated = scene.alice_alerts_for("affiliated:sip:crew@partner.example");
+    scene.gets("fred", adhoc(&affiliated, true));
     scene.send("alice", cancel_adhoc(&theirs())).is_ok();
     scene.gets(THEIR_CF, cancel_adhoc(&theirs()).calling_user_id(id("alice")));
 }

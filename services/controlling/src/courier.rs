@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{Attempt, Deliver, FanOut, Recipient, Renewal, Report, Stage};
-use tocsin_mcptt::{Exchange, GroupId};
+use tocsin_mcptt::GroupId;
 use tocsin_store::outbox::{self, Bits, Claim, Outcome, PERMIT};
 use tocsin_store::within_deadline;
 use tracing::Instrument;
@@ -92,10 +92,10 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
             let _ =
                 service.transact(&directory, &ticket.group, Scope::AlertOf(&word.originator), None, restate).await?;
         }
-        Purpose::Ask(partner) if !report.refused.is_empty() => {
-            tracing::warn!(partner, group = %ticket.group, "a partner refuses the criteria, so none of its users is alerted");
-            let names_nobody = |group: &_| adhoc_members::take_list(group, partner, Exchange::Answer, &[]);
-            let _ = service.transact(&directory, &ticket.group, Scope::Everything, None, names_nobody).await?;
+        Purpose::Ask(partner, criteria) if !report.refused.is_empty() => {
+            tracing::warn!(partner, group = %ticket.group, "a partner refuses the criteria; it will be asked again");
+            let take = |group: &_| Ok(adhoc_members::take_refusal(group, partner, criteria));
+            let _ = service.transact(&directory, &ticket.group, Scope::Everything, None, take).await?;
             outcome.reached = bits(&report.refused);
         }
         Purpose::Stop if !report.refused.is_empty() => outcome.reached = bits(&report.refused),

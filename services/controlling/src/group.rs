@@ -46,6 +46,8 @@ pub struct PartnerShare {
     pub criteria: String,
     /// Set until it has answered that.
     pub ask_again_at: Option<i64>,
+    /// Whether it has sent a list for criteria like these, or else has refused them.
+    pub accepts: Option<bool>,
     /// Its users who match, sorted.
     pub members: Vec<McpttId>,
 }
@@ -54,12 +56,26 @@ pub struct PartnerShare {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Matches {
     pub revision: i64,
+    /// The epoch of the criteria that they are for.
+    pub epoch: i32,
     /// Where the originator was last seen.
     pub anchor: Option<Fix>,
     pub members: Vec<McpttId>,
 }
 
 impl Adhoc {
+    /// A new one, without criteria.
+    pub fn of(originator: &McpttId) -> Self {
+        Self {
+            originator: originator.clone(),
+            criteria: None,
+            epoch: 0,
+            origin: None,
+            revision: 0,
+            partners: BTreeMap::new(),
+        }
+    }
+
     /// The next deadline.
     pub fn due_at(&self) -> Option<i64> {
         self.partners.values().filter_map(|share| share.ask_again_at).min()

@@ -26,8 +26,8 @@ pub struct Message {
 pub enum Purpose {
     /// A late answer may call for a correction.
     Word(Word),
-    /// A refusal is the partner's answer that it names nobody.
-    Ask(String),
+    /// The partner's domain and the criteria. A refusal ends the retries.
+    Ask(String, String),
     /// A refusal means that there is nothing to stop.
     Stop,
     Other,
@@ -38,7 +38,7 @@ pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Re
     let mut letters = Vec::new();
     let mut write = |topics: &[Topic], message: Option<Message>, members: Vec<McpttId>| {
         let stands = message.as_ref().is_some_and(|message| {
-            matches!(message.purpose, Purpose::Word(Word { stands: true, .. }) | Purpose::Ask(_))
+            matches!(message.purpose, Purpose::Word(Word { stands: true, .. }) | Purpose::Ask(..))
         });
         let message = message.map(|message| serde_json::to_string(&message).map(Into::into)).transpose()?;
         let topics = topics.iter().map(Topic::name).collect();
@@ -69,8 +69,11 @@ pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Re
     }
     for Query { partner, info } in &decision.queries {
         let template = Template::new(&directory.own()?.controlling, vec![info.into()]);
-        let purpose =
-            if Exchange::of(info) == Some(Exchange::Ask) { Purpose::Ask(partner.clone()) } else { Purpose::Stop };
+        let purpose = if Exchange::of(info) == Some(Exchange::Ask) {
+            Purpose::Ask(partner.clone(), info.criteria.clone().unwrap_or_default())
+        } else {
+            Purpose::Stop
+        };
         // The domain stands in as the one member, whatever its function is called at the time.
         let member = format!("sip:{partner}").parse::<Uri>()?.into();
         write(

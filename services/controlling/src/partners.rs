@@ -18,7 +18,9 @@ pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToCont
 
 async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipResponse> {
     let directory = service.directory.view().await?;
-    let Some(partner) = sender(&directory, request).await? else {
+    let Some(partner) =
+        sender(&directory, request).await?.filter(|_| directory.may_assert(request.source, &request.asserted))
+    else {
         return Ok(SipResponse::new(403)
             .because("only a partner's participating function may address the controlling function"));
     };
@@ -51,7 +53,7 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
                 tracing::warn!(partner = partner.domain, %example, "a partner listed users who are not its own; they are left out");
             }
             let stamp = Some(Stamp { key: request.key, received_at: request.received_at });
-            let take = |group: &_| adhoc_members::take_list(group, &partner.domain, exchange, &users);
+            let take = |group: &_| adhoc_members::take_list(group, &partner.domain, &info, &users);
             requests::respond(&directory, service.transact(&directory, &id, Scope::Everything, stamp, take).await?)
         }
         Some(Exchange::Ask | Exchange::Stop) => {
@@ -68,11 +70,7 @@ async fn sender<'a>(directory: &'a View, request: &SipRequest) -> Result<Option<
         return Ok(Some(partner));
     }
     let is_named = |partner: &&Partner| {
-        let domains = || partner.identity_domains.iter().chain([&partner.domain]);
-        request
-            .asserted
-            .iter()
-            .any(|identity| *identity != partner.controlling && domains().any(|domain| domain == identity.domain()))
+        request.asserted.iter().any(|identity| *identity != partner.controlling && partner.owns(identity))
     };
     let Some(partner) = directory.partners.iter().find(is_named) else { return Ok(None) };
     // One of our own clients is no partner, whatever its domain.

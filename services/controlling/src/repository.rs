@@ -57,7 +57,7 @@ struct Row {
     affiliations: String,
     alerts: Json<Vec<AlertRow>>,
     adhoc: Option<Json<AdhocRow>>,
-    matches: Option<Json<(i64, Option<Fix>, String)>>,
+    matches: Option<Json<(i64, i32, Option<Fix>, String)>>,
     outbox: Json<Vec<Batch>>,
 }
 
@@ -87,7 +87,7 @@ const DEFINED: &str = "
 const ADHOC: &str = "
     '' AS affiliations, EXISTS (SELECT FROM alerts WHERE group_id = $1) AS has_had_alerts,
     (SELECT to_json(adhoc_groups) FROM adhoc_groups WHERE group_id = $1) AS adhoc,
-    (SELECT json_build_array(revision, anchor, array_to_string(members, ' ')) FROM determinations
+    (SELECT json_build_array(revision, epoch, anchor, array_to_string(members, ' ')) FROM determinations
      WHERE group_id = $1 AND partner IS NULL) AS matches";
 
 /// For a group of the directory, and for any other.
@@ -131,9 +131,9 @@ pub async fn load(
         revision,
         partners,
     });
-    let matches = row
-        .matches
-        .map(|Json((revision, anchor, members))| split(&members).map(|members| Matches { revision, anchor, members }));
+    let matches = row.matches.map(|Json((revision, epoch, anchor, members))| {
+        split(&members).map(|members| Matches { revision, epoch, anchor, members })
+    });
     let group = Group {
         id: id.clone(),
         now: row.now,

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
-use tocsin_mcptt::{Exchange, Fix, GroupId, Location, feature};
+use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId, feature};
 use tocsin_store::directory::View;
 use tocsin_store::within_deadline;
 use uuid::Uuid;
 
 use crate::Controlling;
 use crate::decision::Refusal;
-use crate::procedures::adhoc_alert::{self, Checked};
-use crate::procedures::{Request, adhoc_cancellation, alert};
-use crate::repository::{Scope, Stamp};
+use crate::procedures::adhoc_members::{Checked, Proposal};
+use crate::procedures::{Request, adhoc_alert, adhoc_cancellation, alert};
+use crate::repository::{self, Scope, Stamp};
 
 /// An alert does not wait longer than this to learn where its sender was last seen.
 const WHEREABOUTS_WITHIN: Duration = Duration::from_millis(300);
@@ -63,14 +63,16 @@ pub async fn handle(
             let id: GroupId =
                 format!("sip:adhoc-{}@{}", key.simple(), directory.service.domain.as_deref().unwrap_or_default())
                     .parse()?;
-            let checked = check_criteria(service, directory, &request, received_at, true).await?;
+            let checked = check_criteria(service, directory, &request, &request.sender, received_at).await?;
             service
                 .transact(directory, &id, everything, stamp, |group| adhoc_alert::raise(group, &request, &checked))
                 .await?
         }
         (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
         (Some(id), _) if changes_criteria => {
-            let checked = check_criteria(service, directory, &request, received_at, false).await?;
+            let adhoc = repository::load(&service.pool, directory, &id, everything, None).await?.group.adhoc;
+            let originator = adhoc.as_ref().map_or(&request.sender, |adhoc| &adhoc.originator);
+            let checked = check_criteria(service, directory, &request, originator, received_at).await?;
             service
                 .transact(directory, &id, everything, stamp, |group| {
                     adhoc_alert::change_criteria(group, &request, &checked)
@@ -96,27 +98,25 @@ pub async fn handle(
     respond(directory, outcome)
 }
 
-/// For a new alert, `near:` needs to know where its sender is: from the request, or else from their last report.
-async fn check_criteria(
+/// `near:` needs to know where the originator is: from the request if it is theirs, or else from their last report.
+pub async fn check_criteria(
     service: &Controlling,
     directory: &View,
     request: &Request,
+    originator: &McpttId,
     at: i64,
-    is_new: bool,
 ) -> Result<Checked> {
     let criteria = match directory.criteria(request.info.criteria.as_deref().unwrap_or_default()).await? {
         Ok(criteria) => criteria,
         Err(cause) => return Ok(Err(cause)),
     };
-    let mut origin = request.location.as_ref().and_then(Location::position).map(|position| Fix { position, at });
-    if is_new && origin.is_none() && criteria.follows_originator() {
+    let reported = request.location.as_ref().and_then(Location::position).filter(|_| request.sender == *originator);
+    let mut origin = reported.map(|position| Fix { position, at });
+    let mut is_unplaced = false;
+    if origin.is_none() && criteria.follows_originator() {
         // If the determination service is away, it finds the position itself when it is back.
-        match service.bus.request(&Whereabouts(request.sender.clone()), WHEREABOUTS_WITHIN).await {
-            Ok(None) if criteria.anchored_at(None).is_none() => {
-                return Ok(Err("near: needs the sender's position, which is unknown".into()));
-            }
-            known => origin = known.ok().flatten(),
-        }
+        let known = service.bus.request(&Whereabouts(originator.clone()), WHEREABOUTS_WITHIN).await;
+        (is_unplaced, origin) = (matches!(known, Ok(None)), known.ok().flatten());
     }
-    Ok(Ok((criteria, origin)))
+    Ok(Ok(Proposal { criteria, origin, is_unplaced }))
 }

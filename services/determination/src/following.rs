@@ -107,7 +107,13 @@ pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
                 coalesce(string_agg(user_id, ' ') FILTER (WHERE affiliated OR EXISTS (
                     SELECT FROM group_affiliations joined WHERE joined.group_id = id AND joined.user_id = member.user_id)), ''),
                 coalesce(string_agg(user_id, ' ') FILTER (WHERE NOT EXISTS (SELECT FROM users WHERE users.id = user_id)), '')
-         FROM string_to_table($1, ' ') named(id) LEFT JOIN group_members member ON group_id = id GROUP BY id",
+         FROM string_to_table($1, ' ') named(id) LEFT JOIN LATERAL (
+             SELECT user_id, affiliated FROM group_members WHERE group_id = id
+             UNION ALL
+             -- Of a partner's group, we know only those of our users who have affiliated.
+             SELECT user_id, true FROM user_affiliations WHERE group_id = id AND pending_until IS NULL
+                 AND NOT EXISTS (SELECT FROM groups WHERE groups.id = named.id)) member ON true
+         GROUP BY id",
     );
     let rosters: Vec<(String, String, String, String)> =
         within_deadline(rosters.bind(joined(groups)).fetch_all(&service.pool)).await?;

@@ -10,7 +10,7 @@ use tocsin_store::{joined, parsed, within_deadline};
 use tracing::Instrument;
 
 use crate::matcher::Matches;
-use crate::{Determination, RETRY, partners};
+use crate::{Determination, RETRY, partners, positions};
 
 /// Groups per statement. Whatever changes while one runs goes into the next.
 const BATCH: usize = 64;
@@ -29,6 +29,7 @@ pub async fn run(service: &Arc<Determination>) {
 }
 
 async fn store(service: &Arc<Determination>, changes: &[Matches]) -> Result<()> {
+    positions::write_now(service, positions::unsettled(changes.iter().flat_map(|matches| &matches.fixes))).await?;
     // A row that has another owner, or that a partner has just given new criteria, is left alone.
     let query = sqlx::query_as(
         "UPDATE determinations SET members = string_to_array(new.members, ' '), anchor = new.anchor, epoch = new.epoch,

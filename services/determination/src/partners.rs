@@ -15,7 +15,7 @@ use tracing::Instrument;
 
 use crate::Determination;
 
-const MAX_PER_PARTNER: i64 = 10_000;
+const MAX_PER_PARTNER: i64 = 2000;
 /// A longer list goes in several messages.
 const LIST_BYTES: usize = 200 * 1024;
 const BYTES_PER_ENTRY: usize = r#"<entry uri=""/>"#.len();
@@ -40,14 +40,17 @@ pub async fn determine(
         let read = read.and_then(|read| read.anchored_at(None).ok_or("near: needs a position; send a circle:".into()));
         if let Err(cause) = read {
             tracing::warn!(partner, %group, cause, "a partner's criteria cannot be evaluated");
+            // Its earlier criteria no longer hold either.
+            forget(&service, &partner, &group, None).await?;
             return Ok(SipResponse::from(Warning::CannotDetermineParticipants).because(cause));
         }
-        // Step 6, which comes first so that the 200 of step 4 means stored.
+        // Step 6, which comes first so that the 200 of step 4 means stored. The first epoch is one that no earlier
+        // row of the group has had.
         let has_room: bool = sqlx::query_scalar(
             "WITH room AS (SELECT count(*) < $5 AS has_room FROM determinations WHERE partner = $2 AND group_id <> $1),
              stored AS (
                  INSERT INTO determinations AS old (group_id, partner, criteria, request, epoch)
-                 SELECT $1, $2, $3, $4, 1 FROM room WHERE has_room
+                 SELECT $1, $2, $3, $4, nextval('determination_revisions') % 1000000000 + 1 FROM room WHERE has_room
                  ON CONFLICT (group_id) DO UPDATE SET criteria = $3, request = $4, epoch = old.epoch + 1, revision = 0
                  WHERE old.partner = $2 AND old.request <> $4)
              SELECT has_room FROM room",
@@ -68,12 +71,14 @@ pub async fn determine(
 
 /// 12.1A.2.5. A determination that is already gone counts as stopped.
 pub async fn stop(service: Arc<Determination>, StopDetermining { partner, group }: StopDetermining) -> SipResponse {
-    or_try_again(forget(&service, &partner, &group).await.map(|()| SipResponse::new(200)))
+    or_try_again(forget(&service, &partner, &group, None).await.map(|()| SipResponse::new(200)))
 }
 
-async fn forget(service: &Determination, partner: &str, group: &GroupId) -> Result<()> {
-    let query = sqlx::query("DELETE FROM determinations WHERE group_id = $1 AND partner = $2");
-    within_deadline(query.bind(group.as_str()).bind(partner).execute(&service.pool)).await?;
+/// With an epoch, only if the partner has not asked again since.
+async fn forget(service: &Determination, partner: &str, group: &GroupId, epoch: Option<i32>) -> Result<()> {
+    let query =
+        sqlx::query("DELETE FROM determinations WHERE group_id = $1 AND partner = $2 AND coalesce(epoch = $3, true)");
+    within_deadline(query.bind(group.as_str()).bind(partner).bind(epoch).execute(&service.pool)).await?;
     let _ = service.bus.publish(&CriteriaChanged(group.clone())).await;
     Ok(())
 }
@@ -144,6 +149,7 @@ async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
 
     // Step 7.
     let mut info = Info::new().request_uri(group).criteria(&row.criteria);
+    info.partial_list = (exchange == Exchange::Answer && users != members).then_some(true);
     info = if exchange == Exchange::Answer { info.resp_type(exchange) } else { info.req_type(exchange) };
     let template =
         Template::new(&directory.own()?.participating, vec![(&info).into(), (&ResourceList::of(&users)).into()]);
@@ -159,12 +165,14 @@ async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
     let response = message.send(&service.bus).await?;
     if response.status == 403 && response.warning.as_ref().is_some_and(|text| text.starts_with("195")) {
         tracing::info!(partner = row.partner, "a partner no longer knows its adhoc group, so determination stops");
-        return forget(service, &row.partner, group).await.map(|()| false);
+        return forget(service, &row.partner, group, Some(row.epoch)).await.map(|()| false);
     }
     if !response.is_success() {
         bail!("{} answered {}", row.partner, response.status);
     }
     match exchange {
+        // After a partial list, another vendor's server has dropped the rest, and Tocsin has kept them.
+        Exchange::Answer if users != members => (reported, unsure) = (users.clone(), &reported | &unsure),
         Exchange::Answer => (reported, unsure) = (users.clone(), BTreeSet::new()),
         Exchange::Add => reported.extend(users.iter().cloned()),
         _ => reported = &reported - &users,

@@ -47,6 +47,12 @@ fn apply(service: &Determination, fixes: &[(McpttId, Fix)]) {
     service.update(|matcher| fixes.iter().for_each(|(user, fix)| matcher.locate(user, *fix)));
 }
 
+/// Those of these fixes that may not be in the table yet, because they are so recent.
+pub fn unsettled<'a>(fixes: impl Iterator<Item = &'a (McpttId, Fix)>) -> Vec<(McpttId, Fix)> {
+    let since = unix_micros() - 2 * CATCH_UP.as_micros() as i64;
+    fixes.filter(|(_, fix)| fix.at > since).cloned().collect()
+}
+
 fn keep_for_writing(service: &Determination, fixes: impl Iterator<Item = (McpttId, Fix)>) {
     let mut unwritten = service.unwritten.lock();
     for (user, fix) in fixes {
@@ -89,12 +95,18 @@ pub async fn run(service: &Determination, mut reader: Reader) {
 }
 
 pub async fn write(service: &Determination) -> Result<()> {
-    let mut fixes: Vec<(McpttId, Fix)> = service.unwritten.lock().drain().collect();
+    let fixes = service.unwritten.lock().drain().collect();
+    write_now(service, fixes).await
+}
+
+/// What cannot be written is kept for the next turn.
+pub async fn write_now(service: &Determination, mut fixes: Vec<(McpttId, Fix)>) -> Result<()> {
     if fixes.is_empty() {
         return Ok(());
     }
     // Replicas that lock rows in the same order cannot deadlock.
-    fixes.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
+    fixes.sort_unstable_by(|(one, first), (other, second)| one.cmp(other).then(second.at.cmp(&first.at)));
+    fixes.dedup_by(|(one, _), (other, _)| one == other);
     let query = sqlx::query(
         "INSERT INTO positions (user_id, latitude, longitude, at) SELECT * FROM unnest($1, $2, $3, $4)
          ON CONFLICT (user_id) DO UPDATE

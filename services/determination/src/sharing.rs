@@ -161,9 +161,14 @@ async fn take(service: &Determination, groups: &[GroupId]) -> Result<()> {
         ));
     }
     let terms: Vec<_> = standing.iter().flat_map(|(_, standing)| standing.criteria.terms()).cloned().collect();
+    let versions = service.directory.versions();
     following::read_named(service, &terms).await?;
     for (group, standing) in standing {
         service.update(|matcher| matcher.watch(&group, standing));
+    }
+    // An import in between was followed without these terms.
+    if versions.has_changed()? {
+        following::read_named(service, &terms).await?;
     }
     Ok(())
 }

@@ -1,17 +1,18 @@
 //! Between SIP messages and their form on the bus.
 
 use sha2::{Digest, Sha256};
-use tocsin_bus::{Part, SipRequest, SipResponse};
-use tocsin_mcptt::PublicIdentity;
+use tocsin_bus::{Contact, Part, Party, SipRequest, SipResponse, Within};
+use tocsin_mcptt::{PublicIdentity, feature};
 use tocsin_sip::multipart::MultipartError;
-use tocsin_sip::{Headers, Request, Response};
+use tocsin_sip::{Address, Dialog, Failure, Headers, Request, Response, Transport};
 use uuid::Uuid;
 
 /// Fields that end at the edge. As the request's final recipient, it also has no use for the Route set that an
 /// IMS core adds to get a request back (RFC 3261 8.2).
-const USED_UP: [&str; 12] = [
+const USED_UP: [&str; 13] = [
     "Via",
     "Route",
+    "Record-Route",
     "Max-Forwards",
     "From",
     "To",
@@ -35,8 +36,54 @@ pub fn request_to_bus(request: &Request) -> Result<SipRequest, MultipartError> {
     event.asserted = identities(&request.headers, "P-Asserted-Identity");
     event.key = key(request, &event.asserted);
     event.headers = unused_headers(&request.headers);
+    if !matches!(request.method.as_str(), "MESSAGE" | "REGISTER") {
+        let (dialog, is_initial) =
+            (Dialog::answering(request, &local_tag(request)), request.headers.tag("To").is_none());
+        event.within = Some(Within { is_initial, ..within(dialog, &request.headers) });
+    }
     event.parts = parts_to_bus(request.parts()?);
     Ok(event)
+}
+
+/// The To tag for an INVITE. Every edge chooses the same, and so also finds it from a CANCEL.
+pub fn local_tag(request: &Request) -> String {
+    let call_id = request.headers.get("Call-ID").unwrap_or_default();
+    let hash = Sha256::digest(format!("{call_id}\n{}", request.headers.tag("From").unwrap_or_default()));
+    format!("{hash:.16x}")
+}
+
+fn within(dialog: Dialog, headers: &Headers) -> Within {
+    let party = |value: &str| {
+        let address = Address::parse_list(value).pop();
+        address
+            .map(|it| Party { tag: it.parameter("tag").unwrap_or_default().to_owned(), uri: it.uri })
+            .unwrap_or_default()
+    };
+    let Dialog { call_id, local, remote, target, routes } = dialog;
+    let dialog = tocsin_bus::Dialog { call_id, local: party(&local), remote: party(&remote), target, routes };
+    Within { dialog, sequence: headers.cseq().unwrap_or_default().0, is_initial: false }
+}
+
+pub fn dialog_from_bus(dialog: tocsin_bus::Dialog) -> Dialog {
+    let value = |Party { uri, tag }| if tag.is_empty() { format!("<{uri}>") } else { format!("<{uri}>;tag={tag}") };
+    Dialog {
+        call_id: dialog.call_id,
+        local: value(dialog.local),
+        remote: value(dialog.remote),
+        target: dialog.target,
+        routes: dialog.routes,
+    }
+}
+
+/// `address` is the edge's own, as the peer sees it.
+pub fn contact(contact: &Contact, address: &str, transport: Option<Transport>) -> String {
+    let transport = if transport == Some(Transport::Tcp) { ";transport=tcp" } else { "" };
+    format!(
+        "<sip:{}@{address}{transport}>{}{}",
+        contact.user,
+        feature::CONTACT_TAGS,
+        if contact.is_focus { ";isfocus" } else { "" }
+    )
 }
 
 /// The Contacts of a REGISTER, each with its `expires` parameter.
@@ -54,7 +101,7 @@ pub fn identities(headers: &Headers, name: &str) -> Vec<PublicIdentity> {
     // These fields have no parameters of their own, so without angle brackets all of the value is the URI.
     let uris = headers.all(name).flat_map(|value| match name == "P-Asserted-Identity" && !value.contains('<') {
         true => value.split(',').map(str::to_owned).collect::<Vec<_>>(),
-        false => tocsin_sip::Address::parse_list(value).into_iter().map(|address| address.uri).collect(),
+        false => Address::parse_list(value).into_iter().map(|address| address.uri).collect(),
     });
     uris.filter_map(|uri| uri.parse().ok()).take(MAX_ADDRESSES).collect()
 }
@@ -109,6 +156,17 @@ pub fn response_to_bus(response: &Response) -> SipResponse {
     let mut event = SipResponse::new(response.status);
     event.warning = response.warning().map(str::to_owned);
     event.headers = unused_headers(&response.headers);
+    event.headers.retain(|(name, _)| name != "Warning");
+    event.within = Some(within(Dialog::answered(response), &response.headers).into());
     event.parts = parts_to_bus(response.parts().unwrap_or_default());
     identities(&response.headers, "P-Asserted-Identity").iter().fold(event, SipResponse::asserting)
+}
+
+/// A failure counts as a response (RFC 3261 8.1.3.1).
+pub fn outcome_to_bus(outcome: Result<Response, Failure>) -> SipResponse {
+    match outcome {
+        Ok(response) => response_to_bus(&response),
+        Err(Failure::Timeout) => SipResponse::new(408),
+        Err(failure) => SipResponse::new(503).because(failure),
+    }
 }

@@ -6,17 +6,19 @@ use std::time::Duration;
 use opentelemetry::KeyValue;
 use tocsin_bus::{BusError, SipRequest, SipResponse, ToControlling, ToParticipating};
 use tocsin_mcptt::{info, location};
-use tocsin_sip::{Incoming, Request, Response};
+use tocsin_sip::{Incoming, Request, Responder, Response};
 use tokio::sync::{Semaphore, mpsc};
 use tracing::Instrument;
 
 use crate::reports::{self, Reports};
-use crate::{Edge, convert};
+use crate::{Edge, call_requests, convert, invitations};
 
-const ALLOWED: [&str; 5] = ["MESSAGE", "OPTIONS", "REGISTER", "CANCEL", "ACK"];
-const KNOWN: [&str; 9] = ["INVITE", "BYE", "UPDATE", "INFO", "PRACK", "REFER", "PUBLISH", "SUBSCRIBE", "NOTIFY"];
+pub const ALLOWED: [&str; 9] = ["INVITE", "ACK", "CANCEL", "BYE", "UPDATE", "INFO", "MESSAGE", "OPTIONS", "REGISTER"];
+const KNOWN: [&str; 5] = ["PRACK", "REFER", "PUBLISH", "SUBSCRIBE", "NOTIFY"];
+/// The option tags that a request may require.
+const SUPPORTED: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
 /// A request that cannot be stored is refused within five seconds.
-const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
+pub const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
 /// Requests that wait for a service. More are refused.
 const MAX_WAITING: usize = 8192;
 
@@ -31,14 +33,15 @@ pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
             reports.submit(incoming);
             continue;
         }
-        let Incoming { request, responder } = incoming;
+        let Incoming { request, mut responder } = incoming;
         let seat = room.clone().try_acquire_owned().ok().filter(|_| !edge.process.is_stopping());
         let call_id = request.headers.get("Call-ID").unwrap_or_default();
         let span = tracing::info_span!("sip", method = request.method, call_id);
         let answerer = edge.clone();
         let work = async move {
             let response = match &seat {
-                Some(_) => answer(&answerer, &request).await,
+                _ if request.method == "ACK" => return invitations::pass_ack(&answerer, &request).await,
+                Some(_) => answer(&answerer, &request, &mut responder).await,
                 // 503 makes a core try another edge.
                 None => Response::new(503).with_header("Retry-After", "1"),
             };
@@ -53,7 +56,7 @@ pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
     }
 }
 
-async fn answer(edge: &Edge, request: &Request) -> Response {
+async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder) -> Response {
     if let Some(response) = screen(edge, request) {
         return response;
     }
@@ -61,23 +64,46 @@ async fn answer(edge: &Edge, request: &Request) -> Response {
         Ok(event) => event,
         Err(error) => return Response::new(400).because(&error.to_string()),
     };
+    event.source = Some(responder.source().ip());
     // Behind a core, a REGISTER's Contact is the core's own.
     if request.method == "REGISTER" && edge.core.is_none() {
         event.contacts = convert::contacts(&request.headers);
     }
+    event.within.iter().for_each(|within| responder.set_tag(&within.dialog.local.tag));
+    let mut reply = match request.method.as_str() {
+        "INVITE" => invitations::answer(edge, &event, responder).await,
+        "CANCEL" => invitations::cancel(edge, &event).await,
+        _ => ask(edge, event.clone()).await,
+    };
+    if let Some(onward) = reply.forward.take() {
+        reply = call_requests::forward(edge, event, *onward).await;
+    }
+    reply.tag.iter().for_each(|tag| responder.set_tag(tag));
+    if let Some(contact) = reply.contact.take() {
+        let contact = convert::contact(&contact, &responder.local_address(), Some(responder.transport()));
+        reply = reply.with_header("Contact", contact).with_header("Allow", ALLOWED.join(", "));
+    }
+    convert::response_from_bus(reply, &edge.host)
+}
+
+/// Asks the service that the Request-URI names.
+pub async fn ask(edge: &Edge, event: SipRequest) -> SipResponse {
     let reply = if is_for_controlling(edge, &event) {
         edge.bus.request(&ToControlling(event), ANSWER_WITHIN).await
     } else {
         edge.bus.request(&ToParticipating(event), ANSWER_WITHIN).await
     };
-    let response = reply.unwrap_or_else(|error| match error {
+    or_try_again(reply)
+}
+
+pub fn or_try_again(reply: Result<SipResponse, BusError>) -> SipResponse {
+    reply.unwrap_or_else(|error| match error {
         BusError::TooLarge(_) => SipResponse::new(513),
         error => {
             tracing::warn!(%error, "a service did not answer, so the sender is told to try again");
             SipResponse::try_again()
         }
-    });
-    convert::response_from_bus(response, &edge.host)
+    })
 }
 
 /// The answer, if no service needs to be asked.
@@ -87,15 +113,16 @@ fn screen(edge: &Edge, request: &Request) -> Option<Response> {
     if !ALLOWED.contains(&method) {
         return Some(with_allow(if KNOWN.contains(&method) { 405 } else { 501 }));
     }
-    // Only an INVITE can be cancelled, and none is ever pending.
     if method == "CANCEL" {
-        return Some(Response::new(481));
+        return None;
     }
     let scheme = request.uri.split(':').next().unwrap_or_default();
     if !["sip", "sips", "tel"].iter().any(|known| known.eq_ignore_ascii_case(scheme)) {
         return Some(Response::new(416));
     }
-    let required: Vec<&str> = request.headers.all("Require").filter(|tags| !tags.is_empty()).collect();
+    let required: Vec<&str> = (request.headers.all("Require").flat_map(|tags| tags.split(',')).map(str::trim))
+        .filter(|tag| !tag.is_empty() && !SUPPORTED.iter().any(|known| known.eq_ignore_ascii_case(tag)))
+        .collect();
     if !required.is_empty() {
         return Some(Response::new(420).with_header("Unsupported", required.join(", ")));
     }
@@ -104,7 +131,7 @@ fn screen(edge: &Edge, request: &Request) -> Option<Response> {
     }
     // A core probes with OPTIONS, and should not send to an edge that cannot work (RFC 3261 11.2).
     (method == "OPTIONS").then(|| {
-        let accepted = format!("{}, {}, multipart/mixed", info::CONTENT_TYPE, location::CONTENT_TYPE);
+        let accepted = format!("{}, {}, application/sdp, multipart/mixed", info::CONTENT_TYPE, location::CONTENT_TYPE);
         with_allow(if edge.process.missing().is_empty() { 200 } else { 503 }).with_header("Accept", accepted)
     })
 }
@@ -114,5 +141,7 @@ fn is_for_controlling(edge: &Edge, request: &SipRequest) -> bool {
     let is_named = |uri: &tocsin_mcptt::PublicIdentity| {
         edge.controlling.as_ref().map_or(uri.user() == "controlling", |psi| psi == uri)
     };
-    request.method != "REGISTER" && request.uri.as_ref().is_some_and(is_named)
+    // Whoever joins a session has to get past the participating function first.
+    let is_in_session = request.session().is_some() && request.within.as_ref().is_some_and(|within| !within.is_initial);
+    is_in_session || (request.method != "REGISTER" && request.uri.as_ref().is_some_and(is_named))
 }

@@ -2,25 +2,30 @@
 //!
 //! It takes no MCPTT decisions and keeps no lasting state, so any replica can take any request.
 
+mod call_requests;
 mod convert;
 mod fan_out;
 mod inbound;
+mod invitations;
 mod outbound;
 mod reports;
 mod tally;
 
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use opentelemetry::metrics::Counter;
-use tocsin_bus::Bus;
+use parking_lot::Mutex;
+use tocsin_bus::{Bus, SipResponse};
 use tocsin_mcptt::PublicIdentity;
 use tocsin_runtime::settings::socket_address;
 use tocsin_runtime::{Process, Settings, telemetry};
 use tocsin_sip::{Config, Endpoint, Hop};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore, mpsc};
+use uuid::Uuid;
 
 struct Edge {
     endpoint: Endpoint,
@@ -32,6 +37,12 @@ struct Edge {
     /// The warn-agent of Warning headers.
     host: String,
     bulk_lanes: [Semaphore; 2],
+    /// INVITEs that wait for their answer, by key.
+    unanswered: Mutex<HashMap<Uuid, mpsc::Sender<SipResponse>>>,
+    /// The transactions of calls that this edge runs, each with the way to cancel it.
+    running: Mutex<HashMap<Uuid, Arc<Notify>>>,
+    /// Responses on their way to the controlling function.
+    progress: mpsc::UnboundedSender<call_requests::Reported>,
     answered: Counter<u64>,
     sent: Counter<u64>,
 }
@@ -59,7 +70,11 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         .with_context(|| format!("cannot listen for SIP on {listen}; choose another with TOCSIN_SIP_LISTEN"))?;
     let address = endpoint.local_address();
     let meter = telemetry::meter();
+    let (progress, reported) = mpsc::unbounded_channel();
     let edge = Arc::new(Edge {
+        unanswered: Mutex::default(),
+        running: Mutex::default(),
+        progress,
         endpoint,
         bus: bus.clone(),
         process: process.clone(),
@@ -72,6 +87,12 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     });
     bus.serve(&edge, fan_out::run).await?;
     bus.serve(&edge, outbound::send_message).await?;
+    bus.serve(&edge, call_requests::send_all).await?;
+    bus.serve(&edge, call_requests::is_running).await?;
+    bus.serve(&edge, call_requests::abandon).await?;
+    bus.serve(&edge, invitations::on_answer).await?;
+    bus.serve(&edge, invitations::on_acknowledged).await?;
+    tokio::spawn(call_requests::report_all(edge.clone(), reported));
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
     tokio::spawn(inbound::serve(edge, requests));
     Ok(address)

@@ -33,10 +33,5 @@ pub async fn send_message(edge: Arc<Edge>, SendMessage { template, recipient, ke
     }
     template.headers.into_iter().for_each(|(name, value)| request.headers.push(name, value));
     let sending = edge.endpoint.request(request.with_parts(&convert::parts_from_bus(template.parts)), &hop);
-    // RFC 3261 8.1.3.1.
-    match tokio::time::timeout(SendMessage::PATIENCE, sending).await.unwrap_or(Err(Failure::Timeout)) {
-        Ok(response) => convert::response_to_bus(&response),
-        Err(Failure::Timeout) => SipResponse::new(408),
-        Err(failure) => SipResponse::new(503).because(failure),
-    }
+    convert::outcome_to_bus(tokio::time::timeout(SendMessage::PATIENCE, sending).await.unwrap_or(Err(Failure::Timeout)))
 }

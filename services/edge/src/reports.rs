@@ -55,6 +55,7 @@ impl Reports {
 
     pub fn submit(&self, Incoming { request, responder }: Incoming) {
         let report = LocationReport {
+            source: responder.source().ip(),
             uri: request.uri.parse().ok(),
             asserted: convert::identities(&request.headers, "P-Asserted-Identity"),
             received_at: tocsin_runtime::unix_micros(),

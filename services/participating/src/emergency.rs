@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use tocsin_bus::{EmergencyNotification, Part, Recipient, SendMessage, SipResponse, Template};
+use tocsin_bus::{Affiliated, EmergencyNotification, Part, Recipient, SendMessage, SipResponse, Template};
 use tocsin_mcptt::{Exchange, GroupId, Info, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
@@ -59,6 +59,8 @@ pub async fn pass_on(
         let settling = affiliation::settle(&service.pool, &sender.id, &group, request.key, is_accepted);
         if let Err(error) = within_deadline(settling).await {
             tracing::warn!(%error, user = %sender.id, %group, "an implicit affiliation is left to expire");
+        } else if is_accepted {
+            let _ = service.bus.publish(&Affiliated(group)).await;
         }
     }
     response

@@ -37,6 +37,7 @@ fn read(directory: &View, report: &LocationReport, sender: Option<Arc<Profile>>)
     if let Some(refusal) = requests::misdirected(directory, report.uri.as_ref()) {
         return Err(refusal.into());
     }
+    let sender = sender.filter(|_| directory.may_assert(Some(report.source), &report.asserted));
     let sender = sender.ok_or_else(|| SipResponse::from(Warning::UserUnknown))?;
     let body = body::recoded(&report.body.content_type, &report.body.content).and_then(|body| Location::parse(&body));
     position(&sender, &body.map_err(SipResponse::from)?, report.received_at)

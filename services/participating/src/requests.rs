@@ -20,6 +20,12 @@ pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToPar
 
 async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<SipResponse> {
     let directory = within_deadline(service.directory.view()).await?;
+    // Within a dialog, its identifiers say who the sender is.
+    let is_in_dialog = request.method == "CANCEL" || request.within.as_ref().is_some_and(|within| !within.is_initial);
+    let claimed = if request.method == "REGISTER" { request.to.as_slice() } else { &request.asserted };
+    if !is_in_dialog && !directory.may_assert(request.source, claimed) {
+        return Ok(SipResponse::new(403).because("a partner may assert only its own identities"));
+    }
     if request.method == "REGISTER" {
         return within_deadline(registration::register(service, &directory, request)).await;
     }

@@ -2,7 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use async_nats::{Client, ConnectOptions, HeaderMap, Message, RequestErrorKind, ServerAddr};
+use async_nats::{Client, ConnectOptions, HeaderMap, Message, RequestErrorKind, ServerAddr, Subject};
 use futures_util::StreamExt;
 use opentelemetry::KeyValue;
 use serde::Serialize;
@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use tocsin_runtime::{Process, Settings, telemetry};
 use tokio::sync::Semaphore;
 use tracing::Instrument;
+use uuid::Uuid;
 
 const TRACEPARENT: &str = "traceparent";
 /// Marks a reply that is not the event's own, and says why.
@@ -33,6 +34,9 @@ pub enum BusError {
     /// It exceeds the NATS server's `max_payload`.
     #[error("the event for {0} is larger than NATS allows")]
     TooLarge(&'static str),
+    /// Nothing subscribes to its subject.
+    #[error("{0}: no replica of that service is running")]
+    NobodyThere(&'static str),
     /// Anything else.
     #[error("{subject}: {cause}")]
     Failed {
@@ -41,6 +45,10 @@ pub enum BusError {
         /// What happened.
         cause: String,
     },
+}
+
+fn is_for_all<E: Event>() -> bool {
+    E::SUBJECT.contains(".all.")
 }
 
 fn failed<E: Event>(cause: impl ToString) -> BusError {
@@ -52,6 +60,7 @@ fn failed<E: Event>(cause: impl ToString) -> BusError {
 pub struct Bus {
     client: Client,
     process: Process,
+    replica: Option<Uuid>,
 }
 
 impl Bus {
@@ -80,10 +89,24 @@ impl Bus {
                 }
                 async {}
             });
-        let bus = Self { client: options.connect(servers).await.context("cannot use NATS")?, process: process.clone() };
+        let bus = Self {
+            client: options.connect(servers).await.context("cannot use NATS")?,
+            process: process.clone(),
+            replica: None,
+        };
         let watched = bus.clone();
         process.require("NATS", move || watched.is_connected());
         Ok(bus)
+    }
+
+    /// The same connection, with events addressed to one replica, or served as that replica.
+    pub fn at(&self, replica: Uuid) -> Self {
+        Self { replica: Some(replica), ..self.clone() }
+    }
+
+    fn subject<E: Event>(&self) -> Subject {
+        self.replica
+            .map_or(Subject::from_static(E::SUBJECT), |replica| format!("{}.{}", E::SUBJECT, replica.simple()).into())
     }
 
     fn is_connected(&self) -> bool {
@@ -94,10 +117,11 @@ impl Bus {
     pub async fn request<E: Event>(&self, event: &E, timeout: Duration) -> Result<E::Reply, BusError> {
         let (headers, payload) = self.encode(event)?;
         let request = async_nats::Request::new().headers(headers).payload(payload.into()).timeout(Some(timeout));
-        let reply = self.client.send_request(E::SUBJECT, request).await.map_err(|error| match error.kind() {
-            RequestErrorKind::NoResponders => failed::<E>("no replica of that service is running"),
-            _ => failed::<E>(error),
-        })?;
+        let reply =
+            self.client.send_request(self.subject::<E>(), request).await.map_err(|error| match error.kind() {
+                RequestErrorKind::NoResponders => BusError::NobodyThere(E::SUBJECT),
+                _ => failed::<E>(error),
+            })?;
         match header(&reply, REFUSED) {
             Some(cause) => Err(failed::<E>(cause)),
             None => serde_json::from_slice(&reply.payload).map_err(failed::<E>),
@@ -107,7 +131,7 @@ impl Bus {
     /// Sends an event without learning whether it arrives.
     pub async fn publish<E: Event<Reply = ()>>(&self, event: &E) -> Result<(), BusError> {
         let (headers, payload) = self.encode(event)?;
-        self.client.publish_with_headers(E::SUBJECT, headers, payload.into()).await.map_err(failed::<E>)
+        self.client.publish_with_headers(self.subject::<E>(), headers, payload.into()).await.map_err(failed::<E>)
     }
 
     fn encode<E: Event>(&self, event: &E) -> Result<(HeaderMap, Vec<u8>), BusError> {
@@ -133,9 +157,9 @@ impl Bus {
         S: Send + Sync + 'static,
         F: Future<Output = E::Reply> + Send + 'static,
     {
-        let mut events = match E::SUBJECT.contains(".all.") {
+        let mut events = match is_for_all::<E>() {
             true => self.client.subscribe(E::SUBJECT).await?,
-            false => self.client.queue_subscribe(E::SUBJECT, QUEUE_GROUP.into()).await?,
+            false => self.client.queue_subscribe(self.subject::<E>(), QUEUE_GROUP.into()).await?,
         };
         let (bus, service, room) = (self.clone(), service.clone(), Arc::new(Semaphore::new(CONCURRENCY)));
         let shed =
@@ -177,6 +201,8 @@ impl Bus {
     async fn reply<E: Event>(&self, request: &Message, reply: Result<E::Reply, &str>) {
         let Some(inbox) = request.reply.clone() else { return };
         let sent = match reply.and_then(|reply| serde_json::to_vec(&reply).or(Err("the reply cannot be written"))) {
+            // Of the replicas that are all asked, only one with something to say replies.
+            Ok(payload) if is_for_all::<E>() && payload == b"null" => return,
             Ok(payload) => self.client.publish(inbox, payload.into()).await,
             Err(cause) => {
                 let mut headers = HeaderMap::new();

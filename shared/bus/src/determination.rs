@@ -11,6 +11,8 @@ use crate::Part;
 /// A MESSAGE from a trusted peer that holds only a location body.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct LocationReport {
+    /// The peer that sent it.
+    pub source: std::net::IpAddr,
     /// The Request-URI.
     pub uri: Option<PublicIdentity>,
     /// The identities in P-Asserted-Identity.

@@ -4,18 +4,25 @@
 //! defaults. NATS stores nothing: whatever must not be lost is retried from PostgreSQL.
 
 mod alerts;
+mod calls;
 mod connection;
 mod delivery;
 mod determination;
+mod media;
 mod sip;
 
 pub use alerts::EmergencyNotification;
+pub use calls::{
+    Abandon, Acknowledged, Answer, CallFrom, Contact, Dialog, Forwarded, InviteUsers, IsRunning, Outgoing, Party,
+    Progressed, SESSION_PREFIX, SendRequests, Ticketed, Within,
+};
 pub use connection::{Bus, BusError, Event};
 pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
 pub use determination::{
     Affiliated, CriteriaChanged, Determine, Locate, Located, LocationReport, LocationReports, Matched, Moved,
     StopDetermining, Whereabouts,
 };
+pub use media::{CloseSession, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks};
 pub use sip::{Part, SendMessage, SipRequest, SipResponse, ToControlling, ToParticipating};
 
 /// Declares each event's subject and the type of its reply.
@@ -44,7 +51,22 @@ events! {
     Whereabouts: "determination.whereabouts" -> Option<tocsin_mcptt::Fix>;
     Determine: "determination.ask" -> SipResponse;
     StopDetermining: "determination.stop" -> SipResponse;
+    CallFrom: "controlling.call" -> SipResponse;
+    Progressed: "controlling.progressed" -> bool;
+    Inactive: "controlling.inactive" -> ();
+    InviteUsers: "participating.invite" -> ();
+    Forwarded: "participating.forwarded" -> SipResponse;
+    SendRequests: "edge.requests" -> ();
+    // Any replica takes the first of these for a call, and the rest are addressed to it.
+    Reserve: "media.reserve" -> Option<Reserved>;
+    MediaSession: "media.session" -> bool;
+    CloseSession: "media.close" -> ();
+    WhoTalks: "media.talker" -> Option<u32>;
     // Every replica gets these.
+    IsRunning: "edge.all.running" -> Option<bool>;
+    Abandon: "edge.all.abandon" -> ();
+    Answer: "edge.all.answer" -> ();
+    Acknowledged: "edge.all.acknowledged" -> ();
     Moved: "determination.all.moved" -> ();
     CriteriaChanged: "determination.all.changed" -> ();
     Affiliated: "determination.all.affiliated" -> ();

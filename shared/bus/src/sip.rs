@@ -9,7 +9,7 @@ use tocsin_mcptt::{
 };
 use uuid::Uuid;
 
-use crate::{Bus, BusError, Recipient, Template};
+use crate::{Bus, BusError, Contact, Outgoing, Recipient, Template, Within};
 
 /// One part of a body.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,6 +97,8 @@ pub struct SipRequest {
     pub key: Uuid,
     /// When it reached the edge, in microseconds of Unix time.
     pub received_at: i64,
+    /// The peer that sent it.
+    pub source: Option<std::net::IpAddr>,
     /// The method.
     pub method: String,
     /// The Request-URI.
@@ -107,6 +109,9 @@ pub struct SipRequest {
     pub asserted: Vec<PublicIdentity>,
     /// Each Contact's URI, with its `expires` parameter.
     pub contacts: Vec<(String, Option<u32>)>,
+    /// For a request of a call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub within: Option<Within>,
     /// The header fields that the edge has not used up.
     pub headers: Vec<(String, String)>,
     /// The parts of the body.
@@ -117,6 +122,11 @@ impl SipRequest {
     /// The value of each field of this name.
     pub fn headers<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         values(&self.headers, name)
+    }
+
+    /// Whether the request is for a session identity, and for which.
+    pub fn session(&self) -> Option<Uuid> {
+        self.uri.as_ref()?.user().strip_prefix(crate::SESSION_PREFIX)?.parse().ok()
     }
 
     /// The body's known parts.
@@ -160,7 +170,7 @@ impl SendMessage {
     }
 }
 
-/// A final response.
+/// A final response, or 100 for an INVITE whose [`Answer`](crate::Answer) is still to come.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -179,6 +189,18 @@ pub struct SipResponse {
     /// The parts of the body.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub parts: Vec<Part>,
+    /// Our Contact, in a response that we send.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub contact: Option<Contact>,
+    /// Our To tag, if it is not the one that the edge chose.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
+    /// The dialog, in a response to an INVITE that we sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub within: Option<Box<Within>>,
+    /// In place of an answer: the edge is to send this, and to pass its response back through [`Forwarded`](crate::Forwarded).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward: Option<Box<Outgoing>>,
 }
 
 impl SipResponse {
@@ -207,6 +229,11 @@ impl SipResponse {
     pub fn with_header(mut self, name: &str, value: impl Into<String>) -> Self {
         self.headers.push((name.to_owned(), value.into()));
         self
+    }
+
+    /// Adds a Warning.
+    pub fn with_warning(self, warning: Warning) -> Self {
+        Self { warning: Some(warning.text().to_owned()), ..self }
     }
 
     /// Adds a P-Asserted-Identity.
@@ -238,7 +265,7 @@ impl SipResponse {
 
 impl From<Warning> for SipResponse {
     fn from(warning: Warning) -> Self {
-        Self { warning: Some(warning.text().to_owned()), ..Self::new(warning.status()) }
+        Self::new(warning.status()).with_warning(warning)
     }
 }
 

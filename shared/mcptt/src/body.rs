@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use crate::sdp::{self, Description, SdpError};
 use crate::{Info, Location, ResourceList, info, location, resource_list, xml};
 
 /// Why a body cannot be used.
@@ -28,6 +29,8 @@ pub struct Bodies {
     pub location_error: Option<BodyError>,
     /// The list of users.
     pub list: Option<ResourceList>,
+    /// The SDP part, or why it cannot be used.
+    pub sdp: Option<Result<Description, SdpError>>,
 }
 
 impl Bodies {
@@ -40,6 +43,8 @@ impl Bodies {
                 bodies.info = Some(Info::parse(&recoded(content_type, content)?)?);
             } else if is(resource_list::CONTENT_TYPE) && bodies.list.is_none() {
                 bodies.list = Some(ResourceList::parse(&recoded(content_type, content)?)?);
+            } else if is(sdp::CONTENT_TYPE) && bodies.sdp.is_none() {
+                bodies.sdp = Some(Description::parse(content));
             } else if is_location(content_type) && bodies.location.is_none() {
                 match recoded(content_type, content).and_then(|content| Location::parse(&content)) {
                     Ok(location) => bodies.location = Some(location),

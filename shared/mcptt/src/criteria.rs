@@ -74,6 +74,16 @@ impl Criteria {
         self.terms().any(|term| matches!(term, Term::Near(_)))
     }
 
+    /// Whether the two differ at most in where their circles are.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let shape = |criteria: &Self| -> Vec<Vec<Term>> {
+            let unplaced =
+                |term: &Term| if let Term::Circle(_, metres) = term { Term::Near(*metres) } else { term.clone() };
+            criteria.alternatives().map(|terms| terms.map(unplaced).collect()).collect()
+        };
+        shape(self) == shape(other)
+    }
+
     /// The text for another system, which does not know where the originator is: each `near:` becomes a `circle:`.
     ///
     /// Without a position, alternatives that need one are left out, and there may be none left.
@@ -97,7 +107,8 @@ impl FromStr for Criteria {
 
     fn from_str(text: &str) -> Result<Self, CriteriaError> {
         let refuse = |cause: &dyn fmt::Display| Err(CriteriaError(cause.to_string()));
-        if text.len() > MAX_LENGTH {
+        // Each `near:` has to fit as the `circle:` that a partner is sent.
+        if text.len() + 28 * text.to_ascii_lowercase().matches("near").count() > MAX_LENGTH {
             return refuse(&format_args!("the criteria are longer than {MAX_LENGTH} bytes"));
         }
         if text.contains(|character: char| character.is_control() && !character.is_whitespace()) {

@@ -15,6 +15,11 @@ pub fn accepts_icsi<'a>(values: impl IntoIterator<Item = &'a str>) -> bool {
     tags(values, "g.3gpp.icsi-ref").any(|value| value.split(',').any(is_icsi))
 }
 
+/// Whether some Accept-Contact value has the `g.3gpp.mcptt` tag.
+pub fn accepts_mcptt<'a>(values: impl IntoIterator<Item = &'a str>) -> bool {
+    tags(values, "g.3gpp.mcptt").any(|value| !value.eq_ignore_ascii_case("FALSE"))
+}
+
 /// The unquoted value of each occurrence of a tag.
 fn tags<'a>(values: impl IntoIterator<Item = &'a str>, wanted: &'static str) -> impl Iterator<Item = &'a str> {
     let parameters = values.into_iter().flat_map(|value| {

@@ -12,8 +12,16 @@ const MAX_VALUE: usize = 16 * 1024;
 
 /// An unreadable value in one of these refuses the body, because without it the request would mean something
 /// else. In any other element it counts as absent, so that it cannot stop an alert.
-const DECISIVE: [&str; 6] =
-    ["mcptt-request-uri", "originated-by", "alert-ind", "adhoc-alert-ind", "emergency-ind", "imminentperil-ind"];
+const DECISIVE: [&str; 8] = [
+    "mcptt-request-uri",
+    "originated-by",
+    "alert-ind",
+    "adhoc-alert-ind",
+    "emergency-ind",
+    "imminentperil-ind",
+    "adhoc-emergency-ind",
+    "end-to-end-security",
+];
 
 /// A type that an element can hold.
 trait Value: Sized {
@@ -174,10 +182,15 @@ elements! {
     extensions {
         adhoc_alert_ind: bool = "adhoc-alert-ind" as PLAIN;
         adhoc_alert_ind_rcvd: bool = "adhoc-alert-ind-rcvd" as PLAIN;
+        adhoc_emergency_ind: bool = "adhoc-emergency-ind" as PLAIN;
+        adhoc_alert_group_ind: bool = "adhoc-grp-emg-alert-grp-ind" as PLAIN;
+        end_to_end_security: bool = "end-to-end-security" as PLAIN;
+        preconfigured_group_id: GroupId = "preconfigured-group-id" as PLAIN;
         criteria: String = "call-participants-criterias" as PLAIN;
         req_type: String = "req-type" as STRING;
         resp_type: String = "resp-type" as STRING;
         additional_information: String = "adhoc-additional-information" as PLAIN;
+        partial_list: bool = "tocsin-partial-list" as PLAIN;
         functional_alias: Uri = "functional-alias-URI" as URI;
         emergency_ind_rcvd: bool = "emergency-ind-rcvd" as BOOLEAN;
     }
@@ -241,6 +254,16 @@ impl Info {
         let offset = xml.find(OPENING).expect("the element was just written") + OPENING.len();
         xml.replace_range(offset..offset + STAND_IN.len(), "");
         (xml, offset)
+    }
+
+    /// The emergency indicator of either kind of call.
+    pub fn emergency(&self) -> Option<bool> {
+        self.emergency_ind.max(self.adhoc_emergency_ind)
+    }
+
+    /// Whether `<session-type>` is this.
+    pub fn is_session(&self, wanted: &str) -> bool {
+        self.session_type.as_ref().is_some_and(|given| given.eq_ignore_ascii_case(wanted))
     }
 
     /// Whether this is a receipt of any kind.

@@ -1,15 +1,18 @@
-//! The vocabulary of TS 24.379: identities, XML bodies, warnings and permissions. No I/O.
+//! The vocabulary of TS 24.379: identities, bodies, floor packets, warnings and permissions. No I/O.
 
 mod adhoc;
 pub mod body;
 pub mod criteria;
 pub mod feature;
+pub mod floor;
 mod identity;
 pub mod info;
 pub mod location;
 mod permission;
 mod position;
 pub mod resource_list;
+pub mod sdp;
+mod urgency;
 mod warning;
 pub mod xml;
 
@@ -22,4 +25,5 @@ pub use location::Location;
 pub use permission::{GroupPermission, Permission};
 pub use position::{Fix, Position};
 pub use resource_list::ResourceList;
+pub use urgency::Urgency;
 pub use warning::Warning;

@@ -13,6 +13,8 @@ const NAMESPACE: &str = "urn:ietf:params:xml:ns:resource-lists";
 pub struct Entry {
     /// The user.
     pub user: McpttId,
+    /// Whether the entry asks for the user to be removed from a call, by `method=BYE` (RFC 5368).
+    pub removes: bool,
 }
 
 /// The entries of every list in the body, in order.
@@ -22,7 +24,7 @@ pub struct ResourceList(pub Vec<Entry>);
 impl ResourceList {
     /// A list of these users.
     pub fn of<'a>(users: impl IntoIterator<Item = &'a McpttId>) -> Self {
-        Self(users.into_iter().map(|user| Entry { user: user.clone() }).collect())
+        Self(users.into_iter().map(|user| Entry { user: user.clone(), removes: false }).collect())
     }
 
     /// The users, sorted, and each once.
@@ -45,7 +47,14 @@ impl ResourceList {
             match element.name.as_str() {
                 "entry" => {
                     let uri = element.attribute("uri").ok_or_else(|| malformed(&"an entry has no uri"))?;
-                    entries.push(Entry { user: uri.parse().map_err(|error| malformed(&error))? });
+                    let mut methods = uri
+                        .split([';', '?', '&'])
+                        .filter_map(|piece| piece.split_once('='))
+                        .filter(|(name, _)| name.eq_ignore_ascii_case("method"))
+                        .map(|(_, method)| method)
+                        .chain(element.attribute("method"));
+                    let removes = methods.any(|method| method.eq_ignore_ascii_case("BYE"));
+                    entries.push(Entry { user: uri.parse().map_err(|error| malformed(&error))?, removes });
                 }
                 "resource-lists" | "list" => unread.extend(element.children.iter().rev()),
                 _ => {}
@@ -57,7 +66,10 @@ impl ResourceList {
     /// The body as it is sent.
     pub fn to_xml(&self) -> String {
         let mut list = Element::new(NAMESPACE, "list");
-        let entry = |entry: &Entry| Element::new(NAMESPACE, "entry").with_attribute("uri", entry.user.as_str());
+        let entry = |entry: &Entry| {
+            let uri = format!("{}{}", entry.user, if entry.removes { ";method=BYE" } else { "" });
+            Element::new(NAMESPACE, "entry").with_attribute("uri", &uri)
+        };
         list.children = self.0.iter().map(entry).collect();
         Element::new(NAMESPACE, "resource-lists").with_child(list).to_document()
     }

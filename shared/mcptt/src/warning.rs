@@ -24,14 +24,27 @@ macro_rules! warnings {
 }
 
 warnings! {
+    NotAllowedByLocalPolicy = 403, 100, "function not allowed due to local policy";
     TooManyAffiliations = 486, 102, "too many simultaneous affiliations";
+    TooManyCalls = 486, 103, "maximum simultaneous MCPTT group calls reached";
     NoGroupDocument = 404, 113, "group document does not exist";
     NotAffiliated = 403, 120, "user is not affiliated to this group";
+    TooManyParticipants = 486, 122, "too many participants";
+    SessionExists = 200, 123, "MCPTT session already exists";
+    NoSuchCall = 404, 137, "the indicated group call does not exist";
     UnableToDecrypt = 403, 140, "unable to decrypt XML content";
     UserUnknown = 404, 141, "user unknown to the participating function";
     NoControllingFunction = 404, 142, "unable to determine the controlling function";
+    InfoPending = 200, 149, "SIP INFO request pending";
+    InvalidCombination = 403, 150, "invalid combinations of data received in MIME body";
+    CallOnPreconfiguredGroup = 403, 167, "call is not allowed on the preconfigured group";
     AlertOnPreconfiguredGroup = 403, 168, "alert is not allowed on the preconfigured group";
+    MayNotStartAdhocCall = 403, 185, "user is not authorised to initiate the adhoc group call";
+    AdhocCallsNotSupported = 403, 186, "the MCPTT system do not support adhoc group call";
     CannotDetermineParticipants = 403, 187, "can't determine the adhoc group participants";
+    MayNotJoinAdhocCall = 403, 188, "user is not allowed to participate in adhoc group call";
+    AdhocListTooLong = 403, 189, "maximum number of allowed adhoc group participants exceeded";
+    MayNotModifyAdhocCall = 403, 190, "user is not authorised to initiate modify adhoc group call participants";
     LocationRequestNotAllowed = 403, 193, "user not authorized to request location information";
     LocationConfigurationNotAllowed = 403, 194, "user not authorized to request location configuration changes";
     CannotDetermineGroup = 403, 195, "can't determine the adhoc group";

@@ -92,6 +92,23 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_LOCATION_REPORT_METRES", value_name = "METRES", default_value_t = 100)]
     pub location_report_metres: u32,
 
+    /// The IP address that the media service binds and puts in SDP
+    #[arg(long, env = "TOCSIN_MEDIA_ADDRESS", value_name = "IP")]
+    pub media_address: Option<String>,
+
+    /// The IP address for SDP, if clients do not see the one that is bound
+    #[arg(long, env = "TOCSIN_MEDIA_ADVERTISE", value_name = "IP")]
+    pub media_advertise: Option<String>,
+
+    /// The media service's UDP ports. Each participant takes two
+    #[arg(long, env = "TOCSIN_MEDIA_PORTS", value_name = "FIRST-LAST", default_value = "20000-29999")]
+    pub media_ports: String,
+
+    /// The longest talk burst (T2)
+    #[arg(long, env = "TOCSIN_TALK_SECONDS", value_name = "SECONDS", default_value_t = 30,
+          value_parser = clap::value_parser!(u16).range(1..))]
+    pub talk_seconds: u16,
+
     /// What is logged: a level, or directives such as info,tocsin_edge=debug [default: info]
     #[arg(long, env = "TOCSIN_LOG", value_name = "FILTER")]
     pub log: Option<String>,

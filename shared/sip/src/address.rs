@@ -22,6 +22,14 @@ impl Address {
         addresses.into_iter().map(convert).collect()
     }
 
+    /// The address as a value of Route.
+    pub fn to_route(&self) -> String {
+        let parameter = |(name, value): &(String, String)| {
+            if value.is_empty() { format!(";{name}") } else { format!(";{name}={value}") }
+        };
+        format!("<{}>{}", self.uri, self.parameters.iter().map(parameter).collect::<String>())
+    }
+
     /// The value of a header parameter; empty if it has none.
     pub fn parameter(&self, name: &str) -> Option<&str> {
         self.parameters.iter().find(|(other, _)| other.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())

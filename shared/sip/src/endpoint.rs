@@ -13,7 +13,7 @@ use crate::batch::Batch;
 use crate::hop::Hop;
 use crate::message::{Request, Response};
 use crate::parse::{Malformed, Message, parse};
-use crate::transaction::{ClientTable, Failure, Flight, Incoming, Progress, Script, ServerTable, TIMEOUT};
+use crate::transaction::{ClientTable, Failure, Flight, Incoming, Invitation, Progress, Script, ServerTable, TIMEOUT};
 use crate::transport::{Links, Origin, Resolver, Udp, bind_pair, serve_tcp};
 
 /// Requests that wait for the application. Beyond this, the answer is 503.
@@ -104,6 +104,16 @@ impl Endpoint {
                 None => return Err(Failure::Timeout),
             }
         }
+    }
+
+    /// Starts an INVITE. `proxy` is the outbound proxy for the ACK of a 2xx, if there is one.
+    pub async fn invite(&self, request: Request, hop: &Hop, proxy: Option<&Hop>) -> Invitation {
+        Invitation::start(self.core.clone(), request, hop.clone(), proxy.cloned()).await
+    }
+
+    /// Stops repeating the 2xx to an INVITE, whose ACK has come by another way.
+    pub fn acknowledged(&self, call_id: &str, sequence: u32) {
+        self.core.servers.acknowledge(call_id, sequence);
     }
 
     /// Starts one client transaction for each target. Nothing is transmitted after `until`, unless that is moved.

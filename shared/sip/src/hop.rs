@@ -79,6 +79,11 @@ impl Hop {
         Ok(Self(Arc::new(Inner { host, port: uri.port().unwrap_or(5060), transport, route })))
     }
 
+    /// The same element, for a request that has a route set of its own.
+    pub fn without_route(&self) -> Self {
+        Self(Arc::new(Inner { host: self.0.host.clone(), route: None, ..*self.0 }))
+    }
+
     /// The transport, if the URI names one. Otherwise the size of each request decides (RFC 3261 18.1.1).
     pub fn transport(&self) -> Option<Transport> {
         self.0.transport

@@ -2,6 +2,7 @@
 
 mod address;
 mod batch;
+mod dialog;
 mod endpoint;
 mod hop;
 mod message;
@@ -12,12 +13,13 @@ mod transport;
 
 pub use address::Address;
 pub use batch::{Batch, Target};
+pub use dialog::Dialog;
 pub use endpoint::{Config, Endpoint};
 pub use hop::{Hop, HopError, Transport};
 pub use message::{Headers, Request, Response, reason_phrase};
 pub use multipart::Part;
 pub use parse::{Malformed, Message, parse};
-pub use transaction::{Failure, Flight, Incoming, Progress, Responder, TIMEOUT};
+pub use transaction::{Failure, Flight, Incoming, Invitation, Progress, Responder, TIMEOUT};
 
 /// A fresh value for a tag or a Call-ID.
 pub fn token() -> String {

@@ -54,6 +54,11 @@ impl Headers {
         Address::parse_list(self.get(name)?).into_iter().next()
     }
 
+    /// The tag of From or To.
+    pub fn tag(&self, name: &str) -> Option<String> {
+        self.address(name)?.parameter("tag").map(str::to_owned)
+    }
+
     /// The number and the method of CSeq.
     pub fn cseq(&self) -> Option<(u32, &str)> {
         let mut words = self.get("CSeq")?.split_ascii_whitespace();
@@ -240,6 +245,7 @@ pub fn reason_phrase(status: u16) -> &'static str {
         423 => "Interval Too Brief",
         480 => "Temporarily Unavailable",
         481 => "Call/Transaction Does Not Exist",
+        482 => "Loop Detected",
         486 => "Busy Here",
         487 => "Request Terminated",
         488 => "Not Acceptable Here",

@@ -1,15 +1,11 @@
 //! An adhoc group emergency alert is raised, or gets new criteria (TS 24.379 12.1A.3.1, 12.1A.1.4).
 
-use std::collections::BTreeMap;
+use tocsin_mcptt::{Exchange, Info, Warning};
 
-use tocsin_mcptt::{Criteria, Exchange, Fix, Info, Warning};
-
+use super::adhoc_members::Checked;
 use super::{Request, adhoc_members, authorisation, notices};
 use crate::decision::{Decision, Refusal, Topic};
 use crate::group::{Adhoc, Alert, Group};
-
-/// What the caller has made of a request's criteria: they and the originator's position, or why they cannot be used.
-pub type Checked = Result<(Criteria, Option<Fix>), String>;
 
 /// `group` is new, and its ID is the adhoc group's.
 pub fn raise(group: &Group, request: &Request, checked: &Checked) -> Result<Decision, Refusal> {
@@ -19,7 +15,8 @@ pub fn raise(group: &Group, request: &Request, checked: &Checked) -> Result<Deci
     if !authorisation::may_raise_adhoc_alert(request) {
         return Err(Refusal::AdhocAlertNotAllowed);
     }
-    let (criteria, origin) = checked.clone().map_err(Refusal::Criteria)?;
+    let mut adhoc = Adhoc::of(&request.sender);
+    let criteria = adhoc_members::set_criteria(group, &mut adhoc, checked)?;
     // The ID comes from the request, so this is a repeat that is too old to have been recognised.
     if group.has_had_alerts {
         return Ok(Decision::accept());
@@ -29,17 +26,8 @@ pub fn raise(group: &Group, request: &Request, checked: &Checked) -> Result<Deci
     let mut info = notices::alert_info(group, request).adhoc_alert_ind(true).criteria(criteria.as_str());
     (info.alert_ind, info.additional_information) = (None, request.info.additional_information.clone());
     let (originator, location) = (request.sender.clone(), request.location.clone());
-    let alert = Alert {
-        id: request.id,
-        originator: originator.clone(),
-        info,
-        location,
-        recipients: Vec::new(),
-        former: Vec::new(),
-    };
+    let alert = Alert { id: request.id, originator, info, location, recipients: Vec::new(), former: Vec::new() };
     let receipt = notices::adhoc_receipt(group, request, Info::new().adhoc_alert_ind(true).criteria(criteria.as_str()));
-    let adhoc =
-        Adhoc { originator, criteria: Some(criteria), epoch: 1, origin, revision: 0, partners: BTreeMap::new() };
     Ok(adhoc_members::update(group, adhoc, Some(alert)).notify(receipt.on(Topic::Alert(request.sender.clone()))))
 }
 
@@ -53,14 +41,15 @@ pub fn change_criteria(group: &Group, request: &Request, checked: &Checked) -> R
     if !authorisation::may_change_criteria(request, &alert.originator) {
         return Err(Refusal::AdhocAlertStands);
     }
-    let (criteria, origin) = checked.clone().map_err(Refusal::Criteria)?;
+    let criteria = adhoc_members::set_criteria(group, &mut adhoc, checked)?;
 
     alert.info.criteria = Some(criteria.to_string());
     if request.sender == alert.originator && request.location.is_some() {
         alert.location.clone_from(&request.location);
     }
     let outcome = Info::new().adhoc_alert_ind(true).criteria(criteria.as_str()).resp_type(Exchange::ChangeCriteria);
-    (adhoc.criteria, adhoc.epoch, adhoc.origin) =
-        (Some(criteria), adhoc.epoch + 1, origin.filter(|_| request.sender == alert.originator).or(adhoc.origin));
-    Ok(adhoc_members::update(group, adhoc, Some(alert)).notify(notices::adhoc_receipt(group, request, outcome)))
+    let mut receipt = notices::adhoc_receipt(group, request, outcome);
+    // For anyone else, it would take the place of the alert itself.
+    receipt.topics.extend((request.sender == alert.originator).then(|| Topic::Alert(request.sender.clone())));
+    Ok(adhoc_members::update(group, adhoc, Some(alert)).notify(receipt))
 }

@@ -41,6 +41,8 @@ pub struct Matches {
     pub anchor: Option<Fix>,
     /// Sorted.
     pub members: Vec<McpttId>,
+    /// The positions of those who have joined or left. Checked against older ones, the matches would be undone.
+    pub fixes: Vec<(McpttId, Fix)>,
 }
 
 struct Watch {
@@ -51,6 +53,8 @@ struct Watch {
     /// The anchor when the matches were last given out.
     given_anchor: Option<Fix>,
     members: HashSet<UserKey>,
+    /// Those who have joined or left since then.
+    flipped: Vec<UserKey>,
     regions: Vec<Bounds>,
 }
 
@@ -86,7 +90,16 @@ impl Matcher {
         }
         let members = standing.members.iter().map(|id| self.world.key(id)).collect();
         let (criteria, epoch) = (standing.criteria, standing.epoch);
-        let watch = Watch { criteria, epoch, originator, anchor, given_anchor: None, members, regions: Vec::new() };
+        let watch = Watch {
+            criteria,
+            epoch,
+            originator,
+            anchor,
+            given_anchor: None,
+            members,
+            flipped: Vec::new(),
+            regions: Vec::new(),
+        };
         self.watches.insert(group.clone(), watch);
         self.evaluate(group, true);
         self.changed.insert(group.clone());
@@ -249,7 +262,9 @@ impl Matcher {
             watch.given_anchor = watch.anchor;
             let mut members: Vec<McpttId> = watch.members.iter().map(|key| self.world.user(*key).id.clone()).collect();
             members.sort_unstable();
-            Some(Matches { group, epoch: watch.epoch, anchor: watch.anchor, members })
+            let flipped = watch.flipped.drain(..).map(|key| self.world.user(key));
+            let fixes = flipped.filter_map(|user| Some((user.id.clone(), user.fix?))).collect();
+            Some(Matches { group, epoch: watch.epoch, anchor: watch.anchor, members, fixes })
         };
         groups.into_iter().filter_map(matches).collect()
     }
@@ -268,6 +283,7 @@ impl Watch {
         let matches = world.user(key).traits.is_reachable
             && self.originator != Some(key)
             && self.criteria.alternatives().any(|mut terms| terms.all(|term| world.holds(term, key, anchor, margin)));
+        self.flipped.extend((matches != was_member).then_some(key));
         matches != was_member && if matches { self.members.insert(key) } else { self.members.remove(&key) }
     }
 }

@@ -249,6 +249,10 @@ impl State {
                 let originator = info.originated_by.clone().unwrap_or_else(|| by.clone());
                 events.push(Event::AlertCancelled { group: group.clone(), originator, by: by.clone() });
                 if info.adhoc_alert_ind.is_some() {
+                    // The receipt that names the group may never have come.
+                    if self.adhoc_alert != AlertState::NoAlert && info.originated_by.as_ref() == Some(&self.user) {
+                        self.adhoc_group.get_or_insert_with(|| group.clone());
+                    }
                     self.end_adhoc_alert(group);
                 } else if info.originated_by.as_ref() == Some(&self.user) {
                     self.alert = AlertState::NoAlert;

@@ -1,12 +1,14 @@
-//! Non-INVITE client transactions (RFC 3261 17.1.2), run in flights that start together.
+//! Client transactions (RFC 3261 17.1), run in flights that start together.
 //!
 //! A transaction keeps no bytes: a retransmission is written afresh. It ends at its final response, because
-//! Timer K only absorbs repeats of that response, and those are dropped as strays anyway.
+//! Timer K only absorbs repeats of that response, and those are dropped as strays anyway. An INVITE
+//! stays until its flight is dropped, because each repeat needs an ACK.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -52,21 +54,38 @@ pub enum Progress {
 
 pub(crate) enum Script {
     One(Request, Hop),
+    /// An ACK or a CANCEL, on the branch and the transport of its INVITE.
+    Beside(Request, Hop, Branch),
     Many(Batch),
+}
+
+#[derive(Clone)]
+pub(crate) struct Branch {
+    flight: u64,
+    transport: Transport,
+    /// Passes the response to a CANCEL on, which comes to the INVITE's flight.
+    is_answered: Arc<AtomicBool>,
 }
 
 impl Script {
     fn len(&self) -> usize {
         match self {
-            Self::One(..) => 1,
+            Self::One(..) | Self::Beside(..) => 1,
             Self::Many(batch) => batch.targets.len(),
         }
     }
 
     fn hop(&self, index: usize) -> &Hop {
         match self {
-            Self::One(_, hop) => hop,
+            Self::One(_, hop) | Self::Beside(_, hop, _) => hop,
             Self::Many(batch) => &batch.targets[index].hop,
+        }
+    }
+
+    pub fn method(&self) -> &str {
+        match self {
+            Self::One(request, _) | Self::Beside(request, ..) => &request.method,
+            Self::Many(_) => "MESSAGE",
         }
     }
 }
@@ -111,6 +130,8 @@ struct Transaction {
     timer_e: Instant,
     interval: Duration,
     silenced: bool,
+    /// Whether an INVITE has had any response, which stops all its timers.
+    is_answered: bool,
 }
 
 /// Client transactions that were started together. Their timers run while [`next`](Self::next) is awaited.
@@ -129,6 +150,7 @@ pub struct Flight {
     timer_f: Instant,
     /// The latest response to a single request.
     pub(crate) response: Option<Response>,
+    is_cancel_answered: Arc<AtomicBool>,
 }
 
 impl Flight {
@@ -144,7 +166,14 @@ impl Flight {
             };
             let transport = hop.transport().unwrap_or(Transport::Udp);
             let peer = peer.map_err(|failure| failed.push_back((index, failure))).ok();
-            transactions.push(peer.map(|peer| Transaction { peer, transport, timer_e, interval: T1, silenced: false }));
+            transactions.push(peer.map(|peer| Transaction {
+                peer,
+                transport,
+                timer_e,
+                interval: T1,
+                silenced: false,
+                is_answered: false,
+            }));
         }
         let (sender, signals) = mpsc::unbounded_channel();
         let mut flight = Self {
@@ -159,9 +188,16 @@ impl Flight {
             alarm: Box::pin(tokio::time::sleep_until(timer_e)),
             timer_f: Instant::now() + TIMEOUT,
             response: None,
+            is_cancel_answered: Arc::default(),
         };
         flight.transmit_all();
         flight
+    }
+
+    pub(crate) fn branch(&self) -> Branch {
+        let transport =
+            self.transactions.first().and_then(Option::as_ref).map_or(Transport::Udp, |first| first.transport);
+        Branch { flight: self.id, transport, is_answered: self.is_cancel_answered.clone() }
     }
 
     /// Moves the instant after which nothing is transmitted. Responses are still taken after it.
@@ -205,9 +241,14 @@ impl Flight {
         if let (Some(raw), Script::One(request, _)) = (raw, &self.script) {
             let Ok(Message::Response(response)) = parse(raw) else { return None };
             if response.headers.cseq()?.1 != request.method {
+                self.is_cancel_answered.store(true, Ordering::Relaxed);
                 return None;
             }
             self.response = Some(response);
+            if request.method == "INVITE" {
+                transaction.is_answered = true;
+                return Some(if status < 200 { Progress::Provisional(status) } else { Progress::Final(status) });
+            }
         }
         if status < 200 {
             transaction.interval = T2;
@@ -234,7 +275,12 @@ impl Flight {
 
     fn on_timer(&mut self) {
         let now = Instant::now();
-        if now >= self.timer_f {
+        if self.transactions.iter().flatten().any(|transaction| transaction.is_answered) {
+            return self.alarm.as_mut().reset(now + TIMEOUT);
+        }
+        let is_cancel_answered =
+            matches!(&self.script, Script::Beside(.., branch) if branch.is_answered.load(Ordering::Relaxed));
+        if now >= self.timer_f || (is_cancel_answered && self.script.method() == "CANCEL") {
             return (0..self.transactions.len()).for_each(|index| self.fail(index, Failure::Timeout));
         }
         let mut next = self.timer_f;
@@ -242,11 +288,14 @@ impl Flight {
             let Some(transaction) = &mut self.transactions[index] else { continue };
             let has_fired = transaction.timer_e <= now;
             if has_fired {
-                transaction.interval = (2 * transaction.interval).min(T2);
+                // Timer A, unlike Timer E, doubles without a limit.
+                transaction.interval =
+                    (2 * transaction.interval).min(if self.script.method() == "INVITE" { TIMEOUT } else { T2 });
                 transaction.timer_e = now + transaction.interval;
             }
             next = next.min(transaction.timer_e);
             if has_fired
+                && self.script.method() != "ACK"
                 && transaction.transport == Transport::Udp
                 && !transaction.silenced
                 && self.control.may_transmit()
@@ -289,13 +338,16 @@ impl Flight {
     }
 
     fn choose_transport(&mut self, index: usize, address: SocketAddr) -> Transport {
-        if let Some(named) = self.script.hop(index).transport() {
-            return named;
-        }
-        let mut datagram = Vec::with_capacity(2048);
-        self.write(index, &mut datagram);
-        let fits = datagram.len() <= MAX_UDP_REQUEST || self.core.links.recently_refused(address);
-        let transport = if fits { Transport::Udp } else { Transport::Tcp };
+        let transport = match (&self.script, self.script.hop(index).transport()) {
+            (_, Some(named)) => return named,
+            (Script::Beside(.., branch), _) => branch.transport,
+            _ => {
+                let mut datagram = Vec::with_capacity(2048);
+                self.write(index, &mut datagram);
+                let fits = datagram.len() <= MAX_UDP_REQUEST || self.core.links.recently_refused(address);
+                if fits { Transport::Udp } else { Transport::Tcp }
+            }
+        };
         self.transactions[index].iter_mut().for_each(|transaction| transaction.transport = transport);
         transport
     }
@@ -316,7 +368,8 @@ impl Flight {
 
     fn write(&self, index: usize, out: &mut Vec<u8>) {
         let Some(Transaction { peer, transport, .. }) = &self.transactions[index] else { return };
-        let token = self.core.clients.token(self.id, index);
+        let flight = if let Script::Beside(.., branch) = &self.script { branch.flight } else { self.id };
+        let token = self.core.clients.token(flight, index);
         let mut stamp = String::with_capacity(192);
         stamp.extend(["Via: SIP/2.0/", transport.name(), " ", &peer.sent_by, ";branch=", MAGIC_COOKIE, &token]);
         stamp.push_str(";rport\r\n");
@@ -324,7 +377,7 @@ impl Flight {
             stamp.extend(["Route: ", route, "\r\n"]);
         }
         match &self.script {
-            Script::One(request, _) => request.write(&stamp, out),
+            Script::One(request, _) | Script::Beside(request, ..) => request.write(&stamp, out),
             Script::Many(batch) => batch.write(index, &stamp, &token, out),
         }
     }

@@ -2,6 +2,7 @@
 
 mod branch;
 mod client;
+mod invite;
 mod server;
 
 use std::time::Duration;
@@ -9,6 +10,7 @@ use std::time::Duration;
 pub(crate) use branch::ClientTable;
 pub use client::{Failure, Flight, Progress};
 pub(crate) use client::{Manifest, Script};
+pub use invite::Invitation;
 pub(crate) use server::ServerTable;
 pub use server::{Incoming, Responder};
 

@@ -1,4 +1,4 @@
-//! Server transactions (RFC 3261 17.2.2). After its final response, a transaction keeps only that response's bytes.
+//! Server transactions (RFC 3261 17.2). A transaction keeps only the bytes of its latest response.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
@@ -9,17 +9,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sipx_sip::headers::via::{Via, first_hop_end};
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::TIMEOUT;
+use super::{T1, T2, TIMEOUT};
 use crate::endpoint::Core;
+use crate::hop::Transport;
 use crate::message::{Headers, Request, Response};
 use crate::transport::{Links, Origin};
 
 /// Beyond this many answered transactions, the oldest are forgotten before Timer J.
 const MAX_COMPLETED: usize = 100_000;
 
-/// A new request, and the way to answer it.
+/// A new request, and the way to answer it. An ACK comes out too, unless it is for a refusal, and takes no answer.
 pub struct Incoming {
     /// The request.
     pub request: Request,
@@ -35,9 +37,11 @@ pub(crate) struct ServerTable(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    /// The final response, once there is one.
+    /// The latest response, once there is one.
     transactions: HashMap<Key, Option<Bytes>>,
     completed: VecDeque<(Instant, Key)>,
+    /// By Call-ID and CSeq: final responses to INVITEs that are being repeated, and whether each is a 2xx.
+    unacknowledged: HashMap<(String, u32), (oneshot::Sender<()>, bool)>,
 }
 
 impl Table {
@@ -64,17 +68,22 @@ impl ServerTable {
 
     /// Passes a new request to the application, and absorbs a retransmitted one.
     pub fn admit(core: &Arc<Core>, request: Request, origin: &Origin) {
-        // Only a refused INVITE can be acknowledged, and its refusal is repeated on demand.
-        if request.method == "ACK" {
+        let Some(path) = ReturnPath::new(&request.headers, origin) else { return };
+        let is_trusted = (core.config.trusts)(origin.address().ip());
+        let (call_id, (sequence, method)) =
+            (request.headers.get("Call-ID").unwrap_or_default(), request.headers.cseq().unwrap_or_default());
+        if method == "ACK" {
+            if is_trusted && core.servers.acknowledge(call_id, sequence) != Some(false) {
+                let responder = Responder { core: core.clone(), key: "".into(), path, invite: None, answered: true };
+                let _ = core.requests.try_send(Incoming { request, responder });
+            }
             return;
         }
-        let Some(path) = ReturnPath::new(&request.headers, origin) else { return };
-        if !(core.config.trusts)(origin.address().ip()) {
+        if !is_trusted {
             tracing::debug!(source = %origin.address(), "refused a request from an untrusted address");
             return path.send(core, Response::new(403).because("this address is not trusted").write(&path.copied));
         }
-        let [call_id, cseq] = ["Call-ID", "CSeq"].map(|name| request.headers.get(name).unwrap_or_default());
-        let key: Key = format!("{} {call_id} {cseq}", path.branch).into();
+        let key: Key = format!("{} {call_id} {sequence} {method}", path.branch).into();
         let known = match core.servers.0.lock().transactions.entry(key.clone()) {
             Entry::Occupied(known) => Some(known.get().clone()),
             Entry::Vacant(new) => {
@@ -85,10 +94,19 @@ impl ServerTable {
         if let Some(response) = known {
             return response.into_iter().for_each(|response| path.send(core, response));
         }
-        let responder = Responder { core: core.clone(), key, path, answered: false };
+        let invite = (method == "INVITE").then(|| Invite {
+            id: (call_id.to_owned(), sequence),
+            record_route: request.headers.all("Record-Route").map(str::to_owned).collect(),
+        });
+        let responder = Responder { core: core.clone(), key, path, invite, answered: false };
         if let Err(refused) = core.requests.try_send(Incoming { request, responder }) {
             refused.into_inner().responder.respond(&Response::new(503).with_header("Retry-After", "1"));
         }
+    }
+
+    /// Stops repeating a final response, and gives whether it was a 2xx.
+    pub fn acknowledge(&self, call_id: &str, sequence: u32) -> Option<bool> {
+        self.0.lock().unacknowledged.remove(&(call_id.to_owned(), sequence)).map(|(_, is_success)| is_success)
     }
 
     /// Answers without a transaction, if the request has a Via at all.
@@ -100,12 +118,15 @@ impl ServerTable {
 }
 
 /// Where the responses to a request go (RFC 3261 18.2, RFC 3581), and what they copy from it (8.2.6.2).
+#[derive(Clone)]
 struct ReturnPath {
     origin: Origin,
     /// The source address, with the port that the Via asks for.
     address: SocketAddr,
     branch: String,
     copied: Headers,
+    /// To as it came, if it had no tag.
+    untagged: Option<String>,
 }
 
 impl ReturnPath {
@@ -114,14 +135,14 @@ impl ReturnPath {
         for name in ["Via", "From", "To", "Call-ID", "CSeq"] {
             request.all(name).for_each(|value| copied.push(name, value));
         }
-        let has_tag = request.address("To").is_some_and(|to| to.parameter("tag").is_some());
-        if let Some(to) = copied.first_mut("To").filter(|_| !has_tag) {
+        let untagged = request.get("To").filter(|_| request.tag("To").is_none()).map(str::to_owned);
+        if let Some(to) = copied.first_mut("To").filter(|_| untagged.is_some()) {
             to.extend([";tag=", &crate::token()[..12]]);
         }
         let (source, field) = (origin.address(), copied.first_mut("Via")?);
         let end = first_hop_end(field.as_bytes());
         let Ok(via) = Via::parse_one(&field.as_bytes()[..end]) else {
-            return Some(Self { origin: origin.clone(), address: source, branch: String::new(), copied });
+            return Some(Self { origin: origin.clone(), address: source, branch: String::new(), copied, untagged });
         };
         let wants_rport = via.rport().is_some();
         if wants_rport || !matches!(via.host, sipx_sip::Host::Ip(address) if address == source.ip()) {
@@ -133,7 +154,7 @@ impl ReturnPath {
         };
         let branch =
             format!("{} {}:{:?}", String::from_utf8_lossy(via.branch().unwrap_or_default()), via.host, via.port);
-        Some(Self { origin: origin.clone(), address: (source.ip(), port).into(), branch, copied })
+        Some(Self { origin: origin.clone(), address: (source.ip(), port).into(), branch, copied, untagged })
     }
 
     fn send(&self, core: &Arc<Core>, response: Bytes) {
@@ -165,7 +186,13 @@ pub struct Responder {
     core: Arc<Core>,
     key: Key,
     path: ReturnPath,
+    invite: Option<Invite>,
     answered: bool,
+}
+
+struct Invite {
+    id: (String, u32),
+    record_route: Vec<String>,
 }
 
 impl Responder {
@@ -174,23 +201,85 @@ impl Responder {
         self.path.origin.address()
     }
 
-    /// Sends the final response.
+    /// What the request came over.
+    pub fn transport(&self) -> Transport {
+        if matches!(self.path.origin, Origin::Udp(_)) { Transport::Udp } else { Transport::Tcp }
+    }
+
+    /// The `host:port` at which the sender can reach this endpoint.
+    pub fn local_address(&self) -> String {
+        self.core.resolver.sent_by(self.source()).unwrap_or_else(|| self.core.config.listen.to_string())
+    }
+
+    /// Chooses the To tag of the responses, unless the request had one.
+    pub fn set_tag(&mut self, tag: &str) {
+        if let (Some(untagged), Some(to)) = (&self.path.untagged, self.path.copied.first_mut("To")) {
+            *to = format!("{untagged};tag={tag}");
+        }
+    }
+
+    /// Sends a provisional response.
+    pub fn proceed(&self, response: &Response) {
+        let bytes = self.write(response);
+        self.core.servers.0.lock().transactions.insert(self.key.clone(), Some(bytes.clone()));
+        self.path.send(&self.core, bytes);
+    }
+
+    /// Sends the final response. That to an INVITE is repeated until its ACK.
     pub fn respond(mut self, response: &Response) {
-        self.finish(response);
+        if !self.answered {
+            self.finish(response);
+        }
+    }
+
+    /// A response that makes a dialog also copies Record-Route (RFC 3261 12.1.1).
+    fn write(&self, response: &Response) -> Bytes {
+        let Some(invite) = self.invite.as_ref().filter(|_| (101..300).contains(&response.status)) else {
+            return response.write(&self.path.copied);
+        };
+        let mut copied = self.path.copied.clone();
+        invite.record_route.iter().for_each(|route| copied.push("Record-Route", route));
+        response.write(&copied)
     }
 
     fn finish(&mut self, response: &Response) {
         self.answered = true;
-        let bytes = response.write(&self.path.copied);
+        let (bytes, is_udp) = (self.write(response), self.transport() == Transport::Udp);
         let mut table = self.core.servers.0.lock();
-        if matches!(self.path.origin, Origin::Udp(_)) {
+        if is_udp || self.invite.is_some() {
             table.transactions.insert(self.key.clone(), Some(Bytes::copy_from_slice(&bytes)));
             table.completed.push_back((Instant::now() + TIMEOUT, self.key.clone()));
         } else {
             table.transactions.remove(&self.key);
         }
+        if let Some(Invite { id, .. }) = self.invite.take() {
+            let (stop, acknowledged) = oneshot::channel();
+            table.unacknowledged.insert(id.clone(), (stop, response.is_success()));
+            // A 2xx is repeated over any transport, because a later hop may lose it (RFC 3261 13.3.1.4).
+            let repeated = (is_udp || response.is_success()).then(|| bytes.clone());
+            self.core.spawn(repeat(self.core.clone(), self.path.clone(), repeated, id, acknowledged));
+        }
         drop(table);
         self.path.send(&self.core, bytes);
+    }
+}
+
+/// Timers G and H.
+async fn repeat(
+    core: Arc<Core>,
+    path: ReturnPath,
+    response: Option<Bytes>,
+    id: (String, u32),
+    mut acknowledged: oneshot::Receiver<()>,
+) {
+    let (mut interval, deadline) = (T1, Instant::now() + TIMEOUT);
+    while tokio::time::timeout_at(deadline.min(Instant::now() + interval), &mut acknowledged).await.is_err() {
+        if Instant::now() >= deadline {
+            core.servers.acknowledge(&id.0, id.1);
+            return;
+        }
+        response.iter().for_each(|response| path.send(&core, response.clone()));
+        interval = (2 * interval).min(T2);
     }
 }
 

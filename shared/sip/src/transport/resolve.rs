@@ -64,7 +64,7 @@ impl Resolver {
         peer.ok_or_else(|| Failure::Transport(format!("{candidates:?} cannot be reached from {}", self.listen)))
     }
 
-    fn sent_by(&self, peer: SocketAddr) -> Option<String> {
+    pub fn sent_by(&self, peer: SocketAddr) -> Option<String> {
         if self.advertise.is_some() {
             return self.advertise.clone();
         }

@@ -1,6 +1,7 @@
 //! The directory as the services read it: entries are loaded on first use, and all dropped when its version rises.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -163,6 +164,16 @@ impl View {
         function: fn(&Partner) -> &PublicIdentity,
     ) -> Option<&Partner> {
         self.partners.iter().find(|partner| asserted.contains(function(partner)))
+    }
+
+    /// Whether a trusted peer may assert these identities. One that is known to be a partner has only its own.
+    pub fn may_assert(&self, source: Option<IpAddr>, asserted: &[PublicIdentity]) -> bool {
+        let is_there = |partner: &&Partner| {
+            source.is_some_and(|source| partner.addresses.iter().any(|network| network.contains(&source)))
+        };
+        let mut senders = self.partners.iter().filter(is_there).peekable();
+        senders.peek().is_none()
+            || senders.any(|partner| !asserted.is_empty() && asserted.iter().all(|identity| partner.owns(identity)))
     }
 
     /// The partner of this domain.

@@ -214,6 +214,11 @@ fn partner(mut fields: Fields) -> Result<Partner, String> {
     let (participating, controlling) = (function("participating")?, function("controlling")?);
     let identity_domains =
         fields.take::<Vec<String>>("identity_domains")?.iter().map(|text| domain(text)).collect::<Result<_, _>>()?;
+    let network = |text: &String| {
+        let network = text.trim().parse().or_else(|_| text.trim().parse::<std::net::IpAddr>().map(Into::into));
+        network.map_err(|_| format!("addresses: {text:?} is not a network such as 192.0.2.0/24"))
+    };
+    let addresses = fields.take::<Vec<String>>("addresses")?.iter().map(network).collect::<Result<_, _>>()?;
     let next_hop: Option<String> = fields.take("next_hop")?;
     if let Some(uri) = &next_hop {
         let transport =
@@ -226,7 +231,7 @@ fn partner(mut fields: Fields) -> Result<Partner, String> {
     }
     match fields.0.keys().next() {
         Some(key) => Err(format!("{key:?} is not a known key")),
-        None => Ok(Partner { domain: own, participating, controlling, next_hop, identity_domains }),
+        None => Ok(Partner { domain: own, participating, controlling, next_hop, identity_domains, addresses }),
     }
 }
 

@@ -123,6 +123,18 @@ pub struct Partner {
     /// Further domains of its users' public identities, which older releases assert.
     #[serde(default)]
     pub identity_domains: Vec<String>,
+    /// Networks from which only its own identities are believed.
+    #[serde(default)]
+    pub addresses: Vec<ipnet::IpNet>,
+}
+
+impl Partner {
+    /// Whether an identity is one of its functions', or lies in one of its domains.
+    pub fn owns(&self, identity: &PublicIdentity) -> bool {
+        let mut domains = self.identity_domains.iter().chain([&self.domain]);
+        [&self.participating, &self.controlling].contains(&identity)
+            || domains.any(|domain| domain == identity.domain())
+    }
 }
 
 /// A group with its members.

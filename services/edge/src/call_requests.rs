@@ -1,0 +1,142 @@
+//! The requests of calls, from the services to peers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tocsin_bus::{
+    Abandon, Forwarded, IsRunning, Outgoing, Progressed, SendRequests, SipRequest, SipResponse, Ticket, Ticketed,
+};
+use tocsin_sip::{Failure, Hop, Response};
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::time::{Instant, sleep};
+use tracing::Instrument;
+use uuid::Uuid;
+
+use crate::{Edge, convert, inbound};
+
+const RESPONSES_PER_EVENT: usize = 32;
+
+/// A response, and what is dropped once the controlling function has it.
+pub type Reported = ((Ticket, SipResponse), oneshot::Sender<()>);
+
+/// Marks a transaction as running here.
+struct Running {
+    edge: Arc<Edge>,
+    id: Uuid,
+    abandoned: Arc<Notify>,
+}
+
+impl Running {
+    /// Nothing if it is running already.
+    fn start(edge: &Arc<Edge>, id: Uuid) -> Option<Self> {
+        let mut running = edge.running.lock();
+        (!running.contains_key(&id)).then(|| Self {
+            edge: edge.clone(),
+            id,
+            abandoned: running.entry(id).or_default().clone(),
+        })
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.edge.running.lock().remove(&self.id);
+    }
+}
+
+pub async fn is_running(edge: Arc<Edge>, IsRunning(id): IsRunning) -> Option<bool> {
+    edge.running.lock().contains_key(&id).then_some(true)
+}
+
+pub async fn abandon(edge: Arc<Edge>, Abandon(id): Abandon) {
+    edge.running.lock().get(&id).iter().for_each(|abandoned| abandoned.notify_one());
+}
+
+pub async fn send_all(edge: Arc<Edge>, SendRequests(requests): SendRequests) {
+    for Ticketed { ticket, request } in requests {
+        let Some(running) = Running::start(&edge, request.id) else { continue };
+        let work = async move {
+            let report = |response: SipResponse| {
+                let (sender, receiver) = oneshot::channel();
+                let _ = running.edge.progress.send(((ticket.clone(), response), sender));
+                receiver
+            };
+            // Of the provisional responses, only an unconfirmed answer changes anything (RFC 4964).
+            let on_provisional = |response: &Response| {
+                if response.headers.get("P-Answer-State").is_some() {
+                    report(convert::response_to_bus(response));
+                }
+            };
+            let response = run(&running, request, on_provisional).await;
+            // It counts as running until its outcome is stored, or it would be sent again.
+            let _ = report(response).await;
+        };
+        edge.process.spawn(work.in_current_span());
+    }
+}
+
+/// Responses that come while the last are being stored go together.
+pub async fn report_all(edge: Arc<Edge>, mut reported: mpsc::UnboundedReceiver<Reported>) {
+    let mut batch = Vec::new();
+    while reported.recv_many(&mut batch, RESPONSES_PER_EVENT).await > 0 {
+        let (edge, (responses, waiting)): (_, (Vec<_>, Vec<_>)) = (edge.clone(), batch.drain(..).unzip());
+        let storing = async move {
+            let (event, started) = (Progressed(responses), Instant::now());
+            while !matches!(edge.bus.request(&event, inbound::ANSWER_WITHIN).await, Ok(true))
+                && started.elapsed() < tocsin_sip::TIMEOUT
+            {
+                sleep(Duration::from_millis(250)).await;
+            }
+            drop(waiting);
+        };
+        let storing = tokio::spawn(storing.instrument(tracing::info_span!("responses")));
+        let _ = tokio::time::timeout(Duration::from_millis(20), storing).await;
+    }
+}
+
+/// Sends a request on for the participating function, and gives the response to pass back.
+pub async fn forward(edge: &Arc<Edge>, request: SipRequest, onward: Outgoing) -> SipResponse {
+    // The same request has come by two ways (RFC 3261 8.2.2.2).
+    let Some(running) = Running::start(edge, onward.id) else { return SipResponse::new(482) };
+    let response = run(&running, onward, |_| {}).await;
+    inbound::or_try_again(edge.bus.request(&Forwarded { request, response }, inbound::ANSWER_WITHIN).await)
+}
+
+/// Runs one transaction to its final response.
+async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Response)) -> SipResponse {
+    let (edge, Outgoing { method, dialog, sequence, next_hop, contact, headers, parts, .. }) =
+        (&running.edge, outgoing);
+    let sending = async {
+        let unusable = |error: tocsin_sip::HopError| Failure::Transport(error.to_string());
+        let proxy = next_hop.as_deref().map(Hop::proxy).transpose().map_err(unusable)?.or_else(|| edge.core.clone());
+        let dialog = convert::dialog_from_bus(dialog);
+        let (hop, mut request) =
+            (dialog.next_hop(proxy.as_ref()).map_err(unusable)?, dialog.request(&method, sequence));
+        if let Some(contact) = contact {
+            request.headers.push(
+                "Contact",
+                convert::contact(&contact, &edge.endpoint.address_towards(&hop).await?, hop.transport()),
+            );
+            request.headers.push("Allow", inbound::ALLOWED.join(", "));
+        }
+        headers.into_iter().for_each(|(name, value)| request.headers.push(name, value));
+        let request = request.with_parts(&convert::parts_from_bus(parts));
+        if method != "INVITE" {
+            return edge.endpoint.request(request, &hop).await;
+        }
+        let mut invitation = edge.endpoint.invite(request, &hop, proxy.as_ref()).await;
+        loop {
+            tokio::select! {
+                response = invitation.next() => match response? {
+                    response if response.status < 200 => on_provisional(&response),
+                    response => {
+                        invitation.linger();
+                        return Ok(response);
+                    }
+                },
+                () = running.abandoned.notified() => invitation.cancel(),
+            }
+        }
+    };
+    convert::outcome_to_bus(sending.await)
+}

@@ -1,0 +1,97 @@
+//! The media service: floor control and the relay of speech (TS 24.380).
+//!
+//! A call lives in one replica's memory. The controlling function repeats the call's whole state with each change
+//! and every few seconds, so nothing here needs a database.
+
+mod call;
+mod floor;
+mod nat;
+mod ports;
+mod speech;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use opentelemetry::metrics::Counter;
+use parking_lot::Mutex;
+use tocsin_bus::{Bus, CloseSession, MediaSession, Relay, Reserve, Reserved, WhoTalks};
+use tocsin_runtime::{Settings, telemetry};
+use uuid::Uuid;
+
+use crate::call::Call;
+use crate::ports::Range;
+
+struct Media {
+    relay: Relay,
+    bus: Bus,
+    range: Range,
+    /// T2.
+    talk_limit: Duration,
+    calls: Mutex<HashMap<Uuid, Arc<Call>>>,
+    dropped: Counter<u64>,
+}
+
+/// Starts the service.
+pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
+    let address = |variable: &str, value: &str| {
+        value.trim().parse::<IpAddr>().with_context(|| format!("{variable}: {value:?} is not an IP address"))
+    };
+    let bound =
+        address("TOCSIN_MEDIA_ADDRESS", settings.media_address.as_deref().context("TOCSIN_MEDIA_ADDRESS is not set")?)?;
+    let advertised =
+        settings.media_advertise.as_deref().map_or(Ok(bound), |value| address("TOCSIN_MEDIA_ADVERTISE", value))?;
+    anyhow::ensure!(
+        !advertised.is_unspecified(),
+        "TOCSIN_MEDIA_ADDRESS: clients cannot send to {advertised}; set TOCSIN_MEDIA_ADVERTISE"
+    );
+    let meter = telemetry::meter();
+    let media = Arc::new(Media {
+        relay: Relay { replica: Uuid::new_v4(), address: advertised },
+        bus: bus.clone(),
+        range: Range::new(bound, &settings.media_ports)?,
+        talk_limit: Duration::from_secs(settings.talk_seconds.into()),
+        calls: Mutex::default(),
+        dropped: meter.u64_counter("tocsin_media_dropped").with_description("Media packets dropped, by cause").build(),
+    });
+    let watched = media.clone();
+    (meter.u64_observable_gauge("tocsin_media_legs").with_description("Legs that hold ports"))
+        .with_callback(move |gauge| {
+            gauge.observe(watched.calls.lock().values().map(|call| call.legs() as u64).sum(), &[])
+        })
+        .build();
+    let own = bus.at(media.relay.replica);
+    bus.serve(&media, reserve).await?;
+    own.serve(&media, reserve).await?;
+    own.serve(&media, update).await?;
+    own.serve(&media, close).await?;
+    own.serve(&media, who_talks).await?;
+    tracing::info!(%bound, %advertised, ports = settings.media_ports, "relaying media");
+    Ok(())
+}
+
+impl Media {
+    fn call(&self, id: &Uuid) -> Option<Arc<Call>> {
+        self.calls.lock().get(id).cloned()
+    }
+}
+
+async fn reserve(media: Arc<Media>, Reserve { call, legs }: Reserve) -> Option<Reserved> {
+    let call = media.calls.lock().entry(call).or_insert_with(|| Call::start(&media, call)).clone();
+    let log = |error: &_| tracing::warn!(%error, "no ports for a call; widen TOCSIN_MEDIA_PORTS or add a replica");
+    Some(Reserved { relay: media.relay, ports: call.reserve(&legs).inspect_err(log).ok()? })
+}
+
+async fn update(media: Arc<Media>, session: MediaSession) -> bool {
+    media.call(&session.call).map(|call| call.update(session)).is_some()
+}
+
+async fn close(media: Arc<Media>, CloseSession(id): CloseSession) {
+    media.call(&id).iter().for_each(|call| call.close());
+}
+
+async fn who_talks(media: Arc<Media>, WhoTalks(id): WhoTalks) -> Option<u32> {
+    media.call(&id)?.talker()
+}

@@ -1,0 +1,100 @@
+//! What the controlling function tells the media service. It always says the whole state of a call.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+use tocsin_mcptt::sdp::Description;
+use tocsin_mcptt::{GroupId, McpttId, Urgency};
+use uuid::Uuid;
+
+/// Asks for a pair of ports for each of some legs. Those that no [`MediaSession`] comes to use are given back.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reserve {
+    /// The call.
+    pub call: Uuid,
+    /// The legs. One that has ports keeps them.
+    pub legs: Vec<u32>,
+}
+
+/// The replica that carries a call.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Relay {
+    /// Its ID, to which further events are addressed.
+    pub replica: Uuid,
+    /// Its address, for SDP.
+    pub address: IpAddr,
+}
+
+/// A leg's ports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ports {
+    /// For speech.
+    pub audio: u16,
+    /// For floor control.
+    pub floor: u16,
+}
+
+/// The answer to [`Reserve`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reserved {
+    /// Where.
+    pub relay: Relay,
+    /// In the order of the legs.
+    pub ports: Vec<Ports>,
+}
+
+/// The state of a call. The reply says whether the replica has the call.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MediaSession {
+    /// The call.
+    pub call: Uuid,
+    /// Its group.
+    pub group: Option<GroupId>,
+    /// A state that is older than one already seen is ignored.
+    pub version: i64,
+    /// How urgent the call is.
+    pub urgency: Urgency,
+    /// T4: after so long with an idle floor, the call is reported [`Inactive`].
+    pub hang_seconds: u32,
+    /// Whether speech is kept until a first listener joins.
+    pub buffers: bool,
+    /// The legs that have not joined yet.
+    pub invited: Vec<u32>,
+    /// Those that have.
+    pub participants: Vec<Participant>,
+}
+
+/// A leg that has joined a call.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Participant {
+    /// The leg.
+    pub leg: u32,
+    /// Its user.
+    pub user: McpttId,
+    /// Its own SDP, with only the format that is in use.
+    pub remote: Description,
+    /// The highest floor priority that it may ask for.
+    pub priority: u8,
+    /// The user's own state, which outranks any priority.
+    pub urgency: Urgency,
+    /// Rises with each implicit floor request.
+    pub implicit_requests: u32,
+}
+
+/// A call is over.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CloseSession(pub Uuid);
+
+/// Asks which leg has the floor of a call.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WhoTalks(pub Uuid);
+
+/// Nobody has had the floor of a call for its hang time.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Inactive {
+    /// The call's group.
+    pub group: GroupId,
+    /// The call.
+    pub call: Uuid,
+}
