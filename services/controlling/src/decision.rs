@@ -2,9 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 use tocsin_bus::SipResponse;
-use tocsin_mcptt::{Info, Location, McpttId, Warning};
+use tocsin_mcptt::{Info, Location, McpttId};
 
 use crate::group::{Adhoc, Alert, Group};
+pub use crate::refusal::Refusal;
+use crate::talk::Talk;
+use uuid::Uuid;
 
 /// Commits as a whole, or not at all.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -14,13 +17,24 @@ pub struct Decision {
     pub saved: Vec<Alert>,
     /// The originator of the alert that ends, and who ends it.
     pub cleared: Option<(McpttId, McpttId)>,
-    /// Who ends the in-progress emergency state.
-    pub emergency_ended_by: Option<McpttId>,
+    /// The new in-progress emergency state, and who sets it.
+    pub emergency: Option<(bool, McpttId)>,
+    /// The call, if it changes.
+    pub talk: Option<Talk>,
+    /// By key: the INVITEs that get their final response.
+    pub answers: Vec<(Uuid, Answer)>,
     pub adhoc: Option<GroupChange>,
     pub notices: Vec<Notice>,
-    /// Members who are no longer owed what was said on a topic.
-    pub recalled: Vec<(Topic, Vec<McpttId>)>,
+    /// Members who are no longer owed what was said on these topics.
+    pub recalled: Vec<(Vec<Topic>, Vec<McpttId>)>,
     pub queries: Vec<Query>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Answer {
+    /// The 200 that follows from the stored call.
+    Acceptance,
+    Refusal(Box<SipResponse>),
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -62,8 +76,8 @@ impl Decision {
         Self { cleared: Some((originator.clone(), by.clone())), ..self }
     }
 
-    pub fn end_emergency(self, by: &McpttId) -> Self {
-        Self { emergency_ended_by: Some(by.clone()), ..self }
+    pub fn in_emergency_after(&self, group: &Group) -> bool {
+        self.emergency.as_ref().map_or(group.in_emergency, |(is_on, _)| *is_on)
     }
 
     pub fn save_group(self, adhoc: Adhoc) -> Self {
@@ -84,7 +98,7 @@ impl Decision {
     }
 
     pub fn recall(mut self, topic: Topic, members: Vec<McpttId>) -> Self {
-        self.recalled.push((topic, members));
+        self.recalled.push((vec![topic], members));
         self
     }
 
@@ -97,11 +111,12 @@ impl Decision {
 }
 
 /// What a notice is the latest word on. A member gets the notices on one topic in order.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Topic {
     /// The alert of this originator.
     Alert(McpttId),
-    /// The group's in-progress emergency state.
+    /// The group's in-progress emergency or imminent peril state.
     Emergency,
     /// What this partner is to determine.
     Query(String),
@@ -146,49 +161,5 @@ impl Notice {
             }
             _ => None,
         })
-    }
-}
-
-/// Why a request changes nothing.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Refusal {
-    /// The request is not marked as MCPTT.
-    NoIcsi,
-    /// The user or the group may not alert.
-    AlertNotAllowed,
-    /// The user may not cancel. The answer says what still stands.
-    AlertStands {
-        emergency_stands: bool,
-    },
-    AdhocAlertNotAllowed,
-    /// The user may not cancel or change an adhoc alert.
-    AdhocAlertStands,
-    /// The criteria cannot be evaluated, for this cause.
-    Criteria(String),
-    Warning(Warning),
-}
-
-impl From<Warning> for Refusal {
-    fn from(warning: Warning) -> Self {
-        Self::Warning(warning)
-    }
-}
-
-impl From<Refusal> for SipResponse {
-    fn from(refusal: Refusal) -> Self {
-        let forbidden = SipResponse::new(403);
-        match refusal {
-            Refusal::NoIcsi => forbidden.because("Accept-Contact lacks the MCPTT ICSI"),
-            Refusal::AlertNotAllowed => forbidden.with_part(&Info::new().alert_ind(false)),
-            Refusal::AlertStands { emergency_stands } => {
-                let mut info = Info::new().alert_ind(true);
-                info.emergency_ind = emergency_stands.then_some(true);
-                forbidden.with_part(&info)
-            }
-            Refusal::AdhocAlertNotAllowed => forbidden.with_part(&Info::new().adhoc_alert_ind(false)),
-            Refusal::AdhocAlertStands => forbidden.with_part(&Info::new().adhoc_alert_ind(true)),
-            Refusal::Criteria(cause) => SipResponse::from(Warning::CannotDetermineParticipants).because(cause),
-            Refusal::Warning(warning) => warning.into(),
-        }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::talk::Talk;
 use serde::{Deserialize, Serialize};
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_store::directory;
@@ -22,7 +23,7 @@ pub struct Alert {
     pub former: Vec<McpttId>,
 }
 
-/// A group that exists only for an alert.
+/// A group that exists only for an alert or a call.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Adhoc {
     pub originator: McpttId,
@@ -101,6 +102,14 @@ pub struct Group {
     pub matches: Option<Matches>,
     /// The domain of each partner system.
     pub partners: Vec<String>,
+    pub service: directory::Service,
+    pub talk: Talk,
+    /// Who last began or ended the in-progress emergency.
+    pub emergency_by: Option<McpttId>,
+    /// Whether the ID names anything, now or lately.
+    pub is_in_use: bool,
+    /// Whether the media service can give new legs their ports.
+    pub has_ports: bool,
 }
 
 impl Group {

@@ -37,9 +37,11 @@ pub enum Purpose {
 pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Result<Vec<Letter>> {
     let mut letters = Vec::new();
     let mut write = |topics: &[Topic], message: Option<Message>, members: Vec<McpttId>| {
-        let stands = message.as_ref().is_some_and(|message| {
-            matches!(message.purpose, Purpose::Word(Word { stands: true, .. }) | Purpose::Ask(..))
-        });
+        // A message on several topics may never be overtaken.
+        let stands = topics.len() == 1
+            && message.as_ref().is_some_and(|message| {
+                matches!(message.purpose, Purpose::Word(Word { stands: true, .. }) | Purpose::Ask(..))
+            });
         let message = message.map(|message| serde_json::to_string(&message).map(Into::into)).transpose()?;
         let topics = topics.iter().map(Topic::name).collect();
         letters.push(Letter { topics, message, members, lifetime: (!stands).then_some(retry_for) });
@@ -64,8 +66,8 @@ pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Re
             )?;
         }
     }
-    for (topic, members) in &decision.recalled {
-        write(std::slice::from_ref(topic), None, members.clone())?;
+    for (topics, members) in &decision.recalled {
+        write(topics, None, members.clone())?;
     }
     for Query { partner, info } in &decision.queries {
         let template = Template::new(&directory.own()?.controlling, vec![info.into()]);

@@ -1,16 +1,19 @@
-//! The controlling MCPTT function: groups, their alerts and emergency state, and delivery to their members.
+//! The controlling MCPTT function: groups, their alerts, calls and emergency state, and delivery to their members.
 //!
 //! Each clause is a pure function in `procedures`, from a `Group` to a `Decision`. Around them, `transact` loads
 //! the group and commits the decision, and `courier` sees its notices delivered.
 
+mod calls;
 mod courier;
 mod decision;
 mod group;
 mod letters;
 mod partners;
 mod procedures;
+mod refusal;
 mod repository;
 mod requests;
+mod talk;
 mod transact;
 mod upkeep;
 
@@ -59,6 +62,9 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, courier::on_report).await?;
     bus.serve(&service, upkeep::on_bound).await?;
     bus.serve(&service, upkeep::on_matched).await?;
+    bus.serve(&service, calls::requests::from_participating).await?;
+    bus.serve(&service, calls::dispatch::on_progressed).await?;
+    bus.serve(&service, calls::dispatch::on_inactive).await?;
     process.spawn_loop(upkeep::run(service));
     Ok(())
 }

@@ -10,7 +10,7 @@ use tocsin_store::directory::{Partner, View};
 
 use crate::procedures::adhoc_members;
 use crate::repository::{Scope, Stamp};
-use crate::{Controlling, requests};
+use crate::{Controlling, calls, requests};
 
 pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToControlling) -> SipResponse {
     requests::or_try_again(answer(&service, &request)).await
@@ -18,6 +18,9 @@ pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToCont
 
 async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipResponse> {
     let directory = service.directory.view().await?;
+    if let Some(within) = request.in_dialog() {
+        return calls::requests::within_dialog(service, &directory, request, within).await;
+    }
     let Some(partner) =
         sender(&directory, request).await?.filter(|_| directory.may_assert(request.source, &request.asserted))
     else {
@@ -25,7 +28,7 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
             .because("only a partner's participating function may address the controlling function"));
     };
     let own = &directory.own()?.controlling;
-    if request.uri.as_ref() != Some(own) {
+    if request.uri.as_ref() != Some(own) && request.session().is_none() {
         return Ok(SipResponse::new(404).because(format_args!("this service is {own}")));
     }
     let bodies = match request.bodies() {
@@ -37,6 +40,12 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
     let not_its_own =
         || Ok(SipResponse::new(403).because(format_args!("{} speaks only for its own users", partner.domain)));
 
+    if request.method == "INVITE" {
+        return match info.calling_user_id.as_ref().filter(|user| user.domain() == partner.domain) {
+            Some(caller) => calls::requests::start(service, &directory, caller, request).await,
+            None => not_its_own(),
+        };
+    }
     match Exchange::of(&info) {
         Some(exchange @ (Exchange::Answer | Exchange::Add | Exchange::Remove)) => {
             if !request.asserted.contains(&partner.participating) {

@@ -13,6 +13,7 @@ use tocsin_store::outbox::{BATCHES_JSON, Batch, Plan};
 use tocsin_store::{Pool, joined, split};
 use uuid::Uuid;
 
+use crate::calls::tables;
 use crate::decision::{Decision, GroupChange, Topic};
 use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
 
@@ -21,6 +22,8 @@ use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
 pub enum Scope<'a> {
     /// The alert of one originator.
     AlertOf(&'a McpttId),
+    /// Every alert, for a decision about the call.
+    Call,
     /// Every alert. A decision in this scope must leave no member late.
     Everything,
 }
@@ -42,7 +45,7 @@ pub struct Loaded {
     /// When the latest accepted request reached an edge.
     pub heard_at: i64,
     pub checked_with: Option<i64>,
-    version: i64,
+    pub version: i64,
 }
 
 #[derive(sqlx::FromRow)]
@@ -50,6 +53,8 @@ struct Row {
     now: i64,
     version: i64,
     in_emergency: bool,
+    emergency_by: Option<String>,
+    talk: Option<String>,
     heard_at: i64,
     checked_with: Option<i64>,
     is_repeat: bool,
@@ -57,12 +62,15 @@ struct Row {
     affiliations: String,
     alerts: Json<Vec<AlertRow>>,
     adhoc: Option<Json<AdhocRow>>,
-    matches: Option<Json<(i64, i32, Option<Fix>, String)>>,
+    matches: Option<Json<MatchesRow>>,
     outbox: Json<Vec<Batch>>,
 }
 
 #[derive(Deserialize)]
 struct AlertRow(Uuid, McpttId, Info, Option<Location>, String, String);
+
+#[derive(Deserialize)]
+struct MatchesRow(i64, i32, Option<Fix>, String);
 
 #[derive(Deserialize)]
 struct AdhocRow {
@@ -76,7 +84,8 @@ struct AdhocRow {
 
 const STATE: &str = "
     (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, checked_with,
-    coalesce(in_emergency, false) AS in_emergency, coalesce(heard_at, 0) AS heard_at,
+    coalesce(in_emergency, false) AS in_emergency, coalesce(heard_at, 0) AS heard_at, emergency_by,
+    (SELECT state FROM calls WHERE group_id = $1) AS talk,
     EXISTS (SELECT FROM requests WHERE key = $2) AS is_repeat,
     (SELECT coalesce(json_agg(json_build_array(id, originator, info, location, array_to_string(recipients, ' '),
                                                array_to_string(former, ' '))), '[]')
@@ -110,7 +119,7 @@ pub async fn load(
 ) -> Result<Loaded> {
     let originator = match scope {
         Scope::AlertOf(originator) => Some(originator),
-        Scope::Everything => None,
+        Scope::Call | Scope::Everything => None,
     };
     let definition = directory.group(id).await?;
     let row: Row = sqlx::query_as(LOAD[usize::from(definition.is_none())].as_str())
@@ -131,13 +140,18 @@ pub async fn load(
         revision,
         partners,
     });
-    let matches = row.matches.map(|Json((revision, epoch, anchor, members))| {
+    let matches = row.matches.map(|Json(MatchesRow(revision, epoch, anchor, members))| {
         split(&members).map(|members| Matches { revision, epoch, anchor, members })
     });
     let group = Group {
         id: id.clone(),
         now: row.now,
+        is_in_use: definition.is_some() || row.version > 0 || row.has_had_alerts,
         definition,
+        service: directory.service.clone(),
+        talk: row.talk.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default(),
+        emergency_by: row.emergency_by.as_deref().map(str::parse).transpose()?,
+        has_ports: true,
         affiliations: split(&row.affiliations)?,
         in_emergency: row.in_emergency,
         alerts: alerts.collect::<Result<_>>()?,
@@ -151,14 +165,15 @@ pub async fn load(
 }
 
 impl Loaded {
-    /// The directory version up to which no member will be late for an alert, after this decision.
+    /// The directory version up to which no member will be late for an alert or a call, after this decision.
     pub fn checked_after(&self, decision: &Decision, scope: Scope, directory: &View) -> Option<i64> {
+        let has_call = decision.talk.as_ref().unwrap_or(&self.group.talk).session.is_some();
         let standing = self.group.alerts.len() + decision.saved.len() - usize::from(decision.cleared.is_some());
         match (scope, self.checked_with) {
-            (Scope::Everything, _) => (standing > 0).then_some(directory.version),
+            (Scope::Everything, _) => (standing > 0 || has_call).then_some(directory.version),
             (_, Some(_)) if decision.affiliated.is_some() => Some(0),
             (_, Some(version)) => Some(version.min(directory.version)),
-            (_, None) => (!decision.saved.is_empty()).then_some(directory.version),
+            (_, None) => (!decision.saved.is_empty() || has_call).then_some(directory.version),
         }
     }
 
@@ -171,26 +186,26 @@ impl Loaded {
         checked_with: Option<i64>,
         stamp: Option<Stamp>,
     ) -> sqlx::Result<bool> {
-        let adhoc = decision.adhoc_after(&self.group);
+        let (adhoc, talk) = (decision.adhoc_after(&self.group), decision.talk.as_ref().unwrap_or(&self.group.talk));
         let mut query = QueryBuilder::<Postgres>::new("WITH new AS (SELECT ");
         (query.separated(", "))
             .push_bind(self.group.id.as_str())
             .push_unseparated(" AS id")
             .push_bind(self.version + 1)
             .push_unseparated(" AS version")
-            .push_bind(self.group.in_emergency && decision.emergency_ended_by.is_none())
+            .push_bind(decision.in_emergency_after(&self.group))
             .push_unseparated(" AS in_emergency")
-            .push_bind(decision.emergency_ended_by.as_ref().map(|user| user.as_str()))
+            .push_bind(decision.emergency.as_ref().map(|(_, user)| user.as_str()))
             .push_unseparated(" AS emergency_by")
             .push_bind(self.heard_at.max(stamp.map_or(0, |stamp| stamp.received_at)))
             .push_unseparated(" AS heard_at")
             .push_bind(checked_with)
             .push_unseparated(" AS checked_with")
             .push("to_timestamp(")
-            .push_bind_unseparated(adhoc.and_then(Adhoc::due_at))
+            .push_bind_unseparated(adhoc.and_then(Adhoc::due_at).into_iter().chain(talk.due_at()).min())
             .push_unseparated(" / 1e6) AS due_at")
             .push("CASE WHEN ")
-            .push_bind_unseparated(self.group.definition.is_none() && adhoc.is_none())
+            .push_bind_unseparated(self.group.definition.is_none() && adhoc.is_none() && talk.due_at().is_none())
             .push_unseparated(" THEN now() END AS forgotten_at");
         query.push(if self.version == 0 {
             "), decided AS (
@@ -212,6 +227,9 @@ impl Loaded {
         }
         push_alerts(&mut query, decision);
         push_adhoc(&mut query, decision);
+        if decision.talk.is_some() {
+            tables::push_sql(&mut query, &self.group.talk, talk)?;
+        }
         plan.push_sql(&mut query, &self.group.id);
         query.push(" SELECT FROM decided");
         Ok(query.build().fetch_optional(pool).await?.is_some())

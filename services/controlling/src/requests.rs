@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
-use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId, feature};
+use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId};
 use tocsin_store::directory::View;
 use tocsin_store::within_deadline;
 use uuid::Uuid;
@@ -13,6 +13,7 @@ use uuid::Uuid;
 use crate::Controlling;
 use crate::decision::Refusal;
 use crate::procedures::adhoc_members::{Checked, Proposal};
+use crate::procedures::calls::urgency;
 use crate::procedures::{Request, adhoc_alert, adhoc_cancellation, alert};
 use crate::repository::{self, Scope, Stamp};
 
@@ -46,23 +47,12 @@ pub async fn handle(
     let Some(sender) = info.calling_user_id.clone() else {
         return Ok(SipResponse::new(400).because("mcptt-info has no mcptt-calling-user-id"));
     };
-    let request = Request {
-        id: Uuid::now_v7(),
-        profile: directory.user(&sender).await?,
-        is_from_partner: directory.partner_of(&sender).is_some(),
-        sender,
-        has_icsi: feature::accepts_icsi(accept_contact.iter().map(String::as_str)),
-        info,
-        location,
-    };
+    let request = Request::new(directory, sender, accept_contact.iter().map(String::as_str), info, location).await?;
     let (stamp, everything, info) = (Some(Stamp { key, received_at }), Scope::Everything, &request.info);
     let changes_criteria = Exchange::of(info) == Some(Exchange::ChangeCriteria);
     let outcome = match (info.requested_group(), info.adhoc_alert_ind) {
         (_, Some(true)) if !changes_criteria => {
-            // Every repeat of the request names the same group.
-            let id: GroupId =
-                format!("sip:adhoc-{}@{}", key.simple(), directory.service.domain.as_deref().unwrap_or_default())
-                    .parse()?;
+            let id = adhoc_id(directory, key)?;
             let checked = check_criteria(service, directory, &request, &request.sender, received_at).await?;
             service
                 .transact(directory, &id, everything, stamp, |group| adhoc_alert::raise(group, &request, &checked))
@@ -84,6 +74,11 @@ pub async fn handle(
                 .transact(directory, &id, everything, stamp, |group| adhoc_cancellation::cancel(group, &request))
                 .await?
         }
+        (Some(id), None) if info.alert_ind.is_none() && info.ends_urgency() => {
+            service
+                .transact(directory, &id, Scope::Call, stamp, |group| urgency::end_by_message(group, &request))
+                .await?
+        }
         (Some(_), None) if info.alert_ind.is_none() => {
             return Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind"));
         }
@@ -92,10 +87,19 @@ pub async fn handle(
             service.transact(directory, &id, scope, stamp, |group| alert::handle(group, &request)).await?
         }
     };
-    if let Err(Refusal::Criteria(cause)) = &outcome {
-        tracing::warn!(user = %request.sender, cause, "an adhoc alert is refused, because its criteria cannot be evaluated");
-    }
+    log_criteria(&request.sender, &outcome);
     respond(directory, outcome)
+}
+
+/// The ID for a new adhoc group. Every repeat of a request gives the same.
+pub fn adhoc_id(directory: &View, key: Uuid) -> Result<GroupId> {
+    Ok(format!("sip:adhoc-{}@{}", key.simple(), directory.service.domain.as_deref().unwrap_or_default()).parse()?)
+}
+
+pub fn log_criteria(user: &McpttId, outcome: &Result<(), Refusal>) {
+    if let Err(Refusal::Criteria(cause)) = outcome {
+        tracing::warn!(%user, cause, "a request is refused, because its criteria cannot be evaluated");
+    }
 }
 
 /// `near:` needs to know where the originator is: from the request if it is theirs, or else from their last report.

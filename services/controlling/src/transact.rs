@@ -14,6 +14,7 @@ use tocsin_store::outbox::Plan;
 use tokio::sync::RwLock;
 use tracing::Instrument;
 
+use crate::calls::dispatch::{self, Dispatch};
 use crate::decision::{Decision, Refusal};
 use crate::group::{Adhoc, Group};
 use crate::letters::letters;
@@ -57,7 +58,7 @@ impl Controlling {
     ) -> Result<Result<(), Refusal>> {
         let _turn = self.turns.of(id).write().await;
         loop {
-            let loaded = repository::load(&self.pool, directory, id, scope, stamp).await?;
+            let mut loaded = repository::load(&self.pool, directory, id, scope, stamp).await?;
             if loaded.is_repeat {
                 return Ok(Ok(()));
             }
@@ -68,7 +69,14 @@ impl Controlling {
                 !stamp.is_some_and(is_overtaken),
                 "the request is stale, and a later one has been accepted"
             );
-            let decision = match procedure(&loaded.group) {
+            let mut outcome = procedure(&loaded.group);
+            if let Ok(Decision { talk: Some(talk), .. }) = &mut outcome
+                && !dispatch::provide_ports(self, talk).await
+            {
+                loaded.group.has_ports = false;
+                outcome = procedure(&loaded.group);
+            }
+            let decision = match outcome {
                 Ok(decision) => decision,
                 Err(refusal) => return Ok(Err(refusal)),
             };
@@ -77,6 +85,11 @@ impl Controlling {
                 return Ok(Ok(()));
             }
             let plan = Plan::new(&loaded.outbox, letters(directory, &decision, self.retry_for)?);
+            let call = decision
+                .talk
+                .as_ref()
+                .map(|_| Dispatch::new(directory, &loaded.group, &decision, loaded.version + 1))
+                .transpose()?;
             let leased_at = SystemTime::now();
             if loaded.commit(&self.pool, &decision, &plan, checked_with, stamp).await? {
                 self.record(&loaded.group, &decision);
@@ -85,6 +98,7 @@ impl Controlling {
                 let follow_up = FollowUp {
                     group: id.clone(),
                     plan,
+                    call,
                     leased_at,
                     has_new_criteria: epoch(loaded.group.adhoc.as_ref()) != epoch(decision.adhoc_after(&loaded.group)),
                     has_new_member: decision.affiliated.is_some(),
@@ -115,8 +129,15 @@ impl Controlling {
             tracing::info!(group = %group.id, %originator, %by, "alert cancelled");
             self.changes.add(1, &[KeyValue::new("change", "cancelled")]);
         }
-        if let Some(by) = &decision.emergency_ended_by {
-            tracing::info!(group = %group.id, %by, "emergency ended");
+        if let Some((in_progress, by)) = &decision.emergency {
+            tracing::info!(group = %group.id, %by, "emergency {}", if *in_progress { "begun" } else { "ended" });
+        }
+        match (&group.talk.session, decision.talk.as_ref().map(|talk| &talk.session)) {
+            (None, Some(Some(session))) => {
+                tracing::info!(group = %group.id, initiator = %session.initiator, "call begun")
+            }
+            (Some(_), Some(None)) => tracing::info!(group = %group.id, "call released"),
+            _ => {}
         }
     }
 }
@@ -125,6 +146,7 @@ impl Controlling {
 struct FollowUp {
     group: GroupId,
     plan: Plan,
+    call: Option<Dispatch>,
     leased_at: SystemTime,
     has_new_criteria: bool,
     has_new_member: bool,
@@ -145,6 +167,9 @@ impl FollowUp {
             }
             if self.has_new_member {
                 let _ = service.bus.publish(&Affiliated(self.group.clone())).await;
+            }
+            if let Some(call) = self.call {
+                call.run(&service).await;
             }
             if self.has_late_member {
                 let _ = tocsin_store::within_deadline(service.refresh(&self.group)).await;

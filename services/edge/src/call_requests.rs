@@ -68,8 +68,12 @@ pub async fn send_all(edge: Arc<Edge>, SendRequests(requests): SendRequests) {
                 }
             };
             let response = run(&running, request, on_provisional).await;
-            // It counts as running until its outcome is stored, or it would be sent again.
+            // It counts as running until a while after its outcome is stored, or it would be sent again.
             let _ = report(response).await;
+            tokio::spawn(async move {
+                sleep(Duration::from_secs(2)).await;
+                drop(running);
+            });
         };
         edge.process.spawn(work.in_current_span());
     }

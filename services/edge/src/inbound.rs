@@ -78,7 +78,6 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder) 
     if let Some(onward) = reply.forward.take() {
         reply = call_requests::forward(edge, event, *onward).await;
     }
-    reply.tag.iter().for_each(|tag| responder.set_tag(tag));
     if let Some(contact) = reply.contact.take() {
         let contact = convert::contact(&contact, &responder.local_address(), Some(responder.transport()));
         reply = reply.with_header("Contact", contact).with_header("Allow", ALLOWED.join(", "));

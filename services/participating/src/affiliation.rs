@@ -1,12 +1,16 @@
 //! Implicit affiliation, as it counts towards N2 (TS 24.379 9.2.2.2.11 to 9.2.2.2.14).
 
-use tocsin_mcptt::{GroupId, McpttId};
-use tocsin_store::Pool;
-use tocsin_store::directory::Profile;
+use anyhow::Result;
+use tocsin_bus::{Affiliated, SipResponse};
+use tocsin_mcptt::{GroupId, McpttId, Warning};
+use tocsin_store::directory::{Profile, View};
+use tocsin_store::{Pool, within_deadline};
 use uuid::Uuid;
 
+use crate::Participating;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+enum Standing {
     Affiliated,
     /// The controlling function's answer will decide.
     Affiliating,
@@ -14,10 +18,54 @@ pub enum Standing {
     TooMany,
 }
 
+/// Passes a request on, and affiliates its sender to the group if it is accepted. A user at N2 gets 486/102 instead.
+pub async fn implicitly(
+    service: &Participating,
+    directory: &View,
+    user: &Profile,
+    group: &GroupId,
+    key: Uuid,
+    passing: impl Future<Output = Result<SipResponse>>,
+) -> Result<SipResponse> {
+    let definition = within_deadline(directory.group(group)).await?;
+    let standing = match &definition {
+        Some(definition) if definition.affiliates(&user.id) => Standing::Affiliated,
+        _ => within_deadline(begin(&service.pool, user, group, key)).await?,
+    };
+    let response = match standing {
+        Standing::Affiliated => return passing.await,
+        Standing::TooMany => return Ok(Warning::TooManyAffiliations.into()),
+        Standing::Affiliating => passing.await,
+    };
+    // An INVITE that is on its way to a partner is settled with its response.
+    if response.as_ref().is_ok_and(|response| response.forward.is_some()) {
+        return response;
+    }
+    // A user may cancel on a group without being its member.
+    let is_eligible = definition.is_none_or(|definition| definition.members.contains(&user.id));
+    conclude(
+        service,
+        &user.id,
+        group,
+        key,
+        is_eligible && response.as_ref().is_ok_and(|response| response.status < 300),
+    )
+    .await;
+    response
+}
+
+pub async fn conclude(service: &Participating, user: &McpttId, group: &GroupId, key: Uuid, is_accepted: bool) {
+    match within_deadline(settle(&service.pool, user, group, key, is_accepted)).await {
+        Ok(()) if is_accepted => drop(service.bus.publish(&Affiliated(group.clone())).await),
+        Ok(()) => {}
+        Err(error) => tracing::warn!(%error, %user, %group, "an implicit affiliation is left to expire"),
+    }
+}
+
 /// 9.2.2.2.11 and 9.2.2.2.12. Should this replica die before it settles the affiliation, that expires.
 ///
 /// Two requests at the same instant can both take the last place, which 12.1.2.1 note 4 allows in an emergency.
-pub async fn begin(pool: &Pool, user: &Profile, group: &GroupId, request: Uuid) -> sqlx::Result<Standing> {
+async fn begin(pool: &Pool, user: &Profile, group: &GroupId, request: Uuid) -> sqlx::Result<Standing> {
     let (is_affiliated, has_room): (bool, bool) = sqlx::query_as(
         "WITH held AS (
              SELECT group_id, true AS is_complete FROM group_members WHERE user_id = $1 AND affiliated
@@ -49,13 +97,7 @@ pub async fn begin(pool: &Pool, user: &Profile, group: &GroupId, request: Uuid) 
 }
 
 /// Completes the affiliation (9.2.2.2.13), or undoes it (9.2.2.2.14) unless another request has taken it over.
-pub async fn settle(
-    pool: &Pool,
-    user: &McpttId,
-    group: &GroupId,
-    request: Uuid,
-    is_accepted: bool,
-) -> sqlx::Result<()> {
+async fn settle(pool: &Pool, user: &McpttId, group: &GroupId, request: Uuid, is_accepted: bool) -> sqlx::Result<()> {
     let query = if is_accepted {
         sqlx::query(
             "INSERT INTO user_affiliations (user_id, group_id) VALUES ($1, $2)

@@ -1,18 +1,13 @@
 //! A served client raises or cancels an emergency alert (TS 24.379 12.1.2.1, 12.1A.2.1).
 
-use std::time::Duration;
-
 use anyhow::Result;
-use tocsin_bus::{Affiliated, EmergencyNotification, Part, Recipient, SendMessage, SipResponse, Template};
+use tocsin_bus::{EmergencyNotification, Part, Recipient, SendMessage, SipResponse, Template};
 use tocsin_mcptt::{Exchange, GroupId, Info, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
-use crate::affiliation::{self, Standing};
-use crate::{Participating, partners};
-
-/// Longer than the controlling function works on a request, and shorter than the edge waits.
-const ANSWER_WITHIN: Duration = Duration::from_secs(4);
+use crate::requests::ANSWER_WITHIN;
+use crate::{Participating, affiliation, partners};
 
 /// Steps 8 and 9: the client's body, with nothing in it that this function cannot vouch for.
 pub fn vouched_for(mut info: Info, sender: &Profile) -> Info {
@@ -34,36 +29,14 @@ pub async fn pass_on(
     request: &EmergencyNotification,
 ) -> Result<SipResponse> {
     let Some(group) = request.info.requested_group() else { return Ok(no_group()) };
-    let definition = within_deadline(directory.group(&group)).await?;
-
-    // Step 3.
-    let standing = match &definition {
-        Some(definition) if definition.affiliates(&sender.id) => Standing::Affiliated,
-        _ => within_deadline(affiliation::begin(&service.pool, sender, &group, request.key)).await?,
-    };
-    // Step 4.
-    if standing == Standing::TooMany {
-        return Ok(Warning::TooManyAffiliations.into());
-    }
-
-    let response = match definition {
-        Some(_) => to_ours(service, request).await,
-        None => to_owner(service, directory, &group, request).await,
-    };
-
-    // The response goes back with the controlling function's asserted identity, and settles the affiliation.
-    if standing == Standing::Affiliating {
-        // A user may cancel on a group without being its member.
-        let is_eligible = definition.is_none_or(|definition| definition.members.contains(&sender.id));
-        let is_accepted = is_eligible && response.as_ref().is_ok_and(SipResponse::is_success);
-        let settling = affiliation::settle(&service.pool, &sender.id, &group, request.key, is_accepted);
-        if let Err(error) = within_deadline(settling).await {
-            tracing::warn!(%error, user = %sender.id, %group, "an implicit affiliation is left to expire");
-        } else if is_accepted {
-            let _ = service.bus.publish(&Affiliated(group)).await;
+    let passing = async {
+        match within_deadline(directory.group(&group)).await? {
+            Some(_) => to_ours(service, request).await,
+            None => to_owner(service, directory, &group, request).await,
         }
-    }
-    response
+    };
+    // Steps 3 and 4. The response goes back with the controlling function's asserted identity.
+    affiliation::implicitly(service, directory, sender, &group, request.key, passing).await
 }
 
 /// 12.1A.2.1. Nobody affiliates to an adhoc group, and a new one is always ours.

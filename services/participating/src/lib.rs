@@ -1,10 +1,12 @@
 //! The participating MCPTT function: who a sender is, how many groups they may join, and the way to each client.
 
 mod affiliation;
+mod calls;
 mod emergency;
 mod location;
 mod partners;
 mod registration;
+mod relay;
 mod requests;
 mod terminating;
 
@@ -44,13 +46,18 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, requests::answer).await?;
     bus.serve(&service, terminating::deliver).await?;
     bus.serve(&service, location::locate).await?;
+    bus.serve(&service, calls::invite_users).await?;
+    bus.serve(&service, relay::on_forwarded).await?;
     bus.serve(&service, location::take_reports).await?;
     process.spawn_loop(async move {
         loop {
             tokio::time::sleep(Duration::from_secs(60)).await;
             // Expired rows are ignored anyway, so a failure here only puts off their removal.
-            let _ =
-                (affiliation::remove_expired(&service.pool).await, registration::remove_expired(&service.pool).await);
+            let _ = (
+                affiliation::remove_expired(&service.pool).await,
+                registration::remove_expired(&service.pool).await,
+                relay::remove_expired(&service.pool).await,
+            );
         }
     });
     Ok(())

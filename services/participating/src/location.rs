@@ -64,6 +64,11 @@ pub async fn pass_on(service: &Participating, readings: Vec<Reading>) -> Vec<Sip
     readings.into_iter().map(|reading| reading.map_or_else(|own| *own, |_| answer.clone())).collect()
 }
 
+/// Takes the position beside an alert or a call, which does not wait for it.
+pub async fn note(service: &Participating, user: &McpttId, fix: Fix) {
+    let _ = service.bus.publish(&Located(vec![(user.clone(), fix)])).await;
+}
+
 /// Tells a client that has just bound when to report (13.2.2).
 pub fn configure(service: &Arc<Participating>, user: &McpttId) {
     if service.triggers != Triggers::default() {

@@ -1,16 +1,13 @@
 //! Requests from a partner's controlling function.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use tocsin_bus::{Determine, Part, SipRequest, SipResponse, StopDetermining, Template};
 use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Location};
 use tocsin_store::directory::{Partner, View};
 use tocsin_store::within_deadline;
 
-use crate::{Participating, terminating};
-
-const ANSWER_WITHIN: Duration = Duration::from_secs(4);
+use crate::requests::ANSWER_WITHIN;
+use crate::{Participating, relay, terminating};
 
 pub async fn answer(
     service: &Participating,
@@ -20,16 +17,22 @@ pub async fn answer(
     bodies: Bodies,
 ) -> Result<SipResponse> {
     let location = bodies.location_to_copy().unwrap_or_default();
-    let Some(info) = bodies.info else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
+    let Some(info) = bodies.info.clone() else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
     let exchange = Exchange::of(&info).filter(|exchange| *exchange != Exchange::ChangeCriteria);
     let group = if exchange.is_some() { info.requested_group() } else { info.calling_group_id.clone() };
     // It may name any originator, but only on its own groups. A group alert's receipt names no group.
     let is_its_own = match &group {
         Some(group) => owns(directory, partner, group).await?,
-        None => exchange.is_none() && info.is_receipt(),
+        None => exchange.is_none() && info.is_receipt() && request.method == "MESSAGE",
     };
     if !is_its_own {
         return Ok(SipResponse::new(403).because(format_args!("the request names no group of {}", partner.domain)));
+    }
+    if request.method == "INVITE" {
+        return match info.requested_user() {
+            Some(user) => within_deadline(relay::to_client(service, directory, partner, request, &bodies, &user)).await,
+            None => Ok(no_user()),
+        };
     }
     let partner_domain = partner.domain.clone();
     Ok(match exchange.zip(group) {
@@ -46,8 +49,12 @@ pub async fn answer(
             service.bus.request(&StopDetermining { partner: partner_domain, group }, ANSWER_WITHIN).await?
         }
         Some(_) => SipResponse::new(400).because("a list of users goes to the controlling function"),
-        None => relay(service, partner, request, &info, location.as_ref()).await?,
+        None => pass_on(service, partner, request, &info, location.as_ref()).await?,
     })
+}
+
+fn no_user() -> SipResponse {
+    SipResponse::new(400).because("mcptt-info names no user in mcptt-request-uri")
 }
 
 async fn owns(directory: &View, partner: &Partner, group: &GroupId) -> Result<bool> {
@@ -57,7 +64,7 @@ async fn owns(directory: &View, partner: &Partner, group: &GroupId) -> Result<bo
 /// A notification or a receipt for one of our users (12.1.2.2, 12.1.2.3, 12.1A.2.2, 12.1A.2.3).
 ///
 /// The client's own answer goes back, so the duty to try again stays with the partner.
-async fn relay(
+async fn pass_on(
     service: &Participating,
     partner: &Partner,
     request: &SipRequest,
@@ -65,9 +72,7 @@ async fn relay(
     location: Option<&Location>,
 ) -> Result<SipResponse> {
     // Step 2.
-    let Some(user) = info.requested_user() else {
-        return Ok(SipResponse::new(400).because("mcptt-info names no user in mcptt-request-uri"));
-    };
+    let Some(user) = info.requested_user() else { return Ok(no_user()) };
     // Step 4.
     let parts = [Part::from(info)].into_iter().chain(location.map(Part::from));
     let template = Template::new(&partner.controlling, parts.collect())

@@ -80,13 +80,13 @@ async fn store(
     .await
 }
 
-/// The live contacts of each identity that has any.
+/// The live contacts of each identity that has any, the freshest first.
 pub async fn contacts<'a>(
     pool: &Pool,
     identities: impl Iterator<Item = &'a PublicIdentity>,
 ) -> sqlx::Result<HashMap<PublicIdentity, Vec<String>>> {
     let rows: Vec<(String, Vec<String>)> = sqlx::query_as(
-        "SELECT public_identity, array_agg(contact) FROM registrations
+        "SELECT public_identity, array_agg(contact ORDER BY expires_at DESC) FROM registrations
          WHERE public_identity = ANY(string_to_array($1, ' ')) AND expires_at > now() GROUP BY public_identity",
     )
     .bind(joined(identities))

@@ -1,14 +1,18 @@
 //! Tells SIP requests apart, and finds out who sent them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
-use tocsin_bus::{EmergencyNotification, Located, SipRequest, SipResponse, ToParticipating};
+use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
 use tocsin_mcptt::{Bodies, Exchange, Fix, Location, PublicIdentity, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
-use crate::{Participating, emergency, location, partners, registration};
+use crate::{Participating, calls, emergency, location, partners, registration, relay};
+
+/// Longer than another service works on a request, and shorter than the edge waits.
+pub const ANSWER_WITHIN: Duration = Duration::from_secs(4);
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
     // TS 24.379 12.1.2.1 step 1.
@@ -21,22 +25,35 @@ pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToPar
 async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<SipResponse> {
     let directory = within_deadline(service.directory.view()).await?;
     // Within a dialog, its identifiers say who the sender is.
-    let is_in_dialog = request.method == "CANCEL" || request.within.as_ref().is_some_and(|within| !within.is_initial);
+    if let Some(within) = request.in_dialog() {
+        return match within_deadline(relay::within_dialog(service, &directory, request, within)).await? {
+            Some(response) => Ok(response),
+            None => to_controlling(service, request).await,
+        };
+    }
     let claimed = if request.method == "REGISTER" { request.to.as_slice() } else { &request.asserted };
-    if !is_in_dialog && !directory.may_assert(request.source, claimed) {
+    if !directory.may_assert(request.source, claimed) {
         return Ok(SipResponse::new(403).because("a partner may assert only its own identities"));
     }
     if request.method == "REGISTER" {
         return within_deadline(registration::register(service, &directory, request)).await;
     }
-    if let Some(refusal) = misdirected(&directory, request.uri.as_ref()) {
+    let rejoins = request.method == "INVITE" && request.session().or(relay::named(request)).is_some();
+    if rejoins && directory.partner_asserted(&request.asserted, |partner| &partner.participating).is_some() {
+        return to_controlling(service, request).await;
+    }
+    if let Some(refusal) = misdirected(&directory, request.uri.as_ref()).filter(|_| !rejoins) {
         return Ok(refusal);
     }
     let bodies = match request.bodies() {
         Ok(bodies) => bodies,
         Err(error) => return Ok(error.into()),
     };
-    if bodies.info.is_none() && bodies.location.is_none() && bodies.location_error.is_none() {
+    if request.method != "INVITE"
+        && bodies.info.is_none()
+        && bodies.location.is_none()
+        && bodies.location_error.is_none()
+    {
         return Ok(SipResponse::nothing_usable("there is no mcptt-info or location body"));
     }
     if let Some(partner) = directory.partner_asserted(&request.asserted, |partner| &partner.controlling) {
@@ -44,9 +61,16 @@ async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<Sip
     }
     // Step 2. What the body says about its sender never counts.
     match within_deadline(directory.bound_user(&request.asserted)).await? {
+        Some(sender) if request.method == "INVITE" => {
+            calls::originate(service, &directory, &sender, request, bodies).await
+        }
         Some(sender) => from_client(service, &directory, request, &sender, bodies).await,
         None => Ok(Warning::UserUnknown.into()),
     }
+}
+
+async fn to_controlling(service: &Participating, request: &SipRequest) -> Result<SipResponse> {
+    Ok(service.bus.request(&ToControlling(request.clone()), ANSWER_WITHIN).await?)
 }
 
 /// The answer to a request that is not for this function.
@@ -69,7 +93,7 @@ async fn from_client(
         return Ok(SipResponse::new(403).because("only a controlling function sends receipts or asks for users"));
     }
     let is_adhoc = exchange.is_some() || info.adhoc_alert_ind.is_some();
-    if !is_adhoc && info.alert_ind.is_none() {
+    if !is_adhoc && info.alert_ind.is_none() && !info.ends_urgency() {
         return match (bodies.location, bodies.location_error) {
             (Some(report), _) => {
                 Ok(location::pass_on(service, vec![location::position(sender, &report, request.received_at)])
@@ -84,9 +108,7 @@ async fn from_client(
         |error: &_| tracing::warn!(user = %sender.id, %error, "an alert goes out without its unreadable location");
     let location = bodies.location_to_copy().inspect_err(log).unwrap_or_default();
     if let Some(position) = location.as_ref().and_then(Location::position) {
-        // The alert does not wait for this.
-        let _ =
-            service.bus.publish(&Located(vec![(sender.id.clone(), Fix { position, at: request.received_at })])).await;
+        location::note(service, &sender.id, Fix { position, at: request.received_at }).await;
     }
     let notification = EmergencyNotification::new(request, emergency::vouched_for(info, sender), location);
     match is_adhoc {

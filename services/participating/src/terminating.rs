@@ -42,7 +42,7 @@ pub async fn send(service: &Participating, user: &McpttId, template: Template) -
 }
 
 /// Step 2. A user without a binding is left out, and so stays unreached, as after the 404 of step 3.
-async fn recipients(service: &Participating, members: &[(Slot, McpttId)]) -> Result<Vec<Recipient>> {
+pub async fn recipients(service: &Participating, members: &[(Slot, McpttId)]) -> Result<Vec<Recipient>> {
     let ids: Vec<&McpttId> = members.iter().map(|(_, user)| user).collect();
     let profiles = service.directory.view().await?.users(&ids).await?;
     let bound = members.iter().zip(profiles).filter_map(|((slot, user), profile)| {

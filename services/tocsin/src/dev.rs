@@ -54,6 +54,7 @@ impl Stack {
         let postgres = Postgres::start(folder.path(), None)?;
         let nats = Nats::start(folder.path(), None)?;
         (settings.database_url, settings.nats_url) = (Some(postgres.url()), nats.url());
+        settings.media_address.get_or_insert_with(|| "127.0.0.1".into());
         let settings_file = write_settings(folder.path(), &postgres, &nats)?;
 
         let mut connection = tocsin_store::connect_once(&settings).await?;

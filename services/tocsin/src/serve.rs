@@ -23,6 +23,8 @@ pub enum Role {
     Controlling,
     /// Positions, and who meets an adhoc group's criteria
     Determination,
+    /// Floor control and the relay of speech
+    Media,
 }
 
 /// The roles of this process.
@@ -67,6 +69,7 @@ impl Services {
                 Role::Edge => sip = Some(tocsin_edge::start(settings, &process, &bus).await?),
                 Role::Participating => tocsin_participating::start(settings, &process, &bus, &directory()?).await?,
                 Role::Determination => tocsin_determination::start(settings, &process, &bus, &directory()?).await?,
+                Role::Media => tocsin_media::start(settings, &bus).await?,
                 Role::Controlling => tocsin_controlling::start(settings, &process, &bus, &directory()?).await?,
             }
         }

@@ -124,6 +124,11 @@ impl SipRequest {
         values(&self.headers, name)
     }
 
+    /// The dialog that the request belongs to, unless it is an INVITE that makes one.
+    pub fn in_dialog(&self) -> Option<&Within> {
+        self.within.as_ref().filter(|within| !within.is_initial || self.method != "INVITE")
+    }
+
     /// Whether the request is for a session identity, and for which.
     pub fn session(&self) -> Option<Uuid> {
         self.uri.as_ref()?.user().strip_prefix(crate::SESSION_PREFIX)?.parse().ok()
@@ -192,9 +197,6 @@ pub struct SipResponse {
     /// Our Contact, in a response that we send.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub contact: Option<Contact>,
-    /// Our To tag, if it is not the one that the edge chose.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub tag: Option<String>,
     /// The dialog, in a response to an INVITE that we sent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub within: Option<Box<Within>>,

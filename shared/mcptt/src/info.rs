@@ -261,6 +261,11 @@ impl Info {
         self.emergency_ind.max(self.adhoc_emergency_ind)
     }
 
+    /// Whether this asks to end a group's emergency or imminent peril.
+    pub fn ends_urgency(&self) -> bool {
+        [self.emergency_ind, self.imminentperil_ind].contains(&Some(false))
+    }
+
     /// Whether `<session-type>` is this.
     pub fn is_session(&self, wanted: &str) -> bool {
         self.session_type.as_ref().is_some_and(|given| given.eq_ignore_ascii_case(wanted))

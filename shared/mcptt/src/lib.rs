@@ -2,6 +2,7 @@
 
 mod adhoc;
 pub mod body;
+mod call;
 pub mod criteria;
 pub mod feature;
 pub mod floor;
@@ -12,12 +13,12 @@ mod permission;
 mod position;
 pub mod resource_list;
 pub mod sdp;
-mod urgency;
 mod warning;
 pub mod xml;
 
 pub use adhoc::Exchange;
 pub use body::{Bodies, BodyError};
+pub use call::{CallKind, Urgency};
 pub use criteria::Criteria;
 pub use identity::{ClientId, GroupId, McpttId, PublicIdentity, Uri, UriError};
 pub use info::Info;
@@ -25,5 +26,4 @@ pub use location::Location;
 pub use permission::{GroupPermission, Permission};
 pub use position::{Fix, Position};
 pub use resource_list::ResourceList;
-pub use urgency::Urgency;
 pub use warning::Warning;

@@ -1,10 +1,11 @@
 //! A request to cancel an adhoc group emergency alert (TS 24.379 12.1A.3.2).
 
+use std::collections::BTreeMap;
 use tocsin_mcptt::{Info, Warning};
 
 use super::{Request, adhoc_members, authorisation, notices};
 use crate::decision::{Decision, Notice, Refusal, Topic};
-use crate::group::{Group, union};
+use crate::group::{Adhoc, Group, union};
 
 /// Step 1, the 500 under overload, falls to the caller.
 pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
@@ -24,7 +25,7 @@ pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         notices::adhoc_receipt(group, request, Info::new().adhoc_alert_ind(false)).on(Topic::Alert(originator.clone()));
     let Some((adhoc, alert)) = standing else {
         // The members have heard that it is over. Only its sender missed the answer.
-        let was_adhoc = group.has_had_alerts && group.definition.is_none();
+        let was_adhoc = group.has_had_alerts;
         return if was_adhoc {
             Ok(Decision::accept().notify(Notice { topics: Vec::new(), ..receipt }))
         } else {
@@ -38,11 +39,14 @@ pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         (request.info.originated_by.is_some() || *originator != request.sender).then(|| originator.clone());
     let members = union(&alert.recipients, [originator]);
     // Step 4a.
-    Ok(adhoc_members::stop_determining(group, adhoc)
+    let decision = adhoc_members::stop_determining(group, adhoc)
         // Steps 4b and 4c.
         .clear_alert(originator, &request.sender)
         .notify(Notice::new(members, info).on(Topic::Alert(originator.clone())))
-        .notify(receipt)
-        // Step 4h.
-        .forget_group())
+        .notify(receipt);
+    // Step 4h. A call keeps the group, and the members that it has now.
+    Ok(match group.talk.session {
+        Some(_) => decision.save_group(Adhoc { criteria: None, partners: BTreeMap::new(), ..adhoc.clone() }),
+        None => decision.forget_group(),
+    })
 }

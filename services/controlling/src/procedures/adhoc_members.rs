@@ -2,8 +2,9 @@
 
 use tocsin_mcptt::{Criteria, Exchange, Fix, Info, McpttId, Warning};
 
+use super::calls::Draft;
 use super::notices;
-use crate::decision::{Decision, Notice, Query, Refusal, Topic};
+use crate::decision::{Decision, GroupChange, Notice, Query, Refusal, Topic};
 use crate::group::{Adhoc, Alert, Group, PartnerShare, difference, union};
 
 /// A partner that has sent no list for its last question is asked again after this many microseconds.
@@ -11,7 +12,12 @@ const ASK_AGAIN_AFTER: i64 = 10_000_000;
 
 /// Acts on whatever has changed: the matches, the originator's position, the partners, or the time.
 pub fn refresh(group: &Group, adhoc: &Adhoc) -> Decision {
-    update(group, adhoc.clone(), group.adhoc_alert().cloned())
+    let mut draft = Draft::new(group, Decision::accept());
+    draft.pass_time();
+    match draft.decision.adhoc {
+        Some(GroupChange::Forget) => draft.finish(),
+        _ => update_with(draft, adhoc.clone(), group.adhoc_alert().cloned()),
+    }
 }
 
 /// Criteria that name only what exists, and what is known of where their originator is.
@@ -81,24 +87,49 @@ pub fn take_refusal(group: &Group, partner: &str, asked: &str) -> Decision {
 
 /// Saves the group and its alert as they now are, asks the partners what they have yet to be asked, and tells
 /// those who join or leave.
-pub fn update(group: &Group, mut adhoc: Adhoc, alert: Option<Alert>) -> Decision {
-    let mut decision = ask_partners(group, &mut adhoc);
+pub fn update(group: &Group, adhoc: Adhoc, alert: Option<Alert>) -> Decision {
+    update_with(Draft::new(group, Decision::accept()), adhoc, alert)
+}
+
+/// The same, for a decision that has begun.
+pub fn update_with(mut draft: Draft, mut adhoc: Adhoc, alert: Option<Alert>) -> Decision {
+    let group = draft.group;
+    draft.decision.queries = ask_partners(group, &mut adhoc).queries;
     // Until new criteria have been evaluated, the matches of the old ones stand.
     let local = group.matches.iter().flat_map(|matches| &matches.members);
     let mut members = union(local, adhoc.partners.values().flat_map(|share| &share.members));
     members.retain(|member| *member != adhoc.originator);
     adhoc.revision = group.matches.as_ref().map_or(0, |matches| matches.revision);
-    if let Some(mut alert) = alert {
-        let withdrawal = notices::notification(group, &alert.originator).adhoc_alert_ind(false);
-        decision = decision.notify(notices::alert(&alert, difference(&members, &alert.recipients))).notify(
-            Notice::new(difference(&alert.recipients, &members), withdrawal).on(Topic::Alert(alert.originator.clone())),
-        );
-        alert.recipients = members;
-        if group.adhoc_alert() != Some(&alert) {
-            decision = decision.save(alert);
+    if adhoc.criteria.is_some() {
+        draft.follow(&members, None);
+        // Once everyone has answered, a caller need not wait for more.
+        let is_evaluated =
+            group.matches.as_ref().is_some_and(|matches| matches.revision > 0 && matches.epoch == adhoc.epoch);
+        if let Some(session) = draft
+            .talk
+            .session
+            .as_mut()
+            .filter(|_| is_evaluated && adhoc.partners.values().all(|share| share.accepts.is_some()))
+        {
+            session.determine_until = None;
         }
     }
-    if group.adhoc.as_ref() == Some(&adhoc) { decision } else { decision.save_group(adhoc) }
+    if let Some(mut alert) = alert {
+        let withdrawal = notices::notification(group, &alert.originator).adhoc_alert_ind(false);
+        let withdrawal =
+            Notice::new(difference(&alert.recipients, &members), withdrawal).on(Topic::Alert(alert.originator.clone()));
+        draft.decide(|decision| {
+            decision.notify(notices::alert(&alert, difference(&members, &alert.recipients))).notify(withdrawal)
+        });
+        alert.recipients = members;
+        if group.adhoc_alert() != Some(&alert) {
+            draft.decide(|decision| decision.save(alert));
+        }
+    }
+    if group.adhoc.as_ref() != Some(&adhoc) {
+        draft.decide(|decision| decision.save_group(adhoc));
+    }
+    draft.finish()
 }
 
 fn ask_partners(group: &Group, adhoc: &mut Adhoc) -> Decision {

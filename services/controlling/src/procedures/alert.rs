@@ -1,6 +1,6 @@
 //! A request for emergency notification (TS 24.379 12.1.3.1).
 
-use tocsin_mcptt::{Info, Warning};
+use tocsin_mcptt::{Info, McpttId, Warning};
 
 use super::{Request, authorisation, cancellation, notices};
 use crate::decision::{Decision, Refusal, Topic};
@@ -35,7 +35,19 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         decision = decision.affiliate(sender);
     }
 
-    // A user who alerts again still has one alert, and everyone is told where they are now.
+    let (alert, others) = raised(group, request);
+    Ok(decision
+        // Step 4b ii.
+        .notify(notices::alert(&alert, others))
+        // Step 4b iii D.
+        .save(alert)
+        // Steps 4b v and vi.
+        .notify(notices::receipt(request, Info::new().alert_ind(true)).on(Topic::Alert(sender.clone()))))
+}
+
+/// The sender's alert, and the other affiliated members. A user who alerts again still has one alert.
+pub fn raised(group: &Group, request: &Request) -> (Alert, Vec<McpttId>) {
+    let sender = &request.sender;
     let earlier = group.alert_of(sender);
     let mut others = group.affiliated();
     others.retain(|member| member != sender);
@@ -47,11 +59,5 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         recipients: union(&others, earlier.iter().flat_map(|alert| &alert.recipients)),
         former: earlier.map(|alert| difference(&alert.former, &others)).unwrap_or_default(),
     };
-    Ok(decision
-        // Step 4b ii.
-        .notify(notices::alert(&alert, others))
-        // Step 4b iii D.
-        .save(alert)
-        // Steps 4b v and vi.
-        .notify(notices::receipt(request, Info::new().alert_ind(true)).on(Topic::Alert(sender.clone()))))
+    (alert, others)
 }

@@ -5,7 +5,7 @@ use tocsin_store::directory::Group;
 
 use super::Request;
 
-fn has(request: &Request, permission: Permission) -> bool {
+pub fn has(request: &Request, permission: Permission) -> bool {
     request.profile.as_ref().is_some_and(|profile| profile.may(permission))
 }
 
@@ -32,6 +32,11 @@ pub fn may_cancel_alert(request: &Request) -> bool {
 /// 6.3.3.1.13.4.
 pub fn may_cancel_emergency(request: &Request) -> bool {
     has(request, Permission::CancelGroupEmergency)
+}
+
+/// For a call, a partner's participating function has checked its user's profile.
+pub fn may_call(request: &Request, permission: Permission) -> bool {
+    has_or_is_vouched_for(request, permission, &request.sender)
 }
 
 /// 6.3.3.1.13.8.

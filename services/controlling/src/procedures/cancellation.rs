@@ -2,6 +2,7 @@
 
 use tocsin_mcptt::Info;
 
+use super::calls::Draft;
 use super::{Request, authorisation, notices};
 use crate::decision::{Decision, Notice, Refusal, Topic};
 use crate::group::{Group, union};
@@ -33,35 +34,40 @@ pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
     }
 }
 
-/// Steps 1b i to iv.
+/// Steps 1b i to iv: a re-INVITE to each member who has joined the call, and a MESSAGE to the others.
 fn end_emergency_alone(group: &Group, request: &Request) -> Decision {
-    let info = notices::notification(group, &request.sender).emergency_ind(false);
-    Decision::accept().end_emergency(&request.sender).notify(Notice::new(group.affiliated(), info).on(Topic::Emergency))
+    let mut draft = Draft::new(group, Decision::accept());
+    draft.end_urgency(&request.sender, None, false);
+    draft.finish()
 }
 
 /// Steps 2a to 2d.
 fn clear_alert(group: &Group, request: &Request, ends_emergency: bool) -> Decision {
-    let (originator, mut decision) = (request.originator(), Decision::accept());
-    let mut audience = group.affiliated();
-    match group.alert_of(originator) {
-        // Steps 2a and 2b. Whoever was told of the alert is told of its end, even if they have since left.
-        Some(alert) => {
-            decision = decision.clear_alert(originator, &request.sender);
-            audience = union(&audience, alert.recipients.iter().chain(&alert.former).chain([originator]));
-        }
+    let mut draft = Draft::new(group, Decision::accept());
+    match group.alert_of(request.originator()) {
+        // Steps 2a and 2b.
+        Some(alert) => draft.decide(|decision| decision.clear_alert(&alert.originator, &request.sender)),
         // The members have heard that it is over. Only its sender missed the answer.
-        None if !ends_emergency => return decision,
+        None if !ends_emergency => return Decision::accept(),
         None => {}
     }
-    // Step 2c, or step 2d iv.
+    if ends_emergency {
+        // Step 2d.
+        draft.end_urgency(&request.sender, Some(notice(group, request)), false);
+    } else {
+        // Step 2c. Those in the call are told too, or they would show the alert for ever.
+        draft.decide(|decision| decision.notify(notice(group, request)));
+    }
+    draft.finish()
+}
+
+/// That an alert is over. Whoever was told of it is told of its end, even if they have since left.
+pub fn notice(group: &Group, request: &Request) -> Notice {
+    let told = group
+        .alert_of(request.originator())
+        .into_iter()
+        .flat_map(|alert| alert.recipients.iter().chain(&alert.former).chain([&alert.originator]));
     let mut info = notices::notification(group, &request.sender).alert_ind(false);
     info.originated_by.clone_from(&request.info.originated_by);
-    let mut notice = Notice::new(audience, info).on(Topic::Alert(originator.clone()));
-    if ends_emergency {
-        // Steps 2d i, ii and iv E.
-        decision = decision.end_emergency(&request.sender);
-        notice.info.emergency_ind = Some(false);
-        notice = notice.on(Topic::Emergency);
-    }
-    decision.notify(notice)
+    Notice::new(union(&group.affiliated(), told), info).on(Topic::Alert(request.originator().clone()))
 }

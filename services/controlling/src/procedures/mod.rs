@@ -5,6 +5,7 @@ pub mod adhoc_cancellation;
 pub mod adhoc_members;
 pub mod alert;
 mod authorisation;
+pub mod calls;
 pub mod cancellation;
 pub mod correction;
 pub mod late_entry;
@@ -14,14 +15,14 @@ mod tests;
 
 use std::sync::Arc;
 
-use tocsin_mcptt::{Info, Location, McpttId};
-use tocsin_store::directory::Profile;
+use tocsin_mcptt::{Info, Location, McpttId, feature};
+use tocsin_store::directory::{Profile, View};
 use uuid::Uuid;
 
-/// A "SIP MESSAGE request for emergency notification for controlling MCPTT function".
+/// A user's request to the controlling function.
 #[derive(Debug, Clone)]
 pub struct Request {
-    /// The ID for an alert that the request starts.
+    /// The ID for an alert or a call that the request starts.
     pub id: Uuid,
     /// `<mcptt-calling-user-id>`.
     pub sender: McpttId,
@@ -35,6 +36,27 @@ pub struct Request {
 }
 
 impl Request {
+    /// With the sender's profile.
+    pub async fn new<'a>(
+        directory: &View,
+        sender: McpttId,
+        accept_contact: impl IntoIterator<Item = &'a str>,
+        info: Info,
+        location: Option<Location>,
+    ) -> sqlx::Result<Self> {
+        let (has_icsi, is_from_partner) =
+            (feature::accepts_icsi(accept_contact), directory.partner_of(&sender).is_some());
+        Ok(Self {
+            id: Uuid::now_v7(),
+            profile: directory.user(&sender).await?,
+            sender,
+            is_from_partner,
+            has_icsi,
+            info,
+            location,
+        })
+    }
+
     /// Whose alert the request is about.
     pub fn originator(&self) -> &McpttId {
         self.info

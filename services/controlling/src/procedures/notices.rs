@@ -36,7 +36,7 @@ pub fn adhoc_receipt(group: &Group, request: &Request, outcome: Info) -> Notice 
     to_sender(request, outcome.adhoc_alert_ind_rcvd(true).calling_group_id(&group.id))
 }
 
-fn to_sender(request: &Request, mut info: Info) -> Notice {
+pub fn to_sender(request: &Request, mut info: Info) -> Notice {
     info.client_id.clone_from(&request.info.client_id);
     Notice::new(vec![request.sender.clone()], info)
 }

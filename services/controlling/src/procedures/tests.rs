@@ -8,12 +8,13 @@ use uuid::Uuid;
 use super::{Request, alert, correction};
 use crate::decision::{Refusal, Word};
 use crate::group::Group;
+use crate::talk::Talk;
 
-fn id(name: &str) -> McpttId {
+pub fn id(name: &str) -> McpttId {
     format!("sip:{name}@example.org").parse().unwrap()
 }
 
-fn request(allow: &[&str], info: Info) -> Request {
+pub fn request(allow: &[&str], info: Info) -> Request {
     let profile = serde_json::from_value(json!({"id": id("alice"), "allow": allow})).unwrap();
     Request {
         id: Uuid::nil(),
@@ -27,7 +28,7 @@ fn request(allow: &[&str], info: Info) -> Request {
 }
 
 /// alice and bob are affiliated, and alice's alert stands.
-fn crew(in_emergency: bool) -> Group {
+pub fn crew(in_emergency: bool) -> Group {
     let affiliated = vec![id("alice"), id("bob")];
     let document = serde_json::from_value(json!({"id": "sip:crew@example.org", "allow": ["emergency-alert"]})).unwrap();
     let definition = directory::Group { document, members: affiliated.iter().cloned().collect(), affiliated };
@@ -42,6 +43,11 @@ fn crew(in_emergency: bool) -> Group {
         adhoc: None,
         matches: None,
         partners: Vec::new(),
+        service: directory::Service::default(),
+        talk: Talk::default(),
+        emergency_by: None,
+        is_in_use: true,
+        has_ports: true,
     };
     group.alerts =
         alert::handle(&group, &request(&["activate-emergency-alert"], Info::new().alert_ind(true))).unwrap().saved;
@@ -79,7 +85,7 @@ fn the_whole_decision_table_of_a_cancellation() {
         info.emergency_ind = emergency_ind;
         let outcome = alert::handle(&crew(in_emergency), &request(allow, info)).map(|decision| {
             let told = decision.notices.iter().map(|notice| (notice.info.alert_ind, notice.info.emergency_ind));
-            (told.collect::<Vec<_>>(), decision.cleared.is_some(), decision.emergency_ended_by.is_some())
+            (told.collect::<Vec<_>>(), decision.cleared.is_some(), decision.emergency.is_some())
         });
         let expected = match expected {
             Ok(told) => Ok((told.to_vec(), told[0].0 == F, told[0].1 == F)),

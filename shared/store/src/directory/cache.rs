@@ -265,6 +265,17 @@ impl View {
         Ok(())
     }
 
+    /// The group whose keys secure a user's adhoc call: the service's, or else a preconfigured one of the user's.
+    pub async fn preconfigured_group(&self, user: &McpttId) -> sqlx::Result<Option<GroupId>> {
+        if self.service.adhoc_preconfigured_group.is_some() {
+            return Ok(self.service.adhoc_preconfigured_group.clone());
+        }
+        let query = "SELECT min(id) FROM group_members JOIN groups ON id = group_id
+                     WHERE user_id = $1 AND document->'preconfigured_only' = 'true'";
+        let id: Option<String> = sqlx::query_scalar(query).bind(user.as_str()).fetch_one(&self.pool).await?;
+        id.as_deref().map(crate::parsed).transpose()
+    }
+
     /// A group with its members.
     pub async fn group(&self, id: &GroupId) -> sqlx::Result<Option<Arc<Group>>> {
         {

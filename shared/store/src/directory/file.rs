@@ -9,7 +9,7 @@ use serde::de::{DeserializeOwned, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
-use tocsin_mcptt::{McpttId, Uri};
+use tocsin_mcptt::{McpttId, Urgency, Uri};
 
 use super::area::Area;
 use super::model::{Group, GroupDocument, Partner, Profile, Service};
@@ -145,7 +145,9 @@ impl<'a> Fields<'a> {
 /// Spreadsheets and scripts write a limit as `"8"` or `8.0`.
 fn as_meant(key: &str, value: Value) -> Value {
     let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
-    match number.filter(|number| key.contains("max_") && f64::from(*number as u32) == *number) {
+    match number
+        .filter(|number| (key.contains("max_") || key.ends_with("_seconds")) && f64::from(*number as u32) == *number)
+    {
         Some(whole) => (whole as u32).into(),
         None => value,
     }
@@ -182,6 +184,17 @@ fn entries<T>(
 fn service(raw: &RawValue) -> Result<Service, String> {
     let mut service: Service = Fields::of(raw)?.into_entry()?;
     service.domain = service.domain.as_deref().map(domain).transpose()?;
+    for value in
+        [Urgency::Normal, Urgency::ImminentPeril, Urgency::Emergency].map(|urgency| service.resource_priority(urgency))
+    {
+        if !value.split_once('.').is_some_and(|halves| {
+            <[&str; 2]>::from(halves)
+                .iter()
+                .all(|half| !half.is_empty() && half.chars().all(|c| c.is_ascii_alphanumeric() || c == '-'))
+        }) {
+            return Err(format!("{value:?} is not a Resource-Priority such as mcpttp.15"));
+        }
+    }
     Ok(service)
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{GroupId, GroupPermission, McpttId, Permission, PublicIdentity};
+use tocsin_mcptt::{GroupId, GroupPermission, McpttId, Permission, PublicIdentity, Urgency};
 
 const MAX_TEXT: usize = 1024;
 
@@ -44,6 +44,30 @@ pub struct Service {
     pub adhoc_max_participants: Option<u32>,
     /// The longest adhoc call (TNG3).
     pub adhoc_max_call_seconds: Option<u32>,
+    /// How long an adhoc call lasts with an idle floor (T4).
+    pub adhoc_hang_seconds: Option<u32>,
+    /// The group whose keys secure adhoc calls.
+    pub adhoc_preconfigured_group: Option<GroupId>,
+    /// The longest in-progress emergency (TNG2).
+    pub emergency_seconds: Option<u32>,
+    /// The Resource-Priority of an ordinary call.
+    pub normal_resource_priority: Option<Text>,
+    /// That of an imminent peril call.
+    pub imminent_peril_resource_priority: Option<Text>,
+    /// That of an emergency call.
+    pub emergency_resource_priority: Option<Text>,
+}
+
+impl Service {
+    /// The Resource-Priority of a call (TS 24.379 6.3.3.1.19).
+    pub fn resource_priority(&self, urgency: Urgency) -> &str {
+        let set = match urgency {
+            Urgency::Normal => &self.normal_resource_priority,
+            Urgency::ImminentPeril => &self.imminent_peril_resource_priority,
+            Urgency::Emergency => &self.emergency_resource_priority,
+        };
+        set.as_ref().map_or(urgency.default_resource_priority(), Text::as_str)
+    }
 }
 
 /// Which side a user or a group belongs to.
@@ -74,6 +98,8 @@ pub struct Profile {
     pub role: Option<Text>,
     /// N2. Without it there is no limit.
     pub max_affiliations: Option<u32>,
+    /// N6. Without it there is no limit.
+    pub max_calls: Option<u32>,
     /// The only group that the user may alert (`EmergencyAlert` as `DedicatedGroup`).
     pub alert_group: Option<GroupId>,
     /// What the user may do.
@@ -103,6 +129,10 @@ pub struct GroupDocument {
     /// `preconfigured-group-use-only`.
     #[serde(default)]
     pub preconfigured_only: bool,
+    /// How long a call lasts with an idle floor (T4).
+    pub hang_seconds: Option<u32>,
+    /// The longest ordinary call (TNG3).
+    pub max_call_seconds: Option<u32>,
     /// Which side controls the group.
     #[serde(default)]
     pub home: Home,

@@ -1,8 +1,8 @@
-//! How urgent a call is, and the Resource-Priority that says so (RFC 8101).
+//! What kind a call is, how urgent, and the Resource-Priority that says so (RFC 8101).
 
 use serde::{Deserialize, Serialize};
 
-use crate::Info;
+use crate::{Bodies, Info, Permission};
 
 /// In rising order.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -37,12 +37,46 @@ impl Urgency {
         }
     }
 
+    /// What a user needs to make a call this urgent (TS 24.379 6.3.3.1.13).
+    pub fn permission(self, is_adhoc: bool) -> Option<Permission> {
+        match (self, is_adhoc) {
+            (Self::Normal, _) => None,
+            (Self::ImminentPeril, true) => Some(Permission::ImminentPerilAdhocCall),
+            (Self::ImminentPeril, false) => Some(Permission::ImminentPerilCall),
+            (Self::Emergency, true) => Some(Permission::EmergencyAdhocCall),
+            (Self::Emergency, false) => Some(Permission::EmergencyGroupCall),
+        }
+    }
+
     /// The Resource-Priority, where the service configuration sets no other.
     pub fn default_resource_priority(self) -> &'static str {
         match self {
             Self::Normal => "mcpttp.0",
             Self::ImminentPeril => "mcpttp.10",
             Self::Emergency => "mcpttp.15",
+        }
+    }
+}
+
+/// What an INVITE is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CallKind {
+    /// A prearranged group call.
+    Prearranged,
+    /// An adhoc group call.
+    Adhoc,
+    /// A chat, private or broadcast call, or anything else.
+    Other,
+}
+
+impl CallKind {
+    /// By `<session-type>`.
+    pub fn of(bodies: &Bodies) -> Self {
+        match bodies.info.as_ref().filter(|info| info.broadcast_ind != Some(true)) {
+            Some(info) if info.is_session("prearranged") => Self::Prearranged,
+            Some(info) if info.is_session("adhoc") => Self::Adhoc,
+            _ => Self::Other,
         }
     }
 }

@@ -1,0 +1,219 @@
+//! Carries out what a commit has changed in a call, and takes what comes back.
+//!
+//! Nothing here has to succeed: the call's own deadlines bring each request and the media state round again.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tocsin_bus::{
+    Abandon, BusError, CloseSession, Inactive, InviteUsers, IsRunning, MediaSession, Progressed, Relay, Reserve,
+    SendRequests, SipResponse, Ticketed,
+};
+use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_store::directory::View;
+use tocsin_store::within_deadline;
+use tracing::Instrument;
+use uuid::Uuid;
+
+use super::render::Stored;
+use crate::Controlling;
+use crate::decision::{Answer, Decision};
+use crate::group::Group;
+use crate::procedures::calls::{deadlines, responses};
+use crate::repository::Scope;
+use crate::talk::{Phase, Talk};
+
+const MEDIA_WITHIN: Duration = Duration::from_millis(700);
+/// An edge that runs a request says so at once, and the others keep silent.
+const RUNNING_WITHIN: Duration = Duration::from_millis(700);
+const REQUESTS_PER_EVENT: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    group: GroupId,
+    request: Uuid,
+}
+
+/// Gets ports for a call's new legs, before it is committed. Gives `false` if there are none to be had.
+pub async fn provide_ports(service: &Controlling, talk: &mut Talk) -> bool {
+    let legs: Vec<u32> = talk.portless().map(|leg| leg.id).collect();
+    let Some(session) = talk.session.as_mut().filter(|_| !legs.is_empty()) else { return true };
+    let bus = session.relay.map_or_else(|| service.bus.clone(), |relay| service.bus.at(relay.replica));
+    let reserved = bus.request(&Reserve { call: session.id, legs }, MEDIA_WITHIN).await;
+    let Ok(Some(reserved)) = reserved.inspect_err(|error| tracing::warn!(%error, "no media service can take a call"))
+    else {
+        return false;
+    };
+    session.relay = Some(reserved.relay);
+    talk.portless().zip(reserved.ports).for_each(|(leg, ports)| leg.ports = Some(ports));
+    true
+}
+
+/// What is to be sent after one commit.
+#[derive(Default)]
+pub struct Dispatch {
+    media: Option<(Relay, MediaSession)>,
+    closed: Option<(Relay, Uuid)>,
+    answers: Vec<tocsin_bus::Answer>,
+    is_adhoc: bool,
+    /// Each with the user that our participating function is to find, for a first INVITE.
+    new: Vec<(Option<McpttId>, Ticketed)>,
+    /// To be sent again, unless an edge still runs them.
+    unanswered: Vec<(Option<McpttId>, Ticketed)>,
+    abandoned: Vec<Uuid>,
+}
+
+impl Dispatch {
+    pub fn new(directory: &View, group: &Group, decision: &Decision, version: i64) -> Result<Self> {
+        let (before, talk) = (&group.talk, decision.talk.as_ref().unwrap_or(&group.talk));
+        let urgency = talk.urgency(decision.in_emergency_after(group));
+        let (stored, mut dispatch) =
+            (Stored { directory, own: directory.own()?, group: &group.id, talk, urgency }, Self::default());
+        if let Some(session) = &talk.session {
+            let hang_seconds = group.definition.as_ref().and_then(|definition| definition.document.hang_seconds);
+            dispatch.media = session.relay.map(|relay| (relay, stored.media(session, version, hang_seconds)));
+            dispatch.is_adhoc = session.is_adhoc;
+        }
+        dispatch.closed = before
+            .session
+            .as_ref()
+            .filter(|_| talk.session.is_none())
+            .and_then(|session| Some((session.relay?, session.id)));
+        for (key, answer) in &decision.answers {
+            let response = match answer {
+                Answer::Refusal(response) => (**response).clone(),
+                Answer::Acceptance => {
+                    talk.leg_that_received(*key).map_or_else(|| SipResponse::new(480), |leg| stored.answer(leg))
+                }
+            };
+            dispatch.answers.push(tocsin_bus::Answer(*key, response));
+        }
+        let known: HashMap<Uuid, _> = before
+            .legs
+            .iter()
+            .filter_map(|leg| leg.sent.as_ref().map(|sent| (sent.id, (sent.checks, leg.phase))))
+            .collect();
+        for (leg, sent) in talk.legs.iter().filter_map(|leg| Some((leg, leg.sent.as_ref()?))) {
+            let list = match known.get(&sent.id) {
+                Some(known) if *known == (sent.checks, leg.phase) => continue,
+                _ if leg.phase == Phase::Leaving && leg.is_ringing() => {
+                    dispatch.abandoned.push(sent.id);
+                    continue;
+                }
+                Some(_) => &mut dispatch.unanswered,
+                None => &mut dispatch.new,
+            };
+            let ticket = serde_json::value::to_raw_value(&Ticket { group: group.id.clone(), request: sent.id })?;
+            let served = (leg.is_ringing() && directory.partner_of(&leg.user).is_none()).then(|| leg.user.clone());
+            list.extend(stored.request(leg, sent).map(|request| (served, Ticketed { ticket, request })));
+        }
+        Ok(dispatch)
+    }
+
+    pub async fn run(self, service: &Arc<Controlling>) {
+        let bus = &service.bus;
+        let answering = async {
+            // The media plane is ready before a 200 goes out (TS 24.379 17.4.2.2 notes 1 and 2).
+            if let Some((relay, session)) = self.media {
+                update_media(service, relay, session).await;
+            }
+            for answer in &self.answers {
+                let _ = bus.publish(answer).await;
+            }
+        };
+        let asking = async {
+            send(service, self.is_adhoc, self.new).await;
+            for id in self.abandoned {
+                let _ = bus.publish(&Abandon(id)).await;
+            }
+            if let Some((relay, call)) = self.closed {
+                let _ = bus.at(relay.replica).publish(&CloseSession(call)).await;
+            }
+            let checks = self.unanswered.into_iter().map(async |each| {
+                bus.request(&IsRunning(each.1.request.id), RUNNING_WITHIN).await.is_err().then_some(each)
+            });
+            send(service, self.is_adhoc, join_all(checks).await.into_iter().flatten().collect()).await;
+        };
+        tokio::join!(answering, asking);
+    }
+}
+
+async fn send(service: &Controlling, is_adhoc: bool, mut requests: Vec<(Option<McpttId>, Ticketed)>) {
+    while !requests.is_empty() {
+        let (mut invitations, mut addressed) = (Vec::new(), Vec::new());
+        for (served, request) in requests.drain(..requests.len().min(REQUESTS_PER_EVENT)) {
+            match served {
+                Some(user) => invitations.push((user, request)),
+                None => addressed.push(request),
+            }
+        }
+        if !invitations.is_empty() {
+            let _ = service.bus.publish(&InviteUsers { is_adhoc, invitations }).await;
+        }
+        if !addressed.is_empty() {
+            let _ = service.bus.publish(&SendRequests(addressed)).await;
+        }
+    }
+}
+
+/// A call whose media replica is gone is released, so that its users know to call again.
+async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSession) {
+    let bus = service.bus.at(relay.replica);
+    let is_lost = |outcome| matches!(outcome, Ok(false) | Err(BusError::NobodyThere(_)));
+    if !is_lost(bus.request(&session, MEDIA_WITHIN).await) {
+        return;
+    }
+    let service = service.clone();
+    let confirming = async move {
+        // A replica that is only reconnecting to NATS is back within this.
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        if let Some(group) = session.group.as_ref()
+            && is_lost(bus.request(&session, MEDIA_WITHIN).await)
+        {
+            let _ = service
+                .decide_on_call(group, |group| {
+                    let decision = deadlines::release(group, session.call);
+                    if decision.talk.is_some() {
+                        tracing::warn!(group = %group.id, "a call is released, because its media replica is gone");
+                    }
+                    decision
+                })
+                .await;
+        }
+    };
+    tokio::spawn(confirming.in_current_span());
+}
+
+impl Controlling {
+    async fn decide_on_call(self: &Arc<Self>, group: &GroupId, procedure: impl Fn(&Group) -> Decision) -> Result<()> {
+        let deciding = async {
+            self.transact(&*self.directory.view().await?, group, Scope::Call, None, |group| Ok(procedure(group))).await
+        };
+        within_deadline(deciding)
+            .await
+            .map(drop)
+            .inspect_err(|error| tracing::warn!(%error, %group, "cannot store a change to a call"))
+    }
+}
+
+pub async fn on_progressed(service: Arc<Controlling>, Progressed(responses): Progressed) -> bool {
+    let mut by_group: HashMap<GroupId, Vec<(Uuid, &SipResponse)>> = HashMap::new();
+    for (ticket, response) in &responses {
+        if let Ok(Ticket { group, request }) = serde_json::from_str(ticket.get()) {
+            by_group.entry(group).or_default().push((request, response));
+        }
+    }
+    let mut outcomes = Vec::new();
+    for (group, responses) in &by_group {
+        outcomes.push(service.decide_on_call(group, |group| responses::take(group, responses)));
+    }
+    join_all(outcomes).await.iter().all(Result::is_ok)
+}
+
+pub async fn on_inactive(service: Arc<Controlling>, Inactive { group, call }: Inactive) {
+    let _ = service.decide_on_call(&group, |group| deadlines::on_inactive(group, call)).await;
+}

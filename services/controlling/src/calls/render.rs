@@ -1,0 +1,181 @@
+//! The SIP messages and the media state that follow from a stored call. The same call always gives the same.
+
+use std::net::SocketAddr;
+
+use tocsin_bus::{Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse};
+use tocsin_mcptt::sdp::{self, Description, FloorControl};
+use tocsin_mcptt::{GroupId, Info, Urgency, feature};
+use tocsin_runtime::settings::ServiceIdentities;
+use tocsin_store::directory::View;
+
+use crate::talk::{Errand, Leg, Phase, Sent, Session, Talk, Update};
+
+/// The highest floor priority that anyone may negotiate.
+const MAX_FLOOR_PRIORITY: u8 = 15;
+const DEFAULT_HANG_SECONDS: u32 = 30;
+
+/// A call after a commit.
+pub struct Stored<'a> {
+    pub directory: &'a View,
+    pub own: &'a ServiceIdentities,
+    pub group: &'a GroupId,
+    pub talk: &'a Talk,
+    pub urgency: Urgency,
+}
+
+fn contact(session: &Session) -> Option<Contact> {
+    Some(Contact { user: format!("{SESSION_PREFIX}{}", session.id.simple()), is_focus: true })
+}
+
+/// Our SDP: the first offer to a member, and after that the mirror of the peer's (6.3.3.2.1, 6.3.3.1.1).
+fn sdp(session: &Session, leg: &Leg, implicit_request: bool) -> Option<Part> {
+    let (address, ports) = (session.relay?.address, leg.ports?);
+    let audio = SocketAddr::new(address, ports.audio);
+    let mut ours = match &leg.remote {
+        Some(remote) => remote.answer(audio, ports.floor, remote.formats.first()?.clone()),
+        None => {
+            let floor = FloorControl {
+                address: (address, ports.floor).into(),
+                queueing: true,
+                priority: Some(MAX_FLOOR_PRIORITY),
+                implicit_request,
+            };
+            Description::new(audio, session.format.clone(), Some(floor))
+        }
+    };
+    if let Some(floor) = &mut ours.floor {
+        (floor.priority, floor.implicit_request) =
+            (floor.priority.map(|asked| asked.min(MAX_FLOOR_PRIORITY)), implicit_request);
+    }
+    Some(Part::new(sdp::CONTENT_TYPE, ours.to_sdp(session.id.as_u128() as u32, leg.sdp_version)))
+}
+
+impl Stored<'_> {
+    /// The response to a leg's latest INVITE or UPDATE (6.3.3.2.3.2).
+    pub fn answer(&self, leg: &Leg) -> SipResponse {
+        let (Some(session), Some(received), Phase::Joined) = (&self.talk.session, &leg.received, leg.phase) else {
+            return SipResponse::new(if leg.phase == Phase::Calling { 100 } else { 480 });
+        };
+        let mut response = SipResponse::new(200)
+            .asserting(&self.own.controlling)
+            .with_header("Supported", "timer, tdialog, norefersub, explicitsub, nosub");
+        (response.contact, response.warning) = (contact(session), received.warning.clone());
+        if let Some(timer) = leg.timer {
+            response = response.with_header(
+                "Session-Expires",
+                format!("{};refresher={}", timer.seconds, if timer.we_refresh { "uas" } else { "uac" }),
+            );
+        }
+        for (name, value, applies) in
+            [("Require", "timer", received.supports_timer), ("P-Answer-State", "Unconfirmed", received.is_unconfirmed)]
+        {
+            response.headers.extend(applies.then(|| (name.into(), value.into())));
+        }
+        if received.has_offer || !received.is_update {
+            response.parts.extend(sdp(session, leg, received.grants_implicit_request));
+        }
+        if let Some(opening) = session.opening.info.as_ref().filter(|_| received.is_initial) {
+            let mut info = self.urgency.indicate(Info::new().calling_group_id(self.group), true, session.is_adhoc);
+            (info.criteria, info.preconfigured_group_id) =
+                (opening.criteria.clone(), opening.preconfigured_group_id.clone());
+            response.parts.push((&info).into());
+        }
+        response
+    }
+
+    /// A leg's request in progress. The participating function has yet to address a first INVITE to a user of ours.
+    pub fn request(&self, leg: &Leg, sent: &Sent) -> Option<Outgoing> {
+        let method = match sent.errand {
+            Errand::Invite { .. } | Errand::Reinvite(_) => "INVITE",
+            Errand::Info(_) => "INFO",
+            Errand::Bye => "BYE",
+        };
+        let mut request = Outgoing::new(sent.id, method, &leg.dialog, leg.local_sequence)
+            .with_header("P-Asserted-Identity", format!("<{}>", self.own.controlling));
+        let partner = self.directory.partner_of(&leg.user);
+        request.next_hop = partner.and_then(|partner| partner.next_hop.clone());
+        match &sent.errand {
+            Errand::Bye => Some(request),
+            // 6.3.3.1.18.
+            Errand::Info(info) => {
+                request.parts.push(Part::from(&**info));
+                Some(
+                    request
+                        .with_header("Info-Package", "g.3gpp.mcptt-info")
+                        .with_header("Content-Disposition", "Info-Package"),
+                )
+            }
+            Errand::Reinvite(update) => self.invite(request, leg, (**update).clone()),
+            // 6.3.3.1.2, 6.3.3.1.7 and 17.4.2.1.1.
+            Errand::Invite { with_alert } => {
+                let session = self.talk.session.as_ref()?;
+                request.dialog.local.uri = self.own.controlling.to_string();
+                if let Some(partner) = partner {
+                    (request.dialog.remote.uri, request.dialog.target) =
+                        (partner.participating.to_string(), partner.participating.to_string());
+                }
+                let mut info = leg.urgency.indicate(session.opening.info.clone()?, true, session.is_adhoc);
+                info.alert_ind = info.emergency_ind.map(|_| *with_alert);
+                info.mc_org = info.mc_org.filter(|_| *with_alert);
+                let location = session.opening.location.clone().filter(|_| leg.urgency != Urgency::Normal);
+                let request = request
+                    .with_header("P-Asserted-Service", feature::ICSI)
+                    .with_header("Accept-Contact", feature::ACCEPT_MCPTT)
+                    .with_header("Accept-Contact", feature::ACCEPT_ICSI);
+                self.invite(request, leg, Update { info: Some(info), location })
+            }
+        }
+    }
+
+    fn invite(&self, request: Outgoing, leg: &Leg, Update { info, location }: Update) -> Option<Outgoing> {
+        let session = self.talk.session.as_ref()?;
+        let seconds = leg
+            .timer
+            .map_or(leg.session_seconds, |timer| timer.seconds)
+            .max(leg.min_session_seconds.unwrap_or_default());
+        let mut request = request
+            .with_header("Supported", "timer")
+            .with_header("Session-Expires", seconds.to_string())
+            .with_header("Resource-Priority", self.directory.service.resource_priority(leg.urgency));
+        request.headers.extend(leg.min_session_seconds.map(|least| ("Min-SE".into(), least.to_string())));
+        request.contact = contact(session);
+        request.parts.push(sdp(session, leg, false)?);
+        request.parts.extend(info.map(|info| Part::from(&info.request_uri(&leg.user))));
+        request.parts.extend(location.as_ref().map(Part::from));
+        Some(request)
+    }
+
+    /// `hang_seconds` is the group document's.
+    pub fn media(&self, session: &Session, version: i64, hang_seconds: Option<u32>) -> MediaSession {
+        let participant = |leg: &Leg| {
+            let remote = leg.remote.clone()?;
+            let priority =
+                remote.floor.as_ref().and_then(|floor| floor.priority).unwrap_or_default().min(MAX_FLOOR_PRIORITY);
+            let urgency = self.talk.urgent_users.get(&leg.user).copied().unwrap_or_default();
+            Some(Participant {
+                leg: leg.id,
+                user: leg.user.clone(),
+                remote,
+                priority,
+                urgency,
+                implicit_requests: leg.implicit_requests,
+            })
+        };
+        let hang_seconds = if session.is_adhoc { self.directory.service.adhoc_hang_seconds } else { hang_seconds };
+        MediaSession {
+            call: session.id,
+            group: Some(self.group.clone()),
+            version,
+            urgency: self.urgency,
+            hang_seconds: hang_seconds.unwrap_or(DEFAULT_HANG_SECONDS),
+            buffers: session.is_unconfirmed,
+            invited: self
+                .talk
+                .legs_in(Phase::Invited)
+                .chain(self.talk.legs_in(Phase::Calling))
+                .map(|leg| leg.id)
+                .collect(),
+            participants: self.talk.legs_in(Phase::Joined).filter_map(participant).collect(),
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! The SIP requests of calls: which procedure each is for, and the facts that it needs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tocsin_bus::{CallFrom, SipRequest, SipResponse, WhoTalks, Within};
+use tocsin_mcptt::{Bodies, CallKind, GroupId, McpttId, Warning, feature};
+use tocsin_store::directory::View;
+use uuid::Uuid;
+
+use super::render::Stored;
+use super::tables;
+use crate::decision::{Decision, Refusal};
+use crate::group::Group;
+use crate::procedures::Request;
+use crate::procedures::calls::{Invite, TimerHeaders, adhoc_call, dialog, group_call, urgency};
+use crate::repository::{self, Scope, Stamp};
+use crate::{Controlling, requests};
+
+/// The text that turns a BYE into a release for everyone (TS 24.379 17.2.3.1.1).
+const RELEASE_REASON: &str = "user requested release";
+
+/// Our own participating function has vouched for the caller.
+pub async fn from_participating(service: Arc<Controlling>, CallFrom { user, request }: CallFrom) -> SipResponse {
+    requests::or_try_again(async { start(&service, &*service.directory.view().await?, &user, &request).await }).await
+}
+
+/// An INVITE that makes a dialog. If it is taken, the reply is 100, and its answer follows from the stored call.
+pub async fn start(
+    service: &Arc<Controlling>,
+    directory: &View,
+    caller: &McpttId,
+    request: &SipRequest,
+) -> Result<SipResponse> {
+    let within = request.within.as_ref().context("an INVITE came without its dialog")?;
+    let (groups, is_repeat) = tables::look_up(&service.pool, &within.dialog.call_id, request.key).await?;
+    if is_repeat {
+        let group = find(service, directory, &groups, within).await?;
+        return Ok(group
+            .and_then(|group| answer_so_far(directory, &group, request.key))
+            .unwrap_or_else(|| SipResponse::new(480)));
+    }
+    let bodies = match request.bodies() {
+        Ok(bodies) => bodies,
+        Err(error) => return Ok(error.into()),
+    };
+    if within.dialog.target.is_empty() {
+        return Ok(SipResponse::new(400).because("the INVITE has no Contact"));
+    }
+    let (kind, named) = (CallKind::of(&bodies), bodies.info.as_ref().and_then(|info| info.requested_group()));
+    let invite = read(service, directory, caller, caller, request, bodies).await?;
+    let stamp = Some(Stamp { key: request.key, received_at: request.received_at });
+    let decide = async |id: &GroupId, procedure: fn(&Group, &Invite) -> Result<Decision, Refusal>| {
+        service.transact(directory, id, Scope::Call, stamp, |group| procedure(group, &invite)).await
+    };
+    let outcome = match (request.session(), kind, named) {
+        (Some(session), ..) => match tables::group_of_session(&service.pool, session).await? {
+            Some(id) => decide(&id, rejoin).await?,
+            None => Err(Warning::NoSuchCall.into()),
+        },
+        (_, CallKind::Prearranged, Some(id)) => decide(&id, group_call::start_or_join).await?,
+        (_, CallKind::Prearranged, None) => {
+            return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri"));
+        }
+        (_, CallKind::Adhoc, named) => {
+            // 17.4.2.2 step 10: the client's proposal, if it is in our domain and names nothing else.
+            let (domain, is_on_alert) = (
+                directory.service.domain.as_deref().unwrap_or_default(),
+                invite.request.info.adhoc_alert_group_ind == Some(true),
+            );
+            let proposed = match named {
+                Some(id)
+                    if is_on_alert
+                        || (id.domain() == domain
+                            && directory.user(&tocsin_mcptt::Uri::from(&id).into()).await?.is_none()) =>
+                {
+                    decide(&id, adhoc_call::start).await?
+                }
+                _ => Err(Refusal::IdInUse),
+            };
+            match proposed {
+                Err(Refusal::IdInUse) => {
+                    decide(&requests::adhoc_id(directory, request.key)?, adhoc_call::start).await?
+                }
+                outcome => outcome,
+            }
+        }
+        _ => Err(Refusal::explained(
+            Warning::NotAllowedByLocalPolicy,
+            "only prearranged and adhoc group calls are implemented",
+        )),
+    };
+    requests::log_criteria(caller, &outcome);
+    Ok(outcome.map_or_else(SipResponse::from, |()| SipResponse::new(100)))
+}
+
+fn rejoin(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
+    match &group.talk.session {
+        Some(session) if session.is_adhoc => adhoc_call::rejoin(group, invite),
+        Some(_) => group_call::start_or_join(group, invite),
+        None => Err(Warning::NoSuchCall.into()),
+    }
+}
+
+/// A request within a dialog, or a CANCEL. The dialog's identifiers say who has sent it.
+pub async fn within_dialog(
+    service: &Arc<Controlling>,
+    directory: &View,
+    request: &SipRequest,
+    within: &Within,
+) -> Result<SipResponse> {
+    let (groups, _) = tables::look_up(&service.pool, &within.dialog.call_id, request.key).await?;
+    let Some(group) = find(service, directory, &groups, within).await? else { return Ok(SipResponse::new(481)) };
+    let decide = async |procedure: &(dyn Fn(&Group) -> Result<Decision, Refusal> + Sync)| {
+        service.transact(directory, &group.id, Scope::Call, None, procedure).await
+    };
+    let outcome = match request.method.as_str() {
+        "CANCEL" => decide(&|group| dialog::cancel(group, within)).await?,
+        "ACK" => {
+            let answer = request.bodies().ok().and_then(|bodies| bodies.sdp);
+            decide(&|group| dialog::ack(group, within, answer.as_ref())).await?
+        }
+        "BYE" => {
+            let releases = request.headers("Reason").any(|reason| reason.to_ascii_lowercase().contains(RELEASE_REASON));
+            decide(&|group| dialog::bye(group, within, releases)).await?
+        }
+        "INFO" => {
+            decide(&|group| dialog::info(group, within, request.headers("Info-Package").next().is_some())).await?
+        }
+        _ => return modify(service, directory, &group, request, within).await,
+    };
+    Ok(outcome.map_or_else(SipResponse::from, |()| SipResponse::new(200)))
+}
+
+async fn modify(
+    service: &Arc<Controlling>,
+    directory: &View,
+    seen: &Group,
+    request: &SipRequest,
+    within: &Within,
+) -> Result<SipResponse> {
+    if let Some(answer) = answer_so_far(directory, seen, request.key) {
+        return Ok(answer);
+    }
+    let (bodies, leg) = match (request.bodies(), dialog::find(seen, within)) {
+        (Ok(bodies), Ok(index)) => (bodies, &seen.talk.legs[index]),
+        (Err(error), _) => return Ok(error.into()),
+        (_, Err(refusal)) => return Ok(refusal.into()),
+    };
+    let originator = seen.adhoc.as_ref().map_or(&leg.user, |adhoc| &adhoc.originator);
+    let mut invite = read(service, directory, &leg.user, originator, request, bodies).await?;
+    if let Some((session, relay)) = seen.talk.session.as_ref().and_then(|session| Some((session.id, session.relay?)))
+        && urgency::to_be_ended(seen, &invite.request.info).is_some()
+    {
+        invite.talker =
+            service.bus.at(relay.replica).request(&WhoTalks(session), Duration::from_millis(300)).await.ok().flatten();
+    }
+    let is_update = request.method == "UPDATE";
+    let modify = |group: &Group| match group.talk.leg_that_received(request.key) {
+        Some(_) => Ok(Decision::accept()),
+        None => dialog::modify(group, &invite, is_update),
+    };
+    let outcome = service.transact(directory, &seen.id, Scope::Call, None, modify).await?;
+    requests::log_criteria(&leg.user, &outcome);
+    Ok(match outcome {
+        Err(refusal) => refusal.into(),
+        Ok(()) if is_update => {
+            let group = repository::load(&service.pool, directory, &seen.id, Scope::Call, None).await?.group;
+            answer_so_far(directory, &group, request.key).unwrap_or_else(|| SipResponse::new(481))
+        }
+        Ok(()) => SipResponse::new(100),
+    })
+}
+
+/// Of the groups that know a Call-ID, the one that has this dialog.
+async fn find(service: &Controlling, directory: &View, groups: &[GroupId], within: &Within) -> Result<Option<Group>> {
+    for id in groups {
+        let group = repository::load(&service.pool, directory, id, Scope::Call, None).await?.group;
+        if dialog::find(&group, within).is_ok() {
+            return Ok(Some(group));
+        }
+    }
+    Ok(None)
+}
+
+fn answer_so_far(directory: &View, group: &Group, key: Uuid) -> Option<SipResponse> {
+    let stored = Stored {
+        directory,
+        own: directory.own().ok()?,
+        group: &group.id,
+        talk: &group.talk,
+        urgency: group.talk.urgency(group.in_emergency),
+    };
+    Some(stored.answer(group.talk.leg_that_received(key)?))
+}
+
+/// `originator` is whom a `near:` is measured from.
+async fn read(
+    service: &Controlling,
+    directory: &View,
+    sender: &McpttId,
+    originator: &McpttId,
+    sip: &SipRequest,
+    bodies: Bodies,
+) -> Result<Invite> {
+    let location = bodies.location_to_copy().unwrap_or_default();
+    let mut info = bodies.info.unwrap_or_default();
+    // None can be activated, so none is passed on.
+    info.functional_alias = None;
+    let request = Request::new(directory, sender.clone(), sip.headers("Accept-Contact"), info, location).await?;
+    let criteria = match request.info.criteria {
+        Some(_) => Some(requests::check_criteria(service, directory, &request, originator, sip.received_at).await?),
+        None => None,
+    };
+    let is_secured = request.info.end_to_end_security == Some(true);
+    Ok(Invite {
+        key: sip.key,
+        within: sip.within.clone().unwrap_or_default(),
+        sdp: bodies.sdp,
+        list: bodies.list,
+        has_mcptt_tag: feature::accepts_mcptt(sip.headers("Accept-Contact")),
+        resource_priority: sip
+            .headers("Resource-Priority")
+            .flat_map(|values| values.split(','))
+            .map(|value| value.trim().to_owned())
+            .collect(),
+        timer: TimerHeaders::read(&sip.headers),
+        criteria,
+        preconfigured_group: if is_secured { directory.preconfigured_group(sender).await? } else { None },
+        talker: None,
+        request,
+    })
+}

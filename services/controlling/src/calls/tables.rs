@@ -1,0 +1,64 @@
+//! The `calls` and `call_legs` tables.
+
+use sqlx::{Postgres, QueryBuilder};
+use tocsin_mcptt::GroupId;
+use tocsin_store::{Pool, parsed};
+use uuid::Uuid;
+
+use crate::talk::{Phase, Talk};
+
+fn index(talk: &Talk) -> (Vec<&str>, Vec<Option<&str>>) {
+    talk.legs
+        .iter()
+        .map(|leg| (leg.dialog.call_id.as_str(), (leg.phase != Phase::Leaving).then(|| leg.user.as_str())))
+        .unzip()
+}
+
+/// Appends `WITH` items that store a call if the item named `decided` has a row.
+pub fn push_sql(query: &mut QueryBuilder<Postgres>, before: &Talk, after: &Talk) -> sqlx::Result<()> {
+    if *after == Talk::default() {
+        query.push(", talk AS (DELETE FROM calls USING decided WHERE calls.group_id = decided.group_id)");
+    } else {
+        let state = serde_json::to_string(after).map_err(|error| sqlx::Error::Encode(error.into()))?;
+        query
+            .push(", talk AS (INSERT INTO calls SELECT group_id, ")
+            .push_bind(after.session.as_ref().map(|session| session.id));
+        query.push(", ").push_bind(state);
+        query.push(
+            " FROM decided ON CONFLICT (group_id) DO UPDATE SET session = excluded.session, state = excluded.state)",
+        );
+    }
+    let (call_ids, users) = index(after);
+    if (&call_ids, &users) != (&index(before).0, &index(before).1) {
+        query
+            .push(", legs AS (SELECT group_id, leg.* FROM decided, unnest(")
+            .push_bind(call_ids)
+            .push(", ")
+            .push_bind(users);
+        query.push(
+            ") leg(call_id, user_id)),
+             old_legs AS (
+                 DELETE FROM call_legs USING decided
+                 WHERE call_legs.group_id = decided.group_id AND call_id NOT IN (SELECT call_id FROM legs)),
+             new_legs AS (
+                 INSERT INTO call_legs TABLE legs ON CONFLICT (group_id, call_id) DO UPDATE SET user_id = excluded.user_id
+                 WHERE call_legs.user_id IS DISTINCT FROM excluded.user_id)",
+        );
+    }
+    Ok(())
+}
+
+/// The groups with a dialog of this Call-ID, and whether a request has been accepted before.
+pub async fn look_up(pool: &Pool, call_id: &str, key: Uuid) -> sqlx::Result<(Vec<GroupId>, bool)> {
+    let query =
+        "SELECT ARRAY(SELECT group_id FROM call_legs WHERE call_id = $1), EXISTS (SELECT FROM requests WHERE key = $2)";
+    let (groups, is_repeat): (Vec<String>, bool) =
+        sqlx::query_as(query).bind(call_id).bind(key).fetch_one(pool).await?;
+    Ok((groups.iter().map(|group| parsed(group)).collect::<sqlx::Result<_>>()?, is_repeat))
+}
+
+pub async fn group_of_session(pool: &Pool, session: Uuid) -> sqlx::Result<Option<GroupId>> {
+    let group: Option<String> =
+        sqlx::query_scalar("SELECT group_id FROM calls WHERE session = $1").bind(session).fetch_optional(pool).await?;
+    group.as_deref().map(parsed).transpose()
+}

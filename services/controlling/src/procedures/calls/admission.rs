@@ -1,0 +1,140 @@
+//! What every INVITE goes through, and how its sender enters a call.
+
+use std::collections::BTreeMap;
+
+use tocsin_bus::SipResponse;
+use tocsin_mcptt::sdp::Description;
+use tocsin_mcptt::{Info, Urgency, Warning};
+
+use super::draft::MAX_LEGS;
+use super::{Draft, Invite, session_timer};
+use crate::decision::Refusal;
+use crate::group::Group;
+use crate::talk::{Membership, Phase, Received, SECOND, Session, Update};
+
+/// How often the media service is reminded of a call, which also shows whether it still has it.
+pub const REMIND_EVERY: i64 = 5 * SECOND;
+
+/// The peer's SDP with the one format that suits the call.
+pub fn usable(group: &Group, sdp: &Description) -> Result<Description, Refusal> {
+    let format = match &group.talk.session {
+        Some(session) => sdp.format(session.format.octet_aligned),
+        None => sdp.formats.first(),
+    };
+    let format = format.ok_or_else(|| Refusal::Media("AMR-WB's octet-align is not that of the call".into()))?;
+    Ok(Description { formats: vec![format.clone()], ..sdp.clone() })
+}
+
+/// 17.4.2.2 steps 2 and 3, which a prearranged call shares.
+pub fn check_media_and_tags(group: &Group, invite: &Invite) -> Result<Description, Refusal> {
+    let offer = match &invite.sdp {
+        Some(Ok(offer)) => usable(group, offer)?,
+        Some(Err(error)) => return Err(Refusal::Media(error.to_string())),
+        None => return Err(Refusal::Media("there is no SDP offer".into())),
+    };
+    if !invite.has_mcptt_tag || !invite.request.has_icsi {
+        return Err(Refusal::NoFeatureTags);
+    }
+    Ok(offer)
+}
+
+/// The urgency that an INVITE asks for, if its indicators go together (6.3.3.1.17, 6.3.3.1.25) and with its
+/// Resource-Priority. An ordinary call may carry any of them as false, which means nothing.
+pub fn asked_urgency(group: &Group, invite: &Invite, is_adhoc: bool) -> Result<Urgency, Refusal> {
+    let (info, urgency) = (&invite.request.info, Urgency::of(&invite.request.info));
+    let is_valid = match urgency {
+        Urgency::Emergency => info.imminentperil_ind.is_none() && (is_adhoc || info.alert_ind.is_some()),
+        Urgency::ImminentPeril => info.emergency().is_none() && info.alert_ind.is_none(),
+        Urgency::Normal => info.alert_ind != Some(true),
+    };
+    if !is_valid {
+        return Err(Warning::InvalidCombination.into());
+    }
+    let entitled = urgency.max(group.talk.urgency(group.in_emergency));
+    let claims = |level: Urgency| {
+        invite.resource_priority.iter().any(|value| value.eq_ignore_ascii_case(group.service.resource_priority(level)))
+    };
+    if !claims(entitled)
+        && [Urgency::ImminentPeril, Urgency::Emergency].into_iter().any(|level| level > entitled && claims(level))
+    {
+        return Err(Refusal::UnfoundedPriority);
+    }
+    Ok(urgency)
+}
+
+impl Draft<'_> {
+    /// Starts a session, whose invitations will say `opening`.
+    pub fn open_session(&mut self, invite: &Invite, offer: &Description, is_adhoc: bool, opening: Info) {
+        let (request, now) = (&invite.request, self.group.now);
+        let opening = opening.session_type(if is_adhoc { "adhoc" } else { "prearranged" });
+        self.talk.session = Some(Session {
+            id: request.id,
+            is_adhoc,
+            initiator: request.sender.clone(),
+            format: offer.formats[0].clone(),
+            relay: None,
+            opening: Update {
+                info: Some(opening.calling_user_id(&request.sender).calling_group_id(&self.group.id)),
+                location: request.location.clone(),
+            },
+            members: BTreeMap::new(),
+            last_leg: 0,
+            determine_until: None,
+            is_unconfirmed: false,
+            tng3: None,
+            remind_at: now + REMIND_EVERY,
+        });
+        self.restart_tng3();
+    }
+
+    /// Gives the sender a leg, in place of any that they had, and gives its index. An initiator waits for a member to
+    /// answer, and anyone else is answered at once.
+    pub fn admit(&mut self, invite: &Invite, offer: Description) -> Result<usize, Refusal> {
+        let (sender, timer) = (&invite.request.sender, session_timer::negotiate(&invite.timer, self.group.now)?);
+        if !self.group.has_ports {
+            return Err(Refusal::NoPorts);
+        }
+        if self.talk.legs.len() >= MAX_LEGS {
+            return Err(Warning::TooManyParticipants.into());
+        }
+        // The same dialog cannot be made twice (RFC 3261 8.2.2.2).
+        if self.talk.legs.iter().any(|leg| leg.dialog.call_id == invite.within.dialog.call_id) {
+            return Err(Refusal::Other(Box::new(SipResponse::new(482))));
+        }
+        self.remove_user(sender);
+        let session = self.talk.session.as_mut().ok_or(Warning::NoSuchCall)?;
+        let is_initiator = session.id == invite.request.id;
+        let membership = if session.is_adhoc && is_initiator { Membership::Listed } else { Membership::Matched };
+        session
+            .members
+            .entry(sender.clone())
+            .and_modify(|known| {
+                if *known == Membership::Left {
+                    *known = Membership::Listed
+                }
+            })
+            .or_insert(membership);
+
+        // An implicit floor request holds for a new call and for an urgent one, and not for a mere join.
+        let is_urgent = Urgency::of(&invite.request.info) != Urgency::Normal;
+        let asks_for_floor =
+            offer.floor.as_ref().is_some_and(|floor| floor.implicit_request) && (is_initiator || is_urgent);
+        let index = self.add_leg(sender, Phase::Calling, invite.within.dialog.clone());
+        let leg = &mut self.talk.legs[index];
+        (leg.remote, leg.remote_sequence, leg.timer, leg.implicit_requests) =
+            (Some(offer), Some(invite.within.sequence), Some(timer), asks_for_floor.into());
+        leg.received =
+            Some(Received { is_initial: true, grants_implicit_request: asks_for_floor, ..Received::of(invite) });
+        if !is_initiator {
+            self.accept(index);
+        }
+        Ok(index)
+    }
+}
+
+impl Received {
+    pub fn of(invite: &Invite) -> Self {
+        let (key, sequence, has_offer) = (invite.key, invite.within.sequence, invite.sdp.is_some());
+        Self { key, sequence, has_offer, supports_timer: invite.timer.is_supported, ..Self::default() }
+    }
+}

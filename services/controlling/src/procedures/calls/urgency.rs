@@ -1,0 +1,212 @@
+//! A group's emergency and imminent peril: how they begin and end, and who is told how (TS 24.379 10.1.1.4.7,
+//! 10.1.1.4.8, 6.3.3.1.6, 6.3.3.1.15, 6.3.3.1.16, 12.1.3.3).
+
+use tocsin_mcptt::{GroupPermission, Info, McpttId, Permission, Urgency, Warning};
+
+use super::{Draft, Invite, admission};
+use crate::decision::{Decision, Notice, Refusal, Topic};
+use crate::group::Group;
+use crate::procedures::{Request, alert, authorisation, cancellation, notices};
+use crate::talk::{Errand, Phase, SECOND, Update};
+
+/// The urgency that an INVITE asks for, if its sender and its group may have it (6.3.3.1.13.2, 6.3.3.1.13.5).
+pub fn authorised(group: &Group, invite: &Invite, is_adhoc: bool) -> Result<Urgency, Refusal> {
+    let asked = admission::asked_urgency(group, invite, is_adhoc)?;
+    let Some(of_user) = asked.permission(is_adhoc) else { return Ok(asked) };
+    let of_group =
+        if asked == Urgency::Emergency { GroupPermission::EmergencyCall } else { GroupPermission::ImminentPerilCall };
+    if (is_adhoc || group.definition.as_ref().is_some_and(|it| it.allows(of_group)))
+        && authorisation::may_call(&invite.request, of_user)
+    {
+        return Ok(asked);
+    }
+    // 6.3.3.1.14.
+    let mut info = asked.indicate(Info::new(), false, is_adhoc);
+    info.alert_ind = info.emergency_ind;
+    Err(Refusal::saying(&info))
+}
+
+/// The urgency that a request would end, if that is the group's.
+pub fn to_be_ended(group: &Group, info: &Info) -> Option<Urgency> {
+    let present = group.talk.urgency(group.in_emergency);
+    let indicator = if present == Urgency::Emergency { info.emergency() } else { info.imminentperil_ind };
+    Some(present).filter(|present| *present != Urgency::Normal && indicator == Some(false))
+}
+
+/// 6.3.3.1.13.4 and 6.3.3.1.13.6. The refusal says that the state stands.
+pub fn check_may_end(request: &Request, urgency: Urgency, is_adhoc: bool) -> Result<(), Refusal> {
+    let permission =
+        if urgency == Urgency::Emergency { Permission::CancelGroupEmergency } else { Permission::CancelImminentPeril };
+    if authorisation::has(request, permission) {
+        Ok(())
+    } else {
+        Err(Refusal::saying(&urgency.indicate(Info::new(), true, is_adhoc)))
+    }
+}
+
+/// A MESSAGE that ends a group's emergency or peril, and says nothing of an alert (12.1.3.3).
+pub fn end_by_message(group: &Group, request: &Request) -> Result<Decision, Refusal> {
+    if !request.has_icsi {
+        return Err(Refusal::NoIcsi);
+    }
+    group.definition.as_ref().ok_or(Warning::NoGroupDocument)?;
+    let named = if request.info.emergency_ind == Some(false) { Urgency::Emergency } else { Urgency::ImminentPeril };
+    let mut draft = Draft::new(group, Decision::accept());
+    // One that is over already gets its receipt too, as a cancelled alert does.
+    if let Some(urgency) = to_be_ended(group, &request.info) {
+        check_may_end(request, urgency, false)?;
+        draft.end_urgency(&request.sender, None, false);
+    }
+    let receipt = notices::to_sender(request, named.indicate(Info::new(), false, false).emergency_ind_rcvd(true));
+    Ok(draft.finish().notify(receipt))
+}
+
+impl Draft<'_> {
+    /// TNG3 limits an ordinary call only.
+    pub fn restart_tng3(&mut self) {
+        let (group, is_normal) = (self.group, self.urgency() == Urgency::Normal);
+        let seconds = if self.is_adhoc() {
+            group.service.adhoc_max_call_seconds
+        } else {
+            group.definition.as_ref().and_then(|it| it.document.max_call_seconds)
+        };
+        if let Some(session) = &mut self.talk.session {
+            session.tng3 = seconds
+                .filter(|seconds| is_normal && *seconds > 0)
+                .map(|seconds| group.now + i64::from(seconds) * SECOND);
+        }
+    }
+
+    /// Acts on the urgency that a leg has asked for and may have. Gives whether an alert has been raised with it.
+    pub fn raise_urgency(&mut self, index: usize, request: &Request, asked: Urgency) -> bool {
+        let (group, sender, before, is_adhoc) = (self.group, &request.sender, self.urgency(), self.is_adhoc());
+        if asked == Urgency::Normal {
+            return false;
+        }
+        if asked < before {
+            self.correct_later(index, before.indicate(Info::new().imminentperil_ind(false), true, is_adhoc));
+            return false;
+        }
+        self.talk.urgent_users.insert(sender.clone(), asked);
+        if asked > before {
+            // An emergency replaces an imminent peril.
+            self.talk.in_peril = asked == Urgency::ImminentPeril;
+            self.talk.urgent_users.retain(|_, own| *own == asked);
+            if asked == Urgency::Emergency {
+                self.decision.emergency = Some((true, sender.clone()));
+                self.talk.tng2 = group
+                    .service
+                    .emergency_seconds
+                    .filter(|seconds| *seconds > 0)
+                    .map(|seconds| group.now + i64::from(seconds) * SECOND);
+            }
+            self.restart_tng3();
+        }
+        self.talk.legs[index].urgency = asked;
+
+        let mut notice = Notice::new(self.audience(), notices::notification(group, sender));
+        let wants_alert = !is_adhoc && request.info.alert_ind == Some(true);
+        let has_alert =
+            wants_alert && group.definition.as_ref().is_some_and(|it| authorisation::may_alert(request, it));
+        if has_alert {
+            let (alert, others) = alert::raised(group, request);
+            notice = notices::alert(&alert, others);
+            self.decide(|decision| decision.save(alert));
+        } else if wants_alert {
+            self.correct_later(index, Info::new().emergency_ind(true).alert_ind(false));
+        }
+        notice.to.retain(|member| member != sender);
+        notice.info = asked.indicate(notice.info, true, is_adhoc);
+        notice.info.imminentperil_ind =
+            notice.info.imminentperil_ind.or((before == Urgency::ImminentPeril).then_some(false));
+        match &mut self.talk.session {
+            // In a new call, the invitations tell everyone.
+            Some(session) if session.id == request.id => session.opening.info.iter_mut().for_each(|opening| {
+                (opening.mc_org, opening.imminentperil_ind) =
+                    (notice.info.mc_org.clone(), notice.info.imminentperil_ind.filter(|is_on| !is_on));
+            }),
+            _ if asked > before => self.announce(notice.on(Topic::Emergency), Some(sender)),
+            _ => self.decide(|decision| decision.notify(notice.on(Topic::Emergency))),
+        }
+        has_alert
+    }
+
+    /// Ends the group's emergency or peril. `with` is the notice of an alert that ends with it. If it has `expired`,
+    /// `by` is the user whose emergency it was, who has to be told too.
+    pub fn end_urgency(&mut self, by: &McpttId, with: Option<Notice>, expired: bool) {
+        let (urgency, is_adhoc) = (self.urgency(), self.is_adhoc());
+        if urgency == Urgency::Emergency {
+            self.decision.emergency = Some((false, by.clone()));
+        }
+        (self.talk.in_peril, self.talk.tng2) = (false, None);
+        self.talk.urgent_users.clear();
+        self.restart_tng3();
+        let mut notice = with.unwrap_or_else(|| Notice::new(self.audience(), notices::notification(self.group, by)));
+        notice.info = urgency.indicate(Urgency::Emergency.indicate(notice.info, false, is_adhoc), false, is_adhoc);
+        self.announce(notice.on(Topic::Emergency), Some(by).filter(|_| !expired));
+    }
+
+    /// A re-INVITE asks to end the urgency, and perhaps an alert too.
+    pub fn end_by_reinvite(&mut self, index: usize, invite: &Invite, urgency: Urgency) -> Result<(), Refusal> {
+        let (request, is_adhoc) = (&invite.request, self.is_adhoc());
+        check_may_end(request, urgency, is_adhoc)?;
+        let talker = self.talk.legs.iter().find(|leg| Some(leg.id) == invite.talker && leg.user != request.sender);
+        if talker.is_some_and(|leg| self.talk.urgent_users.get(&leg.user) == Some(&Urgency::Emergency)) {
+            return Err(Refusal::saying(&urgency.indicate(Info::new(), true, is_adhoc)));
+        }
+        let alert = self
+            .group
+            .alert_of(request.originator())
+            .filter(|_| !is_adhoc && urgency == Urgency::Emergency && request.info.alert_ind == Some(false));
+        let mut with = None;
+        if alert.is_some() && authorisation::may_cancel_alert(request) {
+            self.decide(|decision| decision.clear_alert(request.originator(), &request.sender));
+            with = Some(cancellation::notice(self.group, request));
+        } else if alert.is_some() {
+            self.correct_later(index, Info::new().emergency_ind(false).alert_ind(true));
+        }
+        self.end_urgency(&request.sender, with, false);
+        self.talk.legs[index].urgency = Urgency::Normal;
+        Ok(())
+    }
+
+    /// The 200 warns that not all was granted, and an INFO after its ACK says what holds (6.3.3.1.18).
+    fn correct_later(&mut self, index: usize, truth: Info) {
+        let leg = &mut self.talk.legs[index];
+        leg.received.iter_mut().for_each(|received| received.warning = Some(Warning::InfoPending.text().into()));
+        leg.queue.push_back(Errand::Info(truth.into()));
+    }
+
+    /// Of an adhoc call, only those who are in it hear of its urgency.
+    fn audience(&self) -> Vec<McpttId> {
+        if self.is_adhoc() {
+            self.talk.legs_in(Phase::Joined).map(|leg| leg.user.clone()).collect()
+        } else {
+            self.group.affiliated()
+        }
+    }
+
+    /// A re-INVITE to each other member who has joined the call, and a MESSAGE to each who has not.
+    fn announce(&mut self, mut notice: Notice, by: Option<&McpttId>) {
+        let (urgency, is_adhoc, mut joined) = (self.urgency(), self.is_adhoc(), Vec::new());
+        let mut info = notice.info.clone();
+        // 6.3.3.1.6: in a re-INVITE, an emergency always says whether it comes with an alert.
+        info.alert_ind = info.alert_ind.or(info.emergency_ind.filter(|is_on| *is_on).map(|_| false));
+        for leg in self.talk.legs.iter_mut().filter(|leg| leg.phase == Phase::Joined) {
+            joined.push(leg.user.clone());
+            if Some(&leg.user) != by {
+                leg.urgency = urgency;
+                leg.queue.push_back(Errand::Reinvite(
+                    Update { info: Some(info.clone()), location: notice.location.clone() }.into(),
+                ));
+            }
+        }
+        for topic in notice.topics.iter().filter(|_| !is_adhoc) {
+            joined.iter().filter(|user| Some(*user) != by).for_each(|user| self.owe(user, topic.clone(), true));
+        }
+        // An older MESSAGE that is still being retried would contradict the re-INVITE.
+        self.decision.recalled.push((notice.topics.clone(), joined.clone()));
+        notice.to.retain(|member| !joined.contains(member));
+        self.decide(|decision| decision.notify(notice));
+    }
+}

@@ -1,0 +1,139 @@
+//! Calls from and to served clients (TS 24.379 10.1.1.3, 17.3.2.1).
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use tocsin_bus::{CallFrom, InviteUsers, Outgoing, Progressed, SendRequests, SipRequest, SipResponse, Ticketed};
+use tocsin_mcptt::{Bodies, CallKind, Fix, Location, McpttId, Permission, Urgency, Warning};
+use tocsin_store::directory::{Profile, View};
+use tocsin_store::{Pool, within_deadline};
+
+use crate::requests::ANSWER_WITHIN;
+use crate::{Participating, affiliation, location, relay, terminating};
+
+/// An INVITE from a client that is bound (17.3.2.1.1).
+pub async fn originate(
+    service: &Participating,
+    directory: &View,
+    sender: &Profile,
+    request: &SipRequest,
+    bodies: Bodies,
+) -> Result<SipResponse> {
+    let (kind, info) = (CallKind::of(&bodies), bodies.info.clone().unwrap_or_default());
+    let (rejoins, urgency) = (request.session().is_some() || relay::named(request).is_some(), Urgency::of(&info));
+    if !rejoins && kind == CallKind::Other {
+        return Ok(SipResponse::from(Warning::NotAllowedByLocalPolicy)
+            .because("only prearranged and adhoc group calls are implemented"));
+    }
+    let call_id = request.within.as_ref().map_or("", |within| &within.dialog.call_id);
+    if urgency == Urgency::Normal && within_deadline(is_busy(&service.pool, sender, call_id)).await? {
+        return Ok(Warning::TooManyCalls.into());
+    }
+    if let Some(position) = bodies.location.as_ref().and_then(Location::position) {
+        location::note(service, &sender.id, Fix { position, at: request.received_at }).await;
+    }
+    // A new adhoc group is always ours.
+    let group = info
+        .requested_group()
+        .filter(|_| !rejoins && (kind == CallKind::Prearranged || info.adhoc_alert_group_ind == Some(true)));
+    let is_ours = match &group {
+        Some(group) => {
+            directory.service.domain.as_deref() == Some(group.domain())
+                || within_deadline(directory.group(group)).await?.is_some()
+        }
+        None => relay::named(request).is_none(),
+    };
+    let passing = async {
+        if is_ours {
+            return Ok(service
+                .bus
+                .request(&CallFrom { user: sender.id.clone(), request: request.clone() }, ANSWER_WITHIN)
+                .await?);
+        }
+        // A partner does not have our user's profile, so the permissions are checked here.
+        if let Some(refusal) = relay::unauthorised(sender, kind, &info, rejoins) {
+            return Ok(refusal);
+        }
+        within_deadline(relay::to_partner(service, directory, sender, request, bodies, group.as_ref())).await
+    };
+    match group.as_ref().filter(|_| kind == CallKind::Prearranged && urgency != Urgency::Normal) {
+        Some(group) => affiliation::implicitly(service, directory, sender, group, request.key, passing).await,
+        None => passing.await,
+    }
+}
+
+/// Whether the user is in N6 calls, apart from the one of this Call-ID.
+async fn is_busy(pool: &Pool, user: &Profile, call_id: &str) -> sqlx::Result<bool> {
+    let Some(most) = user.max_calls else { return Ok(false) };
+    let query = "SELECT (SELECT count(*) FROM call_legs WHERE user_id = $1 AND call_id <> $2)
+                      + (SELECT count(*) FROM relayed_calls WHERE user_id = $1 AND NOT is_over AND expires_at > now()
+                             AND $2 NOT IN (to_client->>'call_id', to_partner->>'call_id')) >= $3";
+    sqlx::query_scalar(query).bind(user.id.as_str()).bind(call_id).bind(i64::from(most)).fetch_one(pool).await
+}
+
+/// Addresses each INVITE to its user's client, or gives the refusal in its place (17.3.2.1.2, 6.3.2.2.5).
+///
+/// `call_id` is that of the dialog in which the user is being called.
+pub async fn address(
+    service: &Participating,
+    is_adhoc: bool,
+    invitations: Vec<(&McpttId, &str, &mut Outgoing)>,
+) -> Result<Vec<Option<SipResponse>>> {
+    let members: Vec<_> = (0..).zip(invitations.iter().map(|(user, ..)| (*user).clone())).collect();
+    let directory = service.directory.view().await?;
+    let profiles = directory.users(&members.iter().map(|(_, user)| user).collect::<Vec<_>>()).await?;
+    let recipients = terminating::recipients(service, &members).await?;
+    let normal = directory.service.resource_priority(Urgency::Normal);
+    let mut refusals = Vec::new();
+    for ((slot, (_, call_id, invite)), profile) in (0..).zip(invitations).zip(profiles) {
+        let is_urgent = invite
+            .headers
+            .iter()
+            .any(|(name, value)| name.eq_ignore_ascii_case("Resource-Priority") && value != normal);
+        refusals.push(match (profile, recipients.iter().find(|recipient| recipient.slot == slot)) {
+            (Some(profile), _) if is_adhoc && !profile.may(Permission::AdhocCallParticipation) => {
+                Some(Warning::MayNotJoinAdhocCall.into())
+            }
+            (Some(profile), _) if !is_urgent && is_busy(&service.pool, &profile, call_id).await? => {
+                Some(Warning::TooManyCalls.into())
+            }
+            (_, Some(recipient)) if recipient.contact.is_none() && service.is_lab => Some(SipResponse::new(480)),
+            (_, Some(recipient)) => {
+                invite.dialog.remote.uri = recipient.to.to_string();
+                invite.dialog.target = recipient.contact.clone().unwrap_or_else(|| recipient.to.to_string());
+                // A standing binding answers by itself.
+                invite.headers.push(("Answer-Mode".into(), "Auto".into()));
+                None
+            }
+            _ => Some(SipResponse::new(404).because("the user has no binding")),
+        });
+    }
+    Ok(refusals)
+}
+
+/// Our own controlling function's INVITEs. If they do not go out, it sends them again.
+pub async fn invite_users(service: Arc<Participating>, InviteUsers { is_adhoc, mut invitations }: InviteUsers) {
+    let sending = async {
+        let call_ids: Vec<String> = invitations.iter().map(|(_, it)| it.request.dialog.call_id.clone()).collect();
+        let each = invitations
+            .iter_mut()
+            .zip(&call_ids)
+            .map(|((user, it), call_id)| (&*user, call_id.as_str(), &mut it.request));
+        let refusals = within_deadline(address(&service, is_adhoc, each.collect())).await?;
+        let (mut addressed, mut refused): (Vec<Ticketed>, Vec<_>) = Default::default();
+        for ((_, invitation), refusal) in invitations.into_iter().zip(refusals) {
+            match refusal {
+                Some(refusal) => refused.push((invitation.ticket, refusal)),
+                None => addressed.push(invitation),
+            }
+        }
+        service.bus.publish(&SendRequests(addressed)).await?;
+        if !refused.is_empty() {
+            service.bus.request(&Progressed(refused), ANSWER_WITHIN).await?;
+        }
+        anyhow::Ok(())
+    };
+    if let Err(error) = sending.await {
+        tracing::warn!(%error, "cannot pass invitations on; they will be sent again");
+    }
+}

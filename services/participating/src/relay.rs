@@ -1,0 +1,301 @@
+//! One of our users in a call that a partner controls.
+//!
+//! This function stands between the two as a back-to-back user agent, and stores both dialogs. Each request is
+//! passed on with its own CSeq, and its response passed back. SDP is not touched, so speech flows directly between
+//! the client and the partner.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use sqlx::types::Json;
+use tocsin_bus::{Abandon, Contact, Dialog, Forwarded, Outgoing, Part, Party, SipRequest, SipResponse, Within};
+use tocsin_mcptt::body::has_type;
+use tocsin_mcptt::{
+    Bodies, CallKind, GroupId, Info, McpttId, Permission, PublicIdentity, Urgency, Warning, feature, info,
+};
+use tocsin_store::directory::{Partner, Profile, View};
+use tocsin_store::{Pool, parsed, within_deadline};
+use uuid::Uuid;
+
+use crate::{Participating, affiliation, calls, emergency, partners};
+
+/// The user part of our Contact starts with this.
+const PREFIX: &str = "relay-";
+/// Fields that mean the same on both sides.
+const PASSED_ON: [&str; 12] = [
+    "Accept-Contact",
+    "Reject-Contact",
+    "Resource-Priority",
+    "Supported",
+    "Require",
+    "Session-Expires",
+    "Min-SE",
+    "Reason",
+    "Info-Package",
+    "Recv-Info",
+    "Content-Disposition",
+    "P-Answer-State",
+];
+
+#[derive(sqlx::FromRow)]
+struct Relayed {
+    id: Uuid,
+    user_id: String,
+    partner: String,
+    to_client: Json<Dialog>,
+    to_partner: Json<Dialog>,
+}
+
+/// The relayed call whose session a Request-URI names.
+pub fn named(request: &SipRequest) -> Option<Uuid> {
+    request.uri.as_ref()?.user().strip_prefix(PREFIX)?.parse().ok()
+}
+
+/// The refusal of what a user's profile does not cover (17.3.2.1.1 step 9, 6.3.3.1.13).
+pub fn unauthorised(user: &Profile, kind: CallKind, info: &Info, is_in_call: bool) -> Option<SipResponse> {
+    let (is_adhoc, urgency) = (kind == CallKind::Adhoc || info.adhoc_emergency_ind.is_some(), Urgency::of(info));
+    if is_adhoc && !is_in_call && !user.may(Permission::AdhocCall) {
+        return Some(Warning::MayNotStartAdhocCall.into());
+    }
+    let refusal = || SipResponse::new(403).with_part(&urgency.indicate(Info::new(), false, is_adhoc));
+    urgency.permission(is_adhoc).filter(|permission| !user.may(*permission)).map(|_| refusal())
+}
+
+/// A client calls a partner's group, or rejoins a partner's call.
+pub async fn to_partner(
+    service: &Participating,
+    directory: &View,
+    user: &Profile,
+    request: &SipRequest,
+    bodies: Bodies,
+    group: Option<&GroupId>,
+) -> Result<SipResponse> {
+    let earlier: Option<Relayed> = sqlx::query_as("SELECT * FROM relayed_calls WHERE id = $1 AND user_id = $2")
+        .bind(named(request))
+        .bind(user.id.as_str())
+        .fetch_optional(&service.pool)
+        .await?;
+    let (partner, session) = match (&earlier, group) {
+        (Some(earlier), _) => (directory.partner(&earlier.partner), Some(earlier.to_partner.target.clone())),
+        (None, Some(group)) => (directory.partner_of(group), None),
+        (None, None) => return Ok(Warning::NoSuchCall.into()),
+    };
+    let Some(partner) = partner else { return Ok(Warning::NoControllingFunction.into()) };
+    let (own, within) = (&directory.own()?.participating, request.within.as_ref().context("no dialog")?);
+    let mut to_partner = new_dialog(request.key, own);
+    (to_partner.remote.uri, to_partner.target) =
+        (partner.controlling.to_string(), session.unwrap_or_else(|| partner.controlling.to_string()));
+    let call = Relayed {
+        id: request.key,
+        user_id: user.id.to_string(),
+        partner: partner.domain.clone(),
+        to_client: Json(within.dialog.clone()),
+        to_partner: Json(to_partner),
+    };
+    let mut onward = call.onward(request, within, true, own, partner);
+    set_info(&mut onward, &emergency::vouched_for(bodies.info.unwrap_or_default(), user));
+    call.start(&service.pool, onward).await
+}
+
+/// A partner invites one of our users.
+pub async fn to_client(
+    service: &Participating,
+    directory: &View,
+    partner: &Partner,
+    request: &SipRequest,
+    bodies: &Bodies,
+    user: &McpttId,
+) -> Result<SipResponse> {
+    let within = request.within.as_ref().context("no dialog")?;
+    let to_client = Json(new_dialog(request.key, &partner.controlling));
+    let mut call = Relayed {
+        id: request.key,
+        user_id: user.to_string(),
+        partner: partner.domain.clone(),
+        to_client,
+        to_partner: Json(within.dialog.clone()),
+    };
+    let mut onward = call.onward(request, within, false, &directory.own()?.participating, partner);
+    let invitation = vec![(user, within.dialog.call_id.as_str(), &mut onward)];
+    if let Some(refusal) =
+        calls::address(service, CallKind::of(bodies) == CallKind::Adhoc, invitation).await?.pop().flatten()
+    {
+        return Ok(refusal);
+    }
+    call.to_client = Json(onward.dialog.clone());
+    call.start(&service.pool, onward).await
+}
+
+/// The same for every repeat of the INVITE.
+fn new_dialog(key: Uuid, from: &PublicIdentity) -> Dialog {
+    let token = Uuid::from_u128(!key.as_u128()).simple().to_string();
+    Dialog { local: Party { uri: from.to_string(), tag: token[..16].into() }, call_id: token, ..Dialog::default() }
+}
+
+fn set_info(request: &mut Outgoing, info: &Info) {
+    request.parts.retain(|part| !has_type(&part.content_type, info::CONTENT_TYPE));
+    request.parts.push(Part::from(info));
+}
+
+fn forwarding(request: Outgoing) -> SipResponse {
+    let mut response = SipResponse::default();
+    response.forward = Some(request.into());
+    response
+}
+
+fn passed_on(headers: &[(String, String)]) -> impl Iterator<Item = (String, String)> {
+    headers.iter().filter(|(name, _)| PASSED_ON.iter().any(|known| known.eq_ignore_ascii_case(name))).cloned()
+}
+
+impl Relayed {
+    /// The call that a request belongs to, and whether the request is the client's.
+    async fn find(pool: &Pool, within: &Within) -> sqlx::Result<Option<(Self, bool)>> {
+        let query = "SELECT * FROM relayed_calls WHERE (to_client->>'call_id' = $1 OR to_partner->>'call_id' = $1) AND NOT is_over";
+        let calls: Vec<Self> = sqlx::query_as(query).bind(&within.dialog.call_id).fetch_all(pool).await?;
+        let side = |call: &Self| {
+            [(&call.to_client, true), (&call.to_partner, false)]
+                .into_iter()
+                .find(|(dialog, _)| dialog.is(&within.dialog))
+                .map(|(_, side)| side)
+        };
+        Ok(calls.into_iter().find_map(|call| side(&call).map(|is_from_client| (call, is_from_client))))
+    }
+
+    async fn start(&self, pool: &Pool, onward: Outgoing) -> Result<SipResponse> {
+        sqlx::query("INSERT INTO relayed_calls VALUES ($1, $2, $3, $4, $5, false, now() + interval '4 minutes') ON CONFLICT DO NOTHING")
+            .bind(self.id)
+            .bind(&self.user_id)
+            .bind(&self.partner)
+            .bind(&self.to_client)
+            .bind(&self.to_partner)
+            .execute(pool)
+            .await?;
+        Ok(forwarding(onward.with_header("P-Asserted-Service", feature::ICSI)))
+    }
+
+    fn transaction(&self, sequence: u32, is_from_client: bool) -> Uuid {
+        Uuid::from_u128(self.id.as_u128() ^ u128::from(sequence) << 1 ^ u128::from(is_from_client))
+    }
+
+    /// Towards the client we stand for the partner's focus.
+    fn contact(&self, is_for_client: bool) -> Option<Contact> {
+        Some(Contact { user: format!("{PREFIX}{}", self.id.simple()), is_focus: is_for_client })
+    }
+
+    fn onward(
+        &self,
+        request: &SipRequest,
+        within: &Within,
+        is_from_client: bool,
+        own: &PublicIdentity,
+        partner: &Partner,
+    ) -> Outgoing {
+        let (dialog, identity) =
+            if is_from_client { (&self.to_partner, own) } else { (&self.to_client, &partner.controlling) };
+        let mut onward =
+            Outgoing::new(self.transaction(within.sequence, is_from_client), &request.method, dialog, within.sequence)
+                .with_header("P-Asserted-Identity", format!("<{identity}>"));
+        onward.next_hop = partner.next_hop.clone().filter(|_| is_from_client);
+        onward.contact =
+            self.contact(!is_from_client).filter(|_| matches!(request.method.as_str(), "INVITE" | "UPDATE"));
+        onward.headers.extend(passed_on(&request.headers));
+        onward.parts.clone_from(&request.parts);
+        onward
+    }
+}
+
+/// A request within a dialog, or a CANCEL. Gives nothing if it is not of a relayed call.
+pub async fn within_dialog(
+    service: &Participating,
+    directory: &View,
+    request: &SipRequest,
+    within: &Within,
+) -> Result<Option<SipResponse>> {
+    let Some((call, is_from_client)) = Relayed::find(&service.pool, within).await? else { return Ok(None) };
+    let partner = directory.partner(&call.partner).context("the partner is no longer in the directory")?;
+    let mut onward = call.onward(request, within, is_from_client, &directory.own()?.participating, partner);
+    let bodies = request.bodies().unwrap_or_default();
+    Ok(Some(match request.method.as_str() {
+        // The edge has acknowledged the other side's 200 already, so an answer in this ACK could not be passed on.
+        "ACK" => SipResponse::new(200),
+        "INVITE" if bodies.sdp.is_none() => SipResponse::new(488).because("there is no SDP offer"),
+        "CANCEL" => {
+            service.bus.publish(&Abandon(onward.id)).await?;
+            SipResponse::new(200)
+        }
+        _ if onward.dialog.remote.tag.is_empty() => SipResponse::new(481),
+        _ => {
+            if let Some(info) = bodies.info.filter(|_| is_from_client) {
+                let user =
+                    directory.user(&parsed(&call.user_id)?).await?.context("the user is no longer in the directory")?;
+                if let Some(refusal) = unauthorised(&user, CallKind::Prearranged, &info, true) {
+                    return Ok(Some(refusal));
+                }
+                set_info(&mut onward, &emergency::vouched_for(info, &user));
+            }
+            forwarding(onward)
+        }
+    }))
+}
+
+/// Stores what a response changes, and gives the one to pass back.
+pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, response }: Forwarded) -> SipResponse {
+    let storing = async {
+        let within = request.within.as_ref().context("no dialog")?;
+        let mut back = partners::relayed(&response);
+        back.headers.extend(passed_on(&response.headers));
+        let Some((mut call, is_from_client)) = Relayed::find(&service.pool, within).await? else {
+            return anyhow::Ok(back);
+        };
+        let (near, far) = if is_from_client {
+            (&mut call.to_client, &mut call.to_partner)
+        } else {
+            (&mut call.to_partner, &mut call.to_client)
+        };
+        let refreshes = response.is_success() && matches!(request.method.as_str(), "INVITE" | "UPDATE");
+        if let Some(answered) = response.within.as_ref().filter(|_| refreshes) {
+            near.refresh_target(&within.dialog);
+            if within.is_initial {
+                far.0 = answered.dialog.clone()
+            } else {
+                far.refresh_target(&answered.dialog)
+            }
+            (back.contact, back.warning, back.parts) =
+                (call.contact(is_from_client), response.warning.clone(), response.parts.clone());
+        }
+        let bodies = request.bodies().unwrap_or_default();
+        let is_urgent = |info: &&Info| {
+            within.is_initial
+                && is_from_client
+                && CallKind::of(&bodies) == CallKind::Prearranged
+                && Urgency::of(info) != Urgency::Normal
+        };
+        if let Some(group) = bodies.info.as_ref().filter(is_urgent).and_then(Info::requested_group) {
+            affiliation::conclude(&service, &parsed(&call.user_id)?, &group, request.key, response.is_success()).await;
+        }
+        let has_failed = within.is_initial && !response.is_success();
+        // Each refresh of the session keeps the row for longer than any session timer runs.
+        sqlx::query(
+            "WITH failed AS (DELETE FROM relayed_calls WHERE id = $1 AND $5)
+             UPDATE relayed_calls SET to_client = $2, to_partner = $3, is_over = $4,
+                 expires_at = now() + CASE WHEN $4 THEN interval '1 hour' ELSE interval '1 day' END
+             WHERE id = $1 AND NOT $5",
+        )
+        .bind(call.id)
+        .bind(&call.to_client)
+        .bind(&call.to_partner)
+        .bind(request.method == "BYE" || response.status == 481)
+        .bind(has_failed)
+        .execute(&service.pool)
+        .await?;
+        Ok(back)
+    };
+    within_deadline(storing).await.unwrap_or_else(|error| {
+        tracing::warn!(%error, "cannot store a relayed call's dialog");
+        SipResponse::try_again()
+    })
+}
+
+pub async fn remove_expired(pool: &Pool) -> sqlx::Result<()> {
+    sqlx::query("DELETE FROM relayed_calls WHERE expires_at < now()").execute(pool).await.map(drop)
+}
