@@ -13,7 +13,7 @@ ALTER TABLE calls ALTER state SET STORAGE EXTERNAL;
 CREATE TABLE call_legs (
     group_id text COLLATE "C" NOT NULL,
     call_id  text COLLATE "C" NOT NULL,
-    -- Unset once the leg is being cleared.
+    -- Unset while the user is only invited, and once the leg is being cleared.
     user_id  text COLLATE "C",
     PRIMARY KEY (group_id, call_id)
 );
@@ -29,6 +29,7 @@ CREATE TABLE relayed_calls (
     partner    text COLLATE "C" NOT NULL,
     to_client  jsonb NOT NULL,
     to_partner jsonb NOT NULL,
+    is_adhoc   boolean NOT NULL,
     -- A call that is over is kept for a while, so that its user can rejoin.
     is_over    boolean NOT NULL DEFAULT false,
     expires_at timestamptz NOT NULL

@@ -93,3 +93,12 @@ fn the_benchmark_runs_and_checks_its_own_outcome() {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     assert!(String::from_utf8(output.stdout).unwrap().contains("200 of 200"));
 }
+
+#[test]
+fn the_benchmark_of_calls_runs_and_counts_every_packet() {
+    let data = data_folder();
+    let sizes = ["--calls", "2", "--members", "3", "--seconds", "2", "--large", "5"];
+    let output = tocsin().args(["bench", "calls", "--data"]).arg(data.path()).args(sizes).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(String::from_utf8(output.stdout).unwrap().contains("400 of 400"));
+}

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::talk::Talk;
 use serde::{Deserialize, Serialize};
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_store::directory;
 use uuid::Uuid;
+
+use crate::talk::Talk;
 
 /// An alert that stands.
 #[derive(Debug, Clone, PartialEq)]

@@ -57,6 +57,8 @@ pub struct Session {
     pub tng3: Option<i64>,
     /// When the media service is next reminded of the call.
     pub remind_at: i64,
+    /// Its initiator has raised the group's urgency, and has not been answered yet.
+    pub is_urgency_tentative: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -164,6 +166,8 @@ pub struct Sent {
     pub check_at: i64,
     pub checks: u32,
     pub give_up_at: i64,
+    /// Whose alert it went out with, if that has been cancelled since.
+    pub outdated: Option<McpttId>,
 }
 
 /// RFC 4028.

@@ -103,7 +103,15 @@ pub async fn forward(edge: &Arc<Edge>, request: SipRequest, onward: Outgoing) ->
     // The same request has come by two ways (RFC 3261 8.2.2.2).
     let Some(running) = Running::start(edge, onward.id) else { return SipResponse::new(482) };
     let response = run(&running, onward, |_| {}).await;
-    inbound::or_try_again(edge.bus.request(&Forwarded { request, response }, inbound::ANSWER_WITHIN).await)
+    let (event, started) = (Forwarded { request, response }, Instant::now());
+    loop {
+        // The far side is in the call already, so its 200 is not given up at the first failure.
+        let back = inbound::or_try_again(edge.bus.request(&event, inbound::ANSWER_WITHIN).await);
+        if back.status != 500 || !event.response.is_success() || started.elapsed() > tocsin_sip::TIMEOUT / 2 {
+            return back;
+        }
+        sleep(Duration::from_millis(250)).await;
+    }
 }
 
 /// Runs one transaction to its final response.

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{CallFrom, InviteUsers, Outgoing, Progressed, SendRequests, SipRequest, SipResponse, Ticketed};
-use tocsin_mcptt::{Bodies, CallKind, Fix, Location, McpttId, Permission, Urgency, Warning};
+use tocsin_mcptt::{Bodies, CallKind, Fix, GroupId, Location, McpttId, Permission, Urgency, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::{Pool, within_deadline};
 
 use crate::requests::ANSWER_WITHIN;
 use crate::{Participating, affiliation, location, relay, terminating};
+use uuid::Uuid;
 
 /// An INVITE from a client that is bound (17.3.2.1.1).
 pub async fn originate(
@@ -26,7 +27,10 @@ pub async fn originate(
             .because("only prearranged and adhoc group calls are implemented"));
     }
     let call_id = request.within.as_ref().map_or("", |within| &within.dialog.call_id);
-    if urgency == Urgency::Normal && within_deadline(is_busy(&service.pool, sender, call_id)).await? {
+    if urgency == Urgency::Normal
+        && within_deadline(is_busy(&service.pool, sender, call_id, info.requested_group().as_ref(), request.session()))
+            .await?
+    {
         return Ok(Warning::TooManyCalls.into());
     }
     if let Some(position) = bodies.location.as_ref().and_then(Location::position) {
@@ -50,10 +54,6 @@ pub async fn originate(
                 .request(&CallFrom { user: sender.id.clone(), request: request.clone() }, ANSWER_WITHIN)
                 .await?);
         }
-        // A partner does not have our user's profile, so the permissions are checked here.
-        if let Some(refusal) = relay::unauthorised(sender, kind, &info, rejoins) {
-            return Ok(refusal);
-        }
         within_deadline(relay::to_partner(service, directory, sender, request, bodies, group.as_ref())).await
     };
     match group.as_ref().filter(|_| kind == CallKind::Prearranged && urgency != Urgency::Normal) {
@@ -62,13 +62,28 @@ pub async fn originate(
     }
 }
 
-/// Whether the user is in N6 calls, apart from the one of this Call-ID.
-async fn is_busy(pool: &Pool, user: &Profile, call_id: &str) -> sqlx::Result<bool> {
+/// Whether the user is in N6 calls, apart from the one of this Call-ID, group or session.
+async fn is_busy(
+    pool: &Pool,
+    user: &Profile,
+    call_id: &str,
+    group: Option<&GroupId>,
+    session: Option<Uuid>,
+) -> sqlx::Result<bool> {
     let Some(most) = user.max_calls else { return Ok(false) };
-    let query = "SELECT (SELECT count(*) FROM call_legs WHERE user_id = $1 AND call_id <> $2)
+    let query =
+        "SELECT (SELECT count(*) FROM call_legs JOIN calls USING (group_id) WHERE user_id = $1 AND call_id <> $2
+                             AND group_id IS DISTINCT FROM $4 AND session IS DISTINCT FROM $5)
                       + (SELECT count(*) FROM relayed_calls WHERE user_id = $1 AND NOT is_over AND expires_at > now()
                              AND $2 NOT IN (to_client->>'call_id', to_partner->>'call_id')) >= $3";
-    sqlx::query_scalar(query).bind(user.id.as_str()).bind(call_id).bind(i64::from(most)).fetch_one(pool).await
+    sqlx::query_scalar(query)
+        .bind(user.id.as_str())
+        .bind(call_id)
+        .bind(i64::from(most))
+        .bind(group.map(|group| group.as_str()))
+        .bind(session)
+        .fetch_one(pool)
+        .await
 }
 
 /// Addresses each INVITE to its user's client, or gives the refusal in its place (17.3.2.1.2, 6.3.2.2.5).
@@ -94,7 +109,7 @@ pub async fn address(
             (Some(profile), _) if is_adhoc && !profile.may(Permission::AdhocCallParticipation) => {
                 Some(Warning::MayNotJoinAdhocCall.into())
             }
-            (Some(profile), _) if !is_urgent && is_busy(&service.pool, &profile, call_id).await? => {
+            (Some(profile), _) if !is_urgent && is_busy(&service.pool, &profile, call_id, None, None).await? => {
                 Some(Warning::TooManyCalls.into())
             }
             (_, Some(recipient)) if recipient.contact.is_none() && service.is_lab => Some(SipResponse::new(480)),

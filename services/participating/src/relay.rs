@@ -5,6 +5,7 @@
 //! the client and the partner.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sqlx::types::Json;
@@ -44,6 +45,7 @@ struct Relayed {
     partner: String,
     to_client: Json<Dialog>,
     to_partner: Json<Dialog>,
+    is_adhoc: bool,
 }
 
 /// The relayed call whose session a Request-URI names.
@@ -51,14 +53,20 @@ pub fn named(request: &SipRequest) -> Option<Uuid> {
     request.uri.as_ref()?.user().strip_prefix(PREFIX)?.parse().ok()
 }
 
-/// The refusal of what a user's profile does not cover (17.3.2.1.1 step 9, 6.3.3.1.13).
-pub fn unauthorised(user: &Profile, kind: CallKind, info: &Info, is_in_call: bool) -> Option<SipResponse> {
-    let (is_adhoc, urgency) = (kind == CallKind::Adhoc || info.adhoc_emergency_ind.is_some(), Urgency::of(info));
-    if is_adhoc && !is_in_call && !user.may(Permission::AdhocCall) {
+/// A partner does not have our user's profile, so this refuses what it does not cover (17.3.2.1.1 step 9, 6.3.3.1.13).
+fn unauthorised(user: &Profile, is_adhoc: bool, info: &Info, is_in_call: bool) -> Option<SipResponse> {
+    let urgency = Urgency::of(info);
+    if is_adhoc && !is_in_call && !(user.may(Permission::AdhocCall) && user.may(Permission::CallOnAdhocAlertGroup)) {
         return Some(Warning::MayNotStartAdhocCall.into());
     }
     let refusal = || SipResponse::new(403).with_part(&urgency.indicate(Info::new(), false, is_adhoc));
     urgency.permission(is_adhoc).filter(|permission| !user.may(*permission)).map(|_| refusal())
+}
+
+/// The call goes ahead without an alert that the user may not raise.
+fn vouched_for(mut info: Info, user: &Profile) -> Info {
+    info.alert_ind = info.alert_ind.map(|raises| raises && user.may(Permission::ActivateAlert));
+    emergency::vouched_for(info, user)
 }
 
 /// A client calls a partner's group, or rejoins a partner's call.
@@ -81,6 +89,11 @@ pub async fn to_partner(
         (None, None) => return Ok(Warning::NoSuchCall.into()),
     };
     let Some(partner) = partner else { return Ok(Warning::NoControllingFunction.into()) };
+    let is_adhoc = earlier.as_ref().map_or(CallKind::of(&bodies) == CallKind::Adhoc, |earlier| earlier.is_adhoc);
+    let info = bodies.info.unwrap_or_default();
+    if let Some(refusal) = unauthorised(user, is_adhoc, &info, earlier.is_some()) {
+        return Ok(refusal);
+    }
     let (own, within) = (&directory.own()?.participating, request.within.as_ref().context("no dialog")?);
     let mut to_partner = new_dialog(request.key, own);
     (to_partner.remote.uri, to_partner.target) =
@@ -91,9 +104,10 @@ pub async fn to_partner(
         partner: partner.domain.clone(),
         to_client: Json(within.dialog.clone()),
         to_partner: Json(to_partner),
+        is_adhoc,
     };
     let mut onward = call.onward(request, within, true, own, partner);
-    set_info(&mut onward, &emergency::vouched_for(bodies.info.unwrap_or_default(), user));
+    set_info(&mut onward, &vouched_for(info, user));
     call.start(&service.pool, onward).await
 }
 
@@ -114,12 +128,11 @@ pub async fn to_client(
         partner: partner.domain.clone(),
         to_client,
         to_partner: Json(within.dialog.clone()),
+        is_adhoc: CallKind::of(bodies) == CallKind::Adhoc,
     };
     let mut onward = call.onward(request, within, false, &directory.own()?.participating, partner);
     let invitation = vec![(user, within.dialog.call_id.as_str(), &mut onward)];
-    if let Some(refusal) =
-        calls::address(service, CallKind::of(bodies) == CallKind::Adhoc, invitation).await?.pop().flatten()
-    {
+    if let Some(refusal) = calls::address(service, call.is_adhoc, invitation).await?.pop().flatten() {
         return Ok(refusal);
     }
     call.to_client = Json(onward.dialog.clone());
@@ -151,7 +164,16 @@ impl Relayed {
     /// The call that a request belongs to, and whether the request is the client's.
     async fn find(pool: &Pool, within: &Within) -> sqlx::Result<Option<(Self, bool)>> {
         let query = "SELECT * FROM relayed_calls WHERE (to_client->>'call_id' = $1 OR to_partner->>'call_id' = $1) AND NOT is_over";
-        let calls: Vec<Self> = sqlx::query_as(query).bind(&within.dialog.call_id).fetch_all(pool).await?;
+        let mut calls: Vec<Self> = Vec::new();
+        // The far side's first request may overtake the storing of its 200, which completes its dialog.
+        for pause in [10, 40, 150, 500, 0] {
+            calls = sqlx::query_as(query).bind(&within.dialog.call_id).fetch_all(pool).await?;
+            let mut dialogs = calls.iter().flat_map(|call| [&call.to_client, &call.to_partner]);
+            if !dialogs.any(|dialog| dialog.call_id == within.dialog.call_id && dialog.remote.tag.is_empty()) {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+        }
         let side = |call: &Self| {
             [(&call.to_client, true), (&call.to_partner, false)]
                 .into_iter()
@@ -162,12 +184,12 @@ impl Relayed {
     }
 
     async fn start(&self, pool: &Pool, onward: Outgoing) -> Result<SipResponse> {
-        sqlx::query("INSERT INTO relayed_calls VALUES ($1, $2, $3, $4, $5, false, now() + interval '4 minutes') ON CONFLICT DO NOTHING")
+        sqlx::query("INSERT INTO relayed_calls VALUES ($1, $2, $3, $4, $5, $6, false, now() + interval '4 minutes') ON CONFLICT DO NOTHING")
             .bind(self.id)
             .bind(&self.user_id)
             .bind(&self.partner)
             .bind(&self.to_client)
-            .bind(&self.to_partner)
+            .bind(&self.to_partner).bind(self.is_adhoc)
             .execute(pool)
             .await?;
         Ok(forwarding(onward.with_header("P-Asserted-Service", feature::ICSI)))
@@ -228,10 +250,10 @@ pub async fn within_dialog(
             if let Some(info) = bodies.info.filter(|_| is_from_client) {
                 let user =
                     directory.user(&parsed(&call.user_id)?).await?.context("the user is no longer in the directory")?;
-                if let Some(refusal) = unauthorised(&user, CallKind::Prearranged, &info, true) {
+                if let Some(refusal) = unauthorised(&user, call.is_adhoc, &info, true) {
                     return Ok(Some(refusal));
                 }
-                set_info(&mut onward, &emergency::vouched_for(info, &user));
+                set_info(&mut onward, &vouched_for(info, &user));
             }
             forwarding(onward)
         }

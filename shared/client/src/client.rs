@@ -1,61 +1,48 @@
 //! Runs the client's procedures over SIP.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tocsin_mcptt::{Bodies, BodyError, GroupId, Info, Location, Permission, Position, feature, info, location};
+use tocsin_mcptt::{
+    Bodies, BodyError, GroupId, Info, Location, Permission, Position, Urgency, feature, info, location,
+};
 use tocsin_sip::{Endpoint, Failure, Hop, Incoming, Part, Request, Response};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
+use crate::call::Leg;
 use crate::locator::Locator;
-use crate::{Cancellation, Config, Event, State};
+use crate::{Call, Callee, Cancellation, Config, Error, Event, State};
 
+const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, MESSAGE, OPTIONS";
 const REGISTER_SECONDS: u32 = 120;
 /// While this many events are unread, notifications are refused, and the server sends them again later.
 const BACKLOG: usize = 1024;
-
-/// Why a request came to nothing.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The local address cannot be used.
-    #[error("cannot listen for SIP: {0}")]
-    Bind(std::io::Error),
-    /// There was no final response.
-    #[error("cannot reach the server: {0}")]
-    Unreachable(Failure),
-    /// The final response was not a 2xx.
-    #[error("the server refused: {status} {explanation}")]
-    #[non_exhaustive]
-    Refused {
-        /// The status code.
-        status: u16,
-        /// The reason phrase, and the warning or what the body says.
-        explanation: String,
-        /// The mcptt-info body.
-        info: Option<Box<Info>>,
-    },
-    /// The user's profile does not cover the request, so it was not sent.
-    #[error("the user lacks the permission {0}")]
-    NotAllowed(Permission),
-}
 
 /// A registered client. Dropping it closes its sockets.
 pub struct Client {
     session: Arc<Session>,
     _tasks: JoinSet<()>,
+    _closing: DropGuard,
 }
 
-struct Session {
-    config: Config,
-    endpoint: Endpoint,
-    hop: Hop,
-    contact: String,
-    state: Mutex<State>,
+pub(crate) struct Session {
+    pub config: Config,
+    pub endpoint: Endpoint,
+    pub hop: Hop,
+    pub contact: String,
+    /// The local address that faces the server.
+    pub host: IpAddr,
+    pub state: Mutex<State>,
+    /// By Call-ID.
+    pub legs: Mutex<HashMap<String, Arc<Leg>>>,
+    pub events: mpsc::Sender<Event>,
+    pub closed: CancellationToken,
     locator: Mutex<Locator>,
     registration: (String, AtomicU32),
 }
@@ -75,7 +62,12 @@ impl Client {
         let hop = Hop::direct(&format!("sip:{}{transport}", config.server))
             .map_err(|error| Error::Unreachable(Failure::Transport(error.to_string())))?;
         let address = endpoint.address_towards(&hop).await.map_err(Error::Unreachable)?;
+        let (events, receiver) = mpsc::channel(BACKLOG);
         let session = Arc::new(Session {
+            host: address.parse().map_or(listen.ip(), |address: SocketAddr| address.ip()),
+            legs: Mutex::default(),
+            events,
+            closed: CancellationToken::new(),
             contact: format!("sip:mcptt@{address}{transport}"),
             state: Mutex::new(State::new(config.user.clone(), config.client_id.clone())),
             locator: Mutex::default(),
@@ -84,13 +76,13 @@ impl Client {
             endpoint,
             hop,
         });
-        let (events, receiver) = mpsc::channel(BACKLOG);
+
         let mut tasks = JoinSet::new();
-        tasks.spawn(session.clone().answer_all(requests, events));
+        tasks.spawn(session.clone().answer_all(requests));
         session.register(REGISTER_SECONDS).await?;
         tasks.spawn(session.clone().stay_registered());
         tasks.spawn(session.clone().report_when_due());
-        Ok((Self { session, _tasks: tasks }, receiver))
+        Ok((Self { _closing: session.closed.clone().drop_guard(), session, _tasks: tasks }, receiver))
     }
 
     /// The configuration.
@@ -155,15 +147,31 @@ impl Client {
         if is_due { self.session.report(None).await } else { Ok(()) }
     }
 
-    /// Removes the registration, if the server answers promptly, and closes the sockets.
+    /// Makes or joins a call, and gives it once someone else is in it.
+    pub async fn call(&self, callee: &Callee, urgency: Urgency, position: Option<Position>) -> Result<Call, Error> {
+        self.session.call(callee, urgency, position).await
+    }
+
+    /// The calls that the user is in, in no order.
+    pub fn calls(&self) -> Vec<Call> {
+        self.session.calls()
+    }
+
+    /// Leaves every call and removes the registration, if the server answers promptly, and closes the sockets.
     pub async fn close(self) {
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.session.register(0)).await;
+        let closing = async {
+            for call in self.calls() {
+                let _ = call.leave().await;
+            }
+            self.session.register(0).await
+        };
+        let _ = tokio::time::timeout(Duration::from_secs(2), closing).await;
     }
 }
 
 impl Session {
     /// 6.2.8.1.6 and 6.2.8.1.7.
-    fn require(&self, permission: Permission) -> Result<(), Error> {
+    pub fn require(&self, permission: Permission) -> Result<(), Error> {
         match &self.config.permissions {
             Some(allowed) if !allowed.contains(&permission) => Err(Error::NotAllowed(permission)),
             _ => Ok(()),
@@ -173,7 +181,7 @@ impl Session {
     async fn register(&self, seconds: u32) -> Result<(), Error> {
         let (identity, (call_id, sequence)) = (self.config.identity.as_str(), &self.registration);
         let mut request = Request::new("REGISTER", &format!("sip:{}", self.config.user.domain()), identity, identity)
-            .with_header("Contact", format!("<{}>{}", self.contact, feature::CONTACT_TAGS))
+            .with_header("Contact", self.contact_header())
             .with_header("Expires", seconds.to_string());
         request.headers.set("Call-ID", call_id);
         request.headers.set("CSeq", format!("{} REGISTER", sequence.fetch_add(1, Ordering::Relaxed)));
@@ -189,11 +197,14 @@ impl Session {
         }
     }
 
-    /// An alert goes with the given position, or else the last one.
+    /// An alert or a call goes with the given position, or else the last one.
+    pub fn position(&self, given: Option<Position>) -> Option<Position> {
+        given.into_iter().for_each(|position| _ = self.locator.lock().move_to(position));
+        self.locator.lock().position()
+    }
+
     async fn alert_message(&self, info: &Info, position: Option<Position>) -> Result<Response, Error> {
-        position.into_iter().for_each(|position| _ = self.locator.lock().move_to(position));
-        let position = self.locator.lock().position();
-        self.message(Some(info), position.map(Location::emergency_report).as_ref()).await
+        self.message(Some(info), self.position(position).map(Location::emergency_report).as_ref()).await
     }
 
     async fn report(&self, request: Option<&str>) -> Result<(), Error> {
@@ -215,41 +226,48 @@ impl Session {
         }
     }
 
-    /// 12.1.1.2 steps 1 to 3, 6 and 8.
     async fn message(&self, info: Option<&Info>, location: Option<&Location>) -> Result<Response, Error> {
-        let (identity, service) = (self.config.identity.as_str(), self.config.participating.as_str());
         let info = info.map(|info| Part::new(info::CONTENT_TYPE, info.to_xml()));
         let location = location.map(|location| Part::new(location::CONTENT_TYPE, location.to_xml()));
-        let request = Request::new("MESSAGE", service, identity, service)
+        self.send(self.new_request("MESSAGE").with_parts(&info.into_iter().chain(location).collect::<Vec<_>>())).await
+    }
+
+    /// 12.1.1.2 steps 1 to 3, 6 and 8.
+    pub fn new_request(&self, method: &str) -> Request {
+        let (identity, service) = (self.config.identity.as_str(), self.config.participating.as_str());
+        Request::new(method, service, identity, service)
             .with_header("P-Preferred-Service", feature::ICSI)
             .with_header("Accept-Contact", feature::ACCEPT_MCPTT)
             .with_header("Accept-Contact", feature::ACCEPT_ICSI)
             .with_header("P-Preferred-Identity", format!("<{identity}>"))
             // In a lab the client stands in for the core. A core discards this, and asserts what it knows.
             .with_header("P-Asserted-Identity", format!("<{identity}>"))
-            .with_parts(&info.into_iter().chain(location).collect::<Vec<_>>());
-        self.send(request).await
     }
 
-    async fn send(&self, request: Request) -> Result<Response, Error> {
+    pub async fn send(&self, request: Request) -> Result<Response, Error> {
         let response = self.endpoint.request(request, &self.hop).await.map_err(Error::Unreachable)?;
         if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
     }
 
-    async fn answer_all(self: Arc<Self>, mut requests: mpsc::Receiver<Incoming>, events: mpsc::Sender<Event>) {
-        while let Some(Incoming { request, responder }) = requests.recv().await {
-            responder.respond(&match request.method.as_str() {
-                "MESSAGE" => self.on_message(&request, &events),
-                "OPTIONS" => Response::new(200).with_header("Allow", "MESSAGE, OPTIONS"),
-                _ => Response::new(405).with_header("Allow", "MESSAGE, OPTIONS"),
-            });
+    async fn answer_all(self: Arc<Self>, mut requests: mpsc::Receiver<Incoming>) {
+        while let Some(Incoming { request, mut responder }) = requests.recv().await {
+            let response = match request.method.as_str() {
+                "MESSAGE" => self.on_message(&request),
+                "INVITE" | "BYE" | "INFO" => self.on_call_request(&request, &mut responder).await,
+                "ACK" => continue,
+                // Each INVITE has been answered at once, so this comes too late to change anything.
+                "CANCEL" => Response::new(200),
+                "OPTIONS" => Response::new(200).with_header("Allow", ALLOW),
+                _ => Response::new(405).with_header("Allow", ALLOW),
+            };
+            responder.respond(&response);
         }
     }
 
     /// 12.1.1.3 step 7. RFC 3428 forbids the Contact of step 8.
-    fn on_message(&self, request: &Request, events: &mpsc::Sender<Event>) -> Response {
+    fn on_message(&self, request: &Request) -> Response {
         // One notification gives three events at most.
-        if events.capacity() < 3 {
+        if self.events.capacity() < 3 {
             return Response::new(486);
         }
         match bodies(request.parts()) {
@@ -258,7 +276,7 @@ impl Session {
             }
             Ok(Bodies { info: Some(info), location, .. }) => {
                 let shown = self.state.lock().on_message(&info, location.as_ref());
-                shown.into_iter().for_each(|event| drop(events.try_send(event)));
+                shown.into_iter().for_each(|event| drop(self.events.try_send(event)));
                 Response::new(200)
             }
             Ok(_) => Response::new(415).with_header("Accept", info::CONTENT_TYPE),
@@ -267,14 +285,17 @@ impl Session {
     }
 }
 
-fn bodies(parts: Result<Vec<Part>, impl ToString>) -> Result<Bodies, BodyError> {
+pub(crate) fn bodies(parts: Result<Vec<Part>, impl ToString>) -> Result<Bodies, BodyError> {
     let parts = parts.map_err(|error| BodyError::Malformed(error.to_string()))?;
     Bodies::read(parts.iter().map(|part| (part.content_type.as_str(), part.content.as_ref())))
 }
 
-fn refusal(response: &Response) -> Error {
+pub(crate) fn refusal(response: &Response) -> Error {
     let info = bodies(response.parts()).ok().and_then(|bodies| bodies.info);
     let detail = response.warning().or(match info.as_ref().and_then(|info| info.alert_ind.or(info.adhoc_alert_ind)) {
+        _ if info.as_ref().is_some_and(|info| info.emergency().or(info.imminentperil_ind) == Some(false)) => {
+            Some("the user or the group may not have so urgent a call")
+        }
         Some(false) => Some("the user or the group is not allowed to alert"),
         Some(true) => Some("the user is not allowed to cancel, and the alert stands"),
         None => None,

@@ -24,6 +24,10 @@ pub struct Config {
     pub listen: Option<SocketAddr>,
     /// The user's permissions, if the client knows them. It then sends nothing that they do not cover.
     pub permissions: Option<BTreeSet<Permission>>,
+    /// Whether to join the calls that the user is invited to, as by default. Otherwise the client says that it is busy.
+    pub answers_calls: bool,
+    /// Whether its own calls offer AMR-WB octet-aligned, as by default, or bandwidth-efficient.
+    pub octet_aligned: bool,
 }
 
 impl Config {
@@ -39,6 +43,8 @@ impl Config {
             transport: None,
             listen: None,
             permissions: None,
+            answers_calls: true,
+            octet_aligned: true,
         }
     }
 }

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use tocsin_mcptt::{GroupId, McpttId, Position};
+use tocsin_mcptt::{GroupId, McpttId, Position, Urgency};
 
 /// Something to show to the user (TS 24.379 12.1.1.3).
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -68,6 +68,36 @@ pub enum Event {
         /// Whom it is for now.
         criteria: Option<String>,
     },
+    /// The user has been invited to a call, and is in it.
+    #[non_exhaustive]
+    CallJoined {
+        /// Its group.
+        group: GroupId,
+        /// Who made it.
+        by: Option<McpttId>,
+        /// How urgent it is.
+        urgency: Urgency,
+    },
+    /// The user is no longer in a call.
+    #[non_exhaustive]
+    CallEnded {
+        /// Its group.
+        group: GroupId,
+    },
+    /// Someone else is talking.
+    #[non_exhaustive]
+    FloorTaken {
+        /// The call's group.
+        group: GroupId,
+        /// Who.
+        by: Option<McpttId>,
+    },
+    /// They have finished.
+    #[non_exhaustive]
+    FloorIdle {
+        /// The call's group.
+        group: GroupId,
+    },
 }
 
 /// One line, in which others' text cannot control the terminal.
@@ -75,7 +105,19 @@ impl fmt::Display for Event {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let plain = |text: &str| text.replace(char::is_control, " ");
         let phase = |in_progress: &bool| if *in_progress { "in progress" } else { "over" };
+        let name = |user: &Option<McpttId>| user.as_ref().map_or("someone".into(), ToString::to_string);
         match self {
+            Self::CallJoined { group, by, urgency } => {
+                let kind = match urgency {
+                    Urgency::Normal => "call",
+                    Urgency::ImminentPeril => "IMMINENT PERIL CALL",
+                    Urgency::Emergency => "EMERGENCY CALL",
+                };
+                write!(out, "{kind} from {} on {group}", name(by))
+            }
+            Self::CallEnded { group } => write!(out, "call on {group} is over"),
+            Self::FloorTaken { group, by } => write!(out, "{} is talking on {group}", name(by)),
+            Self::FloorIdle { group } => write!(out, "the floor is free on {group}"),
             Self::Alert { group, originator, organization, position, criteria } => {
                 write!(out, "ALERT from {originator}")?;
                 if let Some(organization) = organization {

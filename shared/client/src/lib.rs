@@ -1,4 +1,4 @@
-//! An MCPTT client (TS 24.379 12.1.1, 12.1A.1): [`State`] holds the procedures, without I/O, and [`Client`] runs them over SIP.
+//! An MCPTT client (TS 24.379 10.1.1.2, 12.1.1, 12.1A.1, 17.2): [`State`] holds the procedures, without I/O, and [`Client`] runs them over SIP.
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
@@ -13,13 +13,19 @@
 //! # Ok(()) }
 //! ```
 
+mod call;
 mod client;
 mod config;
+mod error;
 mod event;
 mod locator;
+mod speech;
 mod state;
 
-pub use client::{Client, Error};
+pub use call::{Call, Callee};
+pub use client::Client;
 pub use config::Config;
+pub use error::Error;
 pub use event::Event;
+pub use speech::{Speech, SpeechError};
 pub use state::{AlertState, Cancellation, GroupState, Meg, Megc, Mig, State};

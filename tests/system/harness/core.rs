@@ -55,11 +55,17 @@ impl Received {
     }
 
     pub fn answer(&self, status: u16) {
+        self.answer_with(status, "", "");
+    }
+
+    /// `headers` are whole lines.
+    pub fn answer_with(&self, status: u16, headers: &str, body: &str) {
         let mut text = format!("SIP/2.0 {status} Whatever\r\n");
         for name in ["Via", "From", "Call-ID", "CSeq", "To"] {
-            text += &format!("{name}: {}{}\r\n", self.header(name), if name == "To" { ";tag=client" } else { "" });
+            let tag = if name == "To" && self.request.headers.tag("To").is_none() { ";tag=client" } else { "" };
+            text += &format!("{name}: {}{tag}\r\n", self.header(name));
         }
-        (self.reply)(format!("{text}Content-Length: 0\r\n\r\n").as_bytes());
+        (self.reply)(format!("{text}{headers}Content-Length: {}\r\n\r\n{body}", body.len()).as_bytes());
     }
 
     fn is_for(&self, party: &str) -> bool {
@@ -231,6 +237,13 @@ fn take(log: &Mutex<Log>, raw: Vec<u8>, wire: Wire, reply: Reply) {
         Message::Response(response) => return log.responses.push(response),
         Message::Request(request) => Received { request, raw, wire, reply },
     };
+    // An INVITE rings until the test answers it.
+    if matches!(received.request.method.as_str(), "INVITE" | "ACK") {
+        if received.request.method == "INVITE" {
+            received.answer(100);
+        }
+        return log.inbox.push(received);
+    }
     let via = received.header("Via").to_owned();
     if let Some(status) = log.answered.get(&via) {
         return received.answer(*status);

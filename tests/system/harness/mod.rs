@@ -1,6 +1,7 @@
 //! A running Tocsin behind a stand-in for the SIP core, with the cast of [`directory`].
 
 mod core;
+mod phone;
 mod stack;
 
 use std::time::{Duration, Instant};
@@ -11,6 +12,7 @@ use tocsin_mcptt::{Bodies, GroupId, Info, Location, McpttId, Position, feature, 
 use tocsin_sip::{Part, Request, Response};
 
 pub use self::core::{Behaviour, Core, Received, Wire};
+pub use self::phone::{Phone, rtp};
 pub use self::stack::{Running, Stack, free_port, tocsin};
 
 pub const PARTICIPATING: &str = "sip:participating@example.org";

@@ -68,6 +68,7 @@ impl Stack {
             tempfile::Builder::new().prefix("tocsin-test-").permissions(Permissions::from_mode(0o755)).tempdir();
         let (processes, ports, settings) = Default::default();
         let mut stack = Self { processes, postgres: None, nats: None, ports, settings, folder: folder.unwrap() };
+        stack.set("TOCSIN_MEDIA_ADDRESS", "127.0.0.1");
         stack.start(&["postgres", "nats"]);
         stack
     }

@@ -111,7 +111,15 @@ pub async fn within_dialog(
     within: &Within,
 ) -> Result<SipResponse> {
     let (groups, _) = tables::look_up(&service.pool, &within.dialog.call_id, request.key).await?;
-    let Some(group) = find(service, directory, &groups, within).await? else { return Ok(SipResponse::new(481)) };
+    let mut found = find(service, directory, &groups, within).await?;
+    // A member's first request may overtake the storing of their 200, which completes the dialog.
+    for pause in [10, 40, 150, 500] {
+        if found.is_none() && !groups.is_empty() && request.method != "CANCEL" {
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            found = find(service, directory, &groups, within).await?;
+        }
+    }
+    let Some(group) = found else { return Ok(SipResponse::new(481)) };
     let decide = async |procedure: &(dyn Fn(&Group) -> Result<Decision, Refusal> + Sync)| {
         service.transact(directory, &group.id, Scope::Call, None, procedure).await
     };

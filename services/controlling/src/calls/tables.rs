@@ -10,7 +10,12 @@ use crate::talk::{Phase, Talk};
 fn index(talk: &Talk) -> (Vec<&str>, Vec<Option<&str>>) {
     talk.legs
         .iter()
-        .map(|leg| (leg.dialog.call_id.as_str(), (leg.phase != Phase::Leaving).then(|| leg.user.as_str())))
+        .map(|leg| {
+            (
+                leg.dialog.call_id.as_str(),
+                matches!(leg.phase, Phase::Calling | Phase::Joined).then(|| leg.user.as_str()),
+            )
+        })
         .unzip()
 }
 

@@ -10,11 +10,11 @@ use crate::decision::{Refusal, Word};
 use crate::group::Group;
 use crate::talk::Talk;
 
-pub fn id(name: &str) -> McpttId {
+fn id(name: &str) -> McpttId {
     format!("sip:{name}@example.org").parse().unwrap()
 }
 
-pub fn request(allow: &[&str], info: Info) -> Request {
+fn request(allow: &[&str], info: Info) -> Request {
     let profile = serde_json::from_value(json!({"id": id("alice"), "allow": allow})).unwrap();
     Request {
         id: Uuid::nil(),
@@ -28,7 +28,7 @@ pub fn request(allow: &[&str], info: Info) -> Request {
 }
 
 /// alice and bob are affiliated, and alice's alert stands.
-pub fn crew(in_emergency: bool) -> Group {
+fn crew(in_emergency: bool) -> Group {
     let affiliated = vec![id("alice"), id("bob")];
     let document = serde_json::from_value(json!({"id": "sip:crew@example.org", "allow": ["emergency-alert"]})).unwrap();
     let definition = directory::Group { document, members: affiliated.iter().cloned().collect(), affiliated };

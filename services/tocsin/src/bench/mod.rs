@@ -1,8 +1,10 @@
 //! `tocsin bench`: measures a local stack from the outside, over SIP on loopback.
 
 mod adhoc;
+mod calls;
 mod rig;
 mod samples;
+mod talking;
 
 use std::path::PathBuf;
 
@@ -23,12 +25,15 @@ pub struct Options {
 enum Scenario {
     /// People move among standing adhoc alerts
     Adhoc(adhoc::Options),
+    /// People take turns to talk in many calls at once
+    Calls(calls::Options),
 }
 
 pub fn run(Options { data, scenario }: Options) -> Result<()> {
     let measuring = move || async move {
         match scenario {
             Scenario::Adhoc(options) => adhoc::run(data, options).await,
+            Scenario::Calls(options) => calls::run(data, options).await,
         }
     };
     // One thread for the whole load, so that it takes as little of the machine as it can.

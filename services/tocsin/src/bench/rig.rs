@@ -51,6 +51,7 @@ impl Rig {
             ("TOCSIN_DATABASE_URL", postgres.url()),
             ("TOCSIN_NATS_URL", nats.url()),
             ("TOCSIN_SIP_LISTEN", edge.clone()),
+            ("TOCSIN_MEDIA_ADDRESS", "127.0.0.1".into()),
             ("TOCSIN_SIP_CORE", format!("sip:{};transport=tcp", endpoint.local_address())),
         ];
 

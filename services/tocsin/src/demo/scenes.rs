@@ -1,13 +1,16 @@
 //! The demo's story. Each step fails unless its messages really arrive.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use anyhow::{Result, bail};
-use tocsin_client::{Cancellation, Error, Event};
-use tocsin_mcptt::{GroupId, Position};
+use anyhow::{Context, Result, bail, ensure};
+use tocsin_client::{Callee, Cancellation, Error, Event, Speech};
+use tocsin_mcptt::{GroupId, Position, Urgency};
 use tocsin_sip::Transport::{Tcp, Udp};
 
 use super::crew::{Person, scene};
+
+const SPEECH: &[u8] = include_bytes!("../../../../examples/mayday.awb");
 
 fn north_of_the_fire(kilometres: f64) -> Position {
     Position::from_degrees(59.9111 + kilometres / 111.4, 10.7528).expect("Oslo is on the Earth")
@@ -70,11 +73,44 @@ async fn adhoc_alert(alice: &mut Person, carol: &mut Person, dana: &mut Person) 
     carol.client.move_to(north_of_the_fire(2.0)).await?;
     carol.is_told(start, "of the adhoc alert", begins).await?;
 
-    let start = scene("She takes a patient to a hospital 6 km away, and is released.");
+    call(alice, [carol, dana], &group).await?;
+
+    let start = scene("Carol takes a patient to a hospital 6 km away, and is released.");
     carol.client.move_to(north_of_the_fire(6.0)).await?;
     carol.is_told(start, "that she has left", ends).await?;
 
     let start = scene("Alice cancels the alert.");
     alice.client.cancel_adhoc(Cancellation::new(&group)).await?;
     dana.is_told(start, "that the adhoc alert is over", ends).await.map(drop)
+}
+
+async fn call(alice: &mut Person, mut members: [&mut Person; 2], group: &GroupId) -> Result<()> {
+    let start = scene("Alice makes an emergency call to those who have been alerted.");
+    let call = alice.client.call(&Callee::AlertGroup(group.clone()), Urgency::Emergency, None).await?;
+    for member in &mut members {
+        member
+            .is_told(start, "of the call", |event| matches!(event, Event::CallJoined { group: on, .. } if on == group))
+            .await?;
+    }
+    // A member is in the call once the server has stored their answer.
+    tokio::time::sleep(Duration::from_millis(500)).await;
+
+    let (start, speech) = (scene("She takes the floor and speaks."), Speech::from_file(SPEECH)?);
+    let listening = members.iter_mut().map(async |member| {
+        member.is_told(start, "who talks", |event| matches!(event, Event::FloorTaken { .. })).await?;
+        member.is_told(start, "that the floor is free", |event| matches!(event, Event::FloorIdle { .. })).await?;
+        let heard =
+            member.client.calls().iter().find(|call| call.group() == group).context("the call has ended")?.take_heard();
+        ensure!(heard == speech, "{} did not hear all that was said", member.id.user());
+        member.show(start, format_args!("heard all {:.1} s of it", heard.duration().as_secs_f64()));
+        Ok(())
+    });
+    tokio::try_join!(async { Ok(call.talk(&speech).await?) }, futures_util::future::try_join_all(listening))?;
+
+    let start = scene("She ends the call.");
+    call.release().await?;
+    for member in members {
+        member.is_told(start, "that the call is over", |event| matches!(event, Event::CallEnded { .. })).await?;
+    }
+    Ok(())
 }

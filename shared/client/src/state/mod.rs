@@ -7,6 +7,7 @@ use tocsin_mcptt::{ClientId, GroupId, Info, Location, McpttId};
 use crate::event::Event;
 
 mod adhoc;
+mod calls;
 
 /// The MCPTT emergency alert state, and likewise that of an adhoc group emergency alert.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

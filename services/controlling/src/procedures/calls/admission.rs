@@ -82,6 +82,7 @@ impl Draft<'_> {
             determine_until: None,
             is_unconfirmed: false,
             tng3: None,
+            is_urgency_tentative: false,
             remind_at: now + REMIND_EVERY,
         });
         self.restart_tng3();

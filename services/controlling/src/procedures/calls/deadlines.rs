@@ -101,8 +101,9 @@ impl Draft<'_> {
                 .notices
             }
             _ => {
-                let (urgency, by) =
-                    (self.urgency(), self.talk.urgent_users.keys().next().or(self.group.emergency_by.as_ref()));
+                let initiator = self.talk.session.as_ref().map(|session| &session.initiator);
+                let by = self.talk.urgent_users.keys().next().or(self.group.emergency_by.as_ref());
+                let (urgency, by) = (self.urgency(), by.or(initiator).or(users.first()));
                 let info = by.map(|by| {
                     notices::notification(self.group, by)
                         .emergency_ind(urgency == Urgency::Emergency)

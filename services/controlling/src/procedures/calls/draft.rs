@@ -2,7 +2,7 @@
 //! follows: answers, requests and the end of the call.
 
 use tocsin_bus::{Dialog, Party, SipResponse};
-use tocsin_mcptt::{McpttId, Urgency, Warning};
+use tocsin_mcptt::{Info, McpttId, Urgency, Warning};
 use uuid::Uuid;
 
 use crate::decision::{Answer, Decision, Topic};
@@ -59,11 +59,14 @@ impl<'a> Draft<'a> {
     /// Invites a user who is not in the call. With an alert, that is theirs to be told of, whether or not they join.
     pub fn invite(&mut self, user: &McpttId, membership: Membership, alert: Option<&McpttId>) {
         let Some(session) = &mut self.talk.session else { return };
-        session.members.insert(user.clone(), membership);
+        let has_room = self.group.has_ports && self.talk.legs.len() < MAX_LEGS;
+        // Without room, one who matches stays new, and is invited the next time that the matches are followed.
+        if has_room || membership != Membership::Matched {
+            session.members.insert(user.clone(), membership);
+        }
         if self.talk.legs.iter().any(|leg| leg.user == *user && leg.phase != Phase::Leaving) {
             return;
         }
-        let has_room = self.group.has_ports && self.talk.legs.len() < MAX_LEGS;
         if let Some(originator) = alert {
             self.owe(user, Topic::Alert(originator.clone()), has_room);
         }
@@ -137,6 +140,7 @@ impl<'a> Draft<'a> {
 
     /// Answers a leg's INVITE with 200.
     pub fn accept(&mut self, index: usize) {
+        self.talk.session.iter_mut().for_each(|session| session.is_urgency_tentative = false);
         let (leg, now) = (&mut self.talk.legs[index], self.group.now);
         leg.phase = Phase::Joined;
         if let Some(invite) = leg.received.as_mut().filter(|received| !received.is_update) {
@@ -147,12 +151,12 @@ impl<'a> Draft<'a> {
 
     /// Ends the call for everyone (6.3.8, 17.4.3.1.1.1).
     pub fn release(&mut self, refusal: &SipResponse) {
-        let Some(Session { is_adhoc, initiator, .. }) = self.talk.session.take() else { return };
+        let Some(Session { is_adhoc, initiator, is_urgency_tentative, .. }) = self.talk.session.take() else { return };
         (0..self.talk.legs.len()).rev().for_each(|index| self.hang_up(index, refusal.clone()));
-        if !is_adhoc {
+        if !is_adhoc && !is_urgency_tentative {
             return;
         }
-        // An adhoc group's urgency is its call's. The group itself goes unless its alert stands.
+        // The urgency ends with an adhoc call, and with one that has failed. An adhoc group goes unless its alert stands.
         self.decision.emergency = self.decision.in_emergency_after(self.group).then_some((false, initiator));
         (self.talk.in_peril, self.talk.tng2) = (false, None);
         self.talk.urgent_users.clear();
@@ -165,6 +169,9 @@ impl<'a> Draft<'a> {
 
     pub fn finish(mut self) -> Decision {
         self.answer_or_release();
+        if let Some((originator, _)) = self.decision.cleared.clone() {
+            self.unsay_alert(&originator);
+        }
         let (now, urgency) = (self.group.now, self.urgency());
         for leg in &mut self.talk.legs {
             // Nothing goes out while the peer's INVITE is unfinished (RFC 3261 14.1, 15).
@@ -172,10 +179,17 @@ impl<'a> Draft<'a> {
             if let Some(errand) = leg.queue.pop_front_if(|_| is_free) {
                 let is_first = matches!(errand, Errand::Invite { .. });
                 leg.local_sequence += 1;
+                leg.sdp_version += u32::from(matches!(errand, Errand::Reinvite(_)));
                 leg.urgency = if is_first { urgency } else { leg.urgency };
                 let give_up_at = now + if is_first { RING_FOR } else { TRANSACTION };
-                leg.sent =
-                    Some(Sent { id: Uuid::new_v4(), errand, check_at: now + CHECK_EVERY, checks: 0, give_up_at });
+                leg.sent = Some(Sent {
+                    id: Uuid::new_v4(),
+                    errand,
+                    check_at: now + CHECK_EVERY,
+                    checks: 0,
+                    give_up_at,
+                    outdated: None,
+                });
             }
         }
         // A MESSAGE of this decision says the latest.
@@ -184,6 +198,34 @@ impl<'a> Draft<'a> {
         };
         self.talk.owed.retain(|owed| !is_told(owed));
         Decision { talk: (self.talk != self.group.talk).then_some(self.talk), ..self.decision }
+    }
+
+    /// No INVITE may raise an alert after its cancellation. One that is on its way is followed up when it is answered.
+    fn unsay_alert(&mut self, originator: &McpttId) {
+        let opened_by_them = self.talk.session.as_ref().is_some_and(|session| session.initiator == *originator);
+        let unsay = |errand: &mut Errand| match errand {
+            Errand::Invite { with_alert } => opened_by_them && std::mem::take(with_alert),
+            Errand::Reinvite(update) => {
+                let raises = |info: &&mut Info| {
+                    info.alert_ind == Some(true) && info.calling_user_id.as_ref() == Some(originator)
+                };
+                update
+                    .info
+                    .as_mut()
+                    .filter(raises)
+                    .map(|info| (info.alert_ind, info.mc_org) = (Some(false), None))
+                    .is_some()
+            }
+            _ => false,
+        };
+        for leg in &mut self.talk.legs {
+            leg.queue.iter_mut().for_each(|errand| _ = unsay(errand));
+            if let Some(sent) = &mut leg.sent
+                && unsay(&mut sent.errand)
+            {
+                sent.outdated = Some(originator.clone());
+            }
+        }
     }
 
     fn answer_or_release(&mut self) {

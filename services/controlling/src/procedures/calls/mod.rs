@@ -9,8 +9,7 @@ mod draft;
 pub mod group_call;
 pub mod responses;
 mod session_timer;
-#[cfg(test)]
-mod tests;
+
 pub mod urgency;
 
 use tocsin_bus::Within;

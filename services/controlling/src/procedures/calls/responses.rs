@@ -5,10 +5,10 @@ use tocsin_mcptt::Urgency;
 use uuid::Uuid;
 
 use super::{Draft, TimerHeaders, admission, session_timer};
-use crate::decision::Decision;
+use crate::decision::{Decision, Topic};
 use crate::group::Group;
 use crate::procedures::notices;
-use crate::talk::{Errand, Phase, SECOND, SessionTimer, Update};
+use crate::talk::{Errand, Phase, SECOND, Sent, SessionTimer, Update};
 
 const MAX_RETRIES: u8 = 5;
 
@@ -30,7 +30,7 @@ impl Draft<'_> {
             return self.on_provisional(index, response);
         }
         let (leg, now) = (&mut self.talk.legs[index], self.group.now);
-        let Some(errand) = leg.sent.take().map(|sent| sent.errand) else { return };
+        let Some(Sent { errand, outdated, .. }) = leg.sent.take() else { return };
         let timer = TimerHeaders::read(&response.headers);
         let is_first = matches!(errand, Errand::Invite { .. });
         let retry_after = match response.status {
@@ -55,7 +55,9 @@ impl Draft<'_> {
         leg.retries = 0;
         match (errand, response.status) {
             (Errand::Invite { .. } | Errand::Reinvite(_), 200..300) => {
-                self.on_accepted(index, response, session_timer::adopt(&timer, now), is_first)
+                let user = leg.user.clone();
+                self.on_accepted(index, response, session_timer::adopt(&timer, now), is_first);
+                outdated.into_iter().for_each(|originator| self.owe(&user, Topic::Alert(originator), false));
             }
             (Errand::Invite { .. } | Errand::Bye, _) | (_, 481) => self.forget(index),
             // RFC 3261 12.2.1.2, RFC 4028 section 10.

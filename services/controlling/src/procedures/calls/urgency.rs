@@ -101,6 +101,7 @@ impl Draft<'_> {
                     .map(|seconds| group.now + i64::from(seconds) * SECOND);
             }
             self.restart_tng3();
+            self.talk.session.iter_mut().for_each(|session| session.is_urgency_tentative = session.id == request.id);
         }
         self.talk.legs[index].urgency = asked;
 
@@ -119,14 +120,18 @@ impl Draft<'_> {
         notice.info = asked.indicate(notice.info, true, is_adhoc);
         notice.info.imminentperil_ind =
             notice.info.imminentperil_ind.or((before == Urgency::ImminentPeril).then_some(false));
+        // With an alert it is on that topic alone, so it is retried for as long as the alert stands, and no longer.
+        if !has_alert {
+            notice = notice.on(Topic::Emergency);
+        }
         match &mut self.talk.session {
             // In a new call, the invitations tell everyone.
             Some(session) if session.id == request.id => session.opening.info.iter_mut().for_each(|opening| {
                 (opening.mc_org, opening.imminentperil_ind) =
                     (notice.info.mc_org.clone(), notice.info.imminentperil_ind.filter(|is_on| !is_on));
             }),
-            _ if asked > before => self.announce(notice.on(Topic::Emergency), Some(sender)),
-            _ => self.decide(|decision| decision.notify(notice.on(Topic::Emergency))),
+            _ if asked > before => self.announce(notice, Some(sender)),
+            _ => self.decide(|decision| decision.notify(notice)),
         }
         has_alert
     }
@@ -166,7 +171,6 @@ impl Draft<'_> {
             self.correct_later(index, Info::new().emergency_ind(false).alert_ind(true));
         }
         self.end_urgency(&request.sender, with, false);
-        self.talk.legs[index].urgency = Urgency::Normal;
         Ok(())
     }
 
@@ -194,18 +198,20 @@ impl Draft<'_> {
         info.alert_ind = info.alert_ind.or(info.emergency_ind.filter(|is_on| *is_on).map(|_| false));
         for leg in self.talk.legs.iter_mut().filter(|leg| leg.phase == Phase::Joined) {
             joined.push(leg.user.clone());
+            leg.urgency = urgency;
             if Some(&leg.user) != by {
-                leg.urgency = urgency;
                 leg.queue.push_back(Errand::Reinvite(
                     Update { info: Some(info.clone()), location: notice.location.clone() }.into(),
                 ));
             }
         }
-        for topic in notice.topics.iter().filter(|_| !is_adhoc) {
+        let mut topics = notice.topics.clone();
+        topics.extend(Some(Topic::Emergency).filter(|topic| !notice.topics.contains(topic)));
+        for topic in topics.iter().filter(|_| !is_adhoc) {
             joined.iter().filter(|user| Some(*user) != by).for_each(|user| self.owe(user, topic.clone(), true));
         }
         // An older MESSAGE that is still being retried would contradict the re-INVITE.
-        self.decision.recalled.push((notice.topics.clone(), joined.clone()));
+        self.decision.recalled.push((topics, joined.clone()));
         notice.to.retain(|member| !joined.contains(member));
         self.decide(|decision| decision.notify(notice));
     }

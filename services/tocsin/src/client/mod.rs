@@ -1,5 +1,8 @@
 //! `tocsin client`.
 
+mod call;
+
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -10,6 +13,8 @@ use tocsin_runtime::settings::socket_address;
 use tocsin_runtime::termination;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::timeout;
+
+use self::call::Recorder;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -41,6 +46,12 @@ pub struct Options {
     /// Where the user is, in degrees
     #[arg(long, global = true, value_name = "LAT,LON", allow_hyphen_values = true)]
     at: Option<Position>,
+    /// Write the speech that is heard in calls to a new AMR-WB file
+    #[arg(long, global = true, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// Offer AMR-WB bandwidth-efficient instead of octet-aligned
+    #[arg(long, global = true)]
+    bandwidth_efficient: bool,
     #[command(subcommand)]
     action: Action,
 }
@@ -53,7 +64,7 @@ enum Transport {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Show alerts as they come, until Ctrl-C. Each LAT,LON that is typed moves the user
+    /// Show alerts and join calls as they come, until Ctrl-C. Each LAT,LON that is typed moves the user
     Listen,
     /// Raise an emergency alert on a group, or an adhoc one for whoever meets some criteria
     Alert {
@@ -78,6 +89,8 @@ enum Action {
         #[arg(long, conflicts_with = "end_emergency")]
         adhoc: bool,
     },
+    /// Make or join a call, until it ends or Ctrl-C
+    Call(call::Options),
     /// Report a position
     Move {
         /// In degrees
@@ -111,6 +124,8 @@ impl Options {
             Transport::Tcp => tocsin_sip::Transport::Tcp,
             Transport::Udp => tocsin_sip::Transport::Udp,
         });
+        config.answers_calls = matches!(self.action, Action::Listen);
+        config.octet_aligned = !self.bandwidth_efficient;
         Ok(config)
     }
 }
@@ -118,11 +133,19 @@ impl Options {
 pub async fn run(options: Options) -> Result<()> {
     let connecting = timeout(PATIENCE, Client::connect(options.config()?));
     let (client, mut events) = connecting.await.map_err(|_| anyhow!("{} does not answer", options.server))??;
-    let terminated = termination()?;
-    let outcome = tokio::select! {
-        outcome = act(&options, &client, &mut events) => outcome,
-        () = terminated => Ok(()),
+    let (terminated, mut recorder) = (termination()?, Recorder::create(options.record.as_deref())?);
+    let recording = async {
+        loop {
+            recorder.catch_up(&client)?;
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
     };
+    let outcome = tokio::select! {
+            outcome = act(&options, &client, &mut events) => outcome,
+            failure = recording => failure,
+    () = terminated => Ok(()),
+        };
+    let outcome = outcome.and(recorder.catch_up(&client));
     client.close().await;
     // Whatever this client has acknowledged, the server will not send again.
     while let Ok(event) = events.try_recv() {
@@ -134,6 +157,7 @@ pub async fn run(options: Options) -> Result<()> {
 async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -> Result<()> {
     match &options.action {
         Action::Listen => return listen(client, options.at, events).await,
+        Action::Call(call) => return make_call(options, call, client, events).await,
         Action::Move { to } => return Ok(client.move_to(*to).await?),
         Action::Alert { group: None, criteria } => {
             client.adhoc_alert(criteria.as_deref().unwrap_or_default(), options.at).await?
@@ -159,6 +183,29 @@ async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -
         say!("The server has stored the request, but its receipt has not come.");
     }
     Ok(())
+}
+
+async fn make_call(
+    options: &Options,
+    wanted: &call::Options,
+    client: &Client,
+    events: &mut Receiver<Event>,
+) -> Result<()> {
+    let (callee, speech) = (wanted.callee(|name| options.identity(name))?, wanted.speech()?);
+    let call = client.call(&callee, wanted.urgency(), options.at).await?;
+    say!("In the call on {}. Ctrl-C leaves it.", call.group());
+    let talking = async {
+        if let Some(speech) = &speech {
+            call.talk(speech).await?;
+            say!("Sent {:.1} s of speech.", speech.duration().as_secs_f64());
+        }
+        if wanted.stays() { Ok(()) } else { call.leave().await }
+    };
+    let showing = async {
+        show_until(events, |event| matches!(event, Event::CallEnded { .. })).await;
+        Ok(())
+    };
+    Ok(tokio::try_join!(talking, showing).map(drop)?)
 }
 
 async fn listen(client: &Client, at: Option<Position>, events: &mut Receiver<Event>) -> Result<()> {

@@ -1,0 +1,105 @@
+//! A member's speech and floor control sockets, and what they observe.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use tocsin_mcptt::floor::{Kind, Message};
+use tocsin_mcptt::sdp::{self, Description, FloorControl, Format};
+use tocsin_sip::Part;
+use tokio::net::UdpSocket;
+use tokio::sync::Notify;
+use tokio::time::{interval, timeout};
+
+use super::samples::Samples;
+
+pub const FRAME: Duration = Duration::from_millis(20);
+const PAYLOAD_TYPE: u8 = 97;
+/// An RTP header, and a frame of AMR-WB at 23.85 kbit/s.
+const PACKET: usize = 12 + 62;
+
+pub struct Observed {
+    /// Each packet carries the time since then at which it was sent.
+    pub epoch: Instant,
+    pub floor_grant: Mutex<Samples>,
+    pub relay: Mutex<Samples>,
+}
+
+pub struct Member {
+    audio: UdpSocket,
+    control: UdpSocket,
+    granted: Notify,
+    idle: Notify,
+    observed: Arc<Observed>,
+}
+
+impl Member {
+    pub async fn open(observed: &Arc<Observed>) -> Result<Arc<Self>> {
+        let (audio, control) = (UdpSocket::bind("127.0.0.1:0").await?, UdpSocket::bind("127.0.0.1:0").await?);
+        Ok(Arc::new(Self { audio, control, granted: Notify::new(), idle: Notify::new(), observed: observed.clone() }))
+    }
+
+    pub fn sdp(&self) -> Result<Part> {
+        let floor = FloorControl {
+            address: self.control.local_addr()?,
+            queueing: true,
+            priority: None,
+            implicit_request: false,
+        };
+        let format = Format { payload_type: PAYLOAD_TYPE, octet_aligned: true, modes: 0 };
+        Ok(Part::new(sdp::CONTENT_TYPE, Description::new(self.audio.local_addr()?, format, Some(floor)).to_sdp(1, 1)))
+    }
+
+    /// Follows the SDP among a message's bodies.
+    pub async fn connect(&self, parts: &[Part]) -> Result<()> {
+        let sdp = parts.iter().find(|part| part.content_type == sdp::CONTENT_TYPE).context("there is no SDP")?;
+        let server = Description::parse(&sdp.content)?;
+        self.audio.connect(server.audio).await?;
+        Ok(self.control.connect(server.floor.context("there is no floor control")?.address).await?)
+    }
+
+    pub async fn hear_speech(self: Arc<Self>) {
+        let mut packet = [0; PACKET];
+        while self.audio.recv(&mut packet).await.is_ok() {
+            let sent = Duration::from_nanos(packet.last_chunk().copied().map_or(0, u64::from_be_bytes));
+            self.observed.relay.lock().0.push(self.observed.epoch.elapsed().saturating_sub(sent));
+        }
+    }
+
+    pub async fn hear_floor(self: Arc<Self>) {
+        let mut packet = [0; 512];
+        while let Ok(size) = self.control.recv(&mut packet).await {
+            for message in Message::parse_all(&packet[..size]).unwrap_or_default() {
+                match message.kind {
+                    Kind::Granted => self.granted.notify_waiters(),
+                    Kind::Idle => self.idle.notify_waiters(),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// Nothing is repeated, so a lost floor control message ends the run.
+    async fn ask(&self, kind: Kind, ssrc: u32, answered: &Notify) -> Result<Duration> {
+        let (answer, asked) = (answered.notified(), Instant::now());
+        self.control.send(&Message::new(kind, ssrc).to_bytes()).await?;
+        timeout(Duration::from_secs(5), answer).await.with_context(|| format!("a Floor {kind:?} got no answer"))?;
+        Ok(asked.elapsed())
+    }
+
+    pub async fn talk(&self, ssrc: u32, frames: u16) -> Result<()> {
+        let waited = self.ask(Kind::Request, ssrc, &self.granted).await?;
+        self.observed.floor_grant.lock().0.push(waited);
+        let (mut packet, mut pace) = ([0; PACKET], interval(FRAME));
+        for frame in 0..frames {
+            pace.tick().await;
+            let header = [0x8000_0000 | u32::from(PAYLOAD_TYPE) << 16 | u32::from(frame), u32::from(frame) * 320, ssrc];
+            packet[..12].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
+            packet[PACKET - 8..].copy_from_slice(&(self.observed.epoch.elapsed().as_nanos() as u64).to_be_bytes());
+            self.audio.send(&packet).await?;
+        }
+        pace.tick().await;
+        self.ask(Kind::Release, ssrc, &self.idle).await.map(drop)
+    }
+}

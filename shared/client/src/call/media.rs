@@ -1,0 +1,190 @@
+//! One call's speech and floor control, as a floor participant (TS 24.380 6.2.4).
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU16, AtomicU32, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rtp_types::{RtpPacket, RtpPacketBuilder};
+use tocsin_mcptt::floor::{Kind, Message};
+use tocsin_mcptt::sdp::{Description, FloorControl, Format};
+use tokio::net::UdpSocket;
+use tokio::sync::watch;
+use tokio::time::{Instant, interval, timeout};
+
+use crate::{Error, Speech};
+
+/// T100 and T101, and their counters.
+const REPEAT_AFTER: Duration = Duration::from_millis(500);
+const ATTEMPTS: usize = 3;
+const KEEP_NAT_OPEN: Duration = Duration::from_secs(15);
+/// Speech that is not taken out is kept up to this length.
+const MAX_HEARD: Duration = Duration::from_secs(600);
+const SAMPLES_PER_FRAME: u32 = 320;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Floor {
+    NoPermission,
+    PendingRequest,
+    Queued,
+    Granted,
+    PendingRelease,
+    /// Denied or revoked, with the cause.
+    Refused(u16),
+}
+
+pub struct Media {
+    audio: UdpSocket,
+    control: UdpSocket,
+    ssrc: u32,
+    sequence: AtomicU16,
+    sdp_version: AtomicU32,
+    started: Instant,
+    format: Mutex<Format>,
+    floor: watch::Sender<Floor>,
+    heard: Mutex<Speech>,
+}
+
+impl Media {
+    pub async fn open(host: IpAddr, format: Format) -> io::Result<Self> {
+        let (ssrc, sequence, ..) = uuid::Uuid::new_v4().as_fields();
+        Ok(Self {
+            audio: UdpSocket::bind((host, 0)).await?,
+            control: UdpSocket::bind((host, 0)).await?,
+            ssrc,
+            sequence: sequence.into(),
+            sdp_version: AtomicU32::new(1),
+            started: Instant::now(),
+            format: format.into(),
+            floor: watch::Sender::new(Floor::NoPermission),
+            heard: Mutex::default(),
+        })
+    }
+
+    /// Our offer, or our answer to one.
+    pub fn describe(&self, offer: Option<&Description>) -> io::Result<Description> {
+        let (audio, address, format) =
+            (self.audio.local_addr()?, self.control.local_addr()?, self.format.lock().clone());
+        let floor = FloorControl { address, queueing: true, priority: None, implicit_request: false };
+        Ok(match offer {
+            Some(offer) => offer.answer(audio, address.port(), format),
+            None => Description::new(audio, format, Some(floor)),
+        })
+    }
+
+    /// From now on, packets go to the server and are taken from it alone.
+    pub async fn connect(&self, server: &Description) -> io::Result<()> {
+        self.format.lock().clone_from(&server.formats[0]);
+        self.audio.connect(server.audio).await?;
+        self.control.connect(server.floor.as_ref().map_or(server.audio, |floor| floor.address)).await
+    }
+
+    pub fn next_version(&self) -> u32 {
+        self.sdp_version.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub fn take_heard(&self) -> Speech {
+        std::mem::take(&mut self.heard.lock())
+    }
+
+    /// Receives until it is dropped. Each floor control message is shown.
+    pub async fn listen(&self, mut show: impl FnMut(&Message)) {
+        let (mut speech, mut control, mut keep_alive) = ([0; 1500], [0; 1500], interval(KEEP_NAT_OPEN));
+        loop {
+            tokio::select! {
+                // A burst's last packets come before the Floor Idle that follows them.
+                biased;
+                received = self.audio.recv(&mut speech) => self.on_speech(&speech[..received.unwrap_or(0)]),
+                received = self.control.recv(&mut control) => {
+                    for message in Message::parse_all(&control[..received.unwrap_or(0)]).unwrap_or_default() {
+                        self.on_floor(&message).await;
+                        show(&message);
+                    }
+                }
+                // RFC 6263 4.1.
+                _ = keep_alive.tick() => drop(tokio::join!(self.audio.send(&[]), self.control.send(&[]))),
+            }
+        }
+    }
+
+    fn on_speech(&self, packet: &[u8]) {
+        let (format, mut heard) = (self.format.lock(), self.heard.lock());
+        if let Ok(packet) = RtpPacket::parse(packet)
+            && packet.payload_type() == format.payload_type
+            && heard.duration() < MAX_HEARD
+        {
+            heard.push_payload(packet.payload(), format.octet_aligned);
+        }
+    }
+
+    async fn on_floor(&self, message: &Message) {
+        if message.wants_ack {
+            let _ = self.control.send(&message.ack(self.ssrc, 0).to_bytes()).await;
+        }
+        let now = *self.floor.borrow();
+        self.floor.send_replace(match (now, message.kind) {
+            (Floor::PendingRequest | Floor::Queued, Kind::Granted) => Floor::Granted,
+            (Floor::PendingRequest, Kind::QueuePositionInfo) => Floor::Queued,
+            (Floor::PendingRequest | Floor::Queued, Kind::Deny) | (Floor::Granted, Kind::Revoke) => {
+                Floor::Refused(message.cause.unwrap_or_default())
+            }
+            (Floor::PendingRelease, Kind::Idle | Kind::Taken) => Floor::NoPermission,
+            // Nobody here wants it any more.
+            (Floor::NoPermission, Kind::Granted) => {
+                let _ = self.control.send(&Message::new(Kind::Release, self.ssrc).to_bytes()).await;
+                now
+            }
+            _ => now,
+        });
+    }
+
+    /// Sends a message until the floor has left the `pending` state, or the attempts are used up.
+    async fn ask(&self, kind: Kind, pending: Floor) {
+        self.floor.send_replace(pending);
+        for _ in 0..ATTEMPTS {
+            let _ = self.control.send(&Message::new(kind, self.ssrc).to_bytes()).await;
+            if timeout(REPEAT_AFTER, self.floor.subscribe().wait_for(|floor| *floor != pending)).await.is_ok() {
+                return;
+            }
+        }
+    }
+
+    /// Takes the floor, waiting in the queue if need be, sends the speech at its own pace, and releases the floor.
+    pub async fn talk(&self, speech: &Speech) -> Result<(), Error> {
+        self.ask(Kind::Request, Floor::PendingRequest).await;
+        let _ = self.floor.subscribe().wait_for(|floor| *floor != Floor::Queued).await;
+        let state = *self.floor.borrow();
+        let outcome = match state {
+            Floor::Granted => self.send(speech).await,
+            Floor::Refused(cause) => return Err(Error::FloorDenied(cause)),
+            _ => Err(Error::NoFloorControl),
+        };
+        self.ask(Kind::Release, Floor::PendingRelease).await;
+        self.floor.send_replace(Floor::NoPermission);
+        outcome
+    }
+
+    async fn send(&self, speech: &Speech) -> Result<(), Error> {
+        let (format, mut pace) = (self.format.lock().clone(), interval(Speech::FRAME));
+        let first = self.started.elapsed().div_duration_f64(Speech::FRAME) as u32;
+        for (frame, payload) in (first..).zip(speech.payloads(format.octet_aligned)) {
+            pace.tick().await;
+            if let Floor::Refused(cause) = *self.floor.borrow() {
+                return Err(Error::FloorRevoked(cause));
+            }
+            let packet = RtpPacketBuilder::<&[u8], &[u8]>::new()
+                .payload_type(format.payload_type)
+                .marker_bit(frame == first)
+                .ssrc(self.ssrc)
+                .sequence_number(self.sequence.fetch_add(1, Ordering::Relaxed))
+                .timestamp(frame.wrapping_mul(SAMPLES_PER_FRAME))
+                .payload(payload.as_slice())
+                .write_vec_unchecked();
+            self.audio.send(&packet).await.map_err(Error::Media)?;
+        }
+        // The last frame's time passes, so the release does not overtake it.
+        pace.tick().await;
+        Ok(())
+    }
+}

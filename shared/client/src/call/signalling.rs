@@ -1,0 +1,187 @@
+//! The SIP side of calls. The client does not offer session timers, so the server refreshes each dialog.
+
+use std::sync::Arc;
+
+use tocsin_mcptt::floor::Kind;
+use tocsin_mcptt::sdp::{self, Description, Format};
+use tocsin_mcptt::{Bodies, CallKind, GroupId, Location, Position, Urgency, feature, location};
+use tocsin_sip::{Dialog, Part, Request, Responder, Response};
+
+use super::media::Media;
+use super::{Call, Callee, Leg};
+use crate::client::{Session, bodies, refusal};
+use crate::{Error, Event, Megc};
+
+const PAYLOAD_TYPE: u8 = 97;
+const MAX_CALLS: usize = 64;
+
+impl Session {
+    pub(crate) async fn call(
+        self: &Arc<Self>,
+        callee: &Callee,
+        urgency: Urgency,
+        at: Option<Position>,
+    ) -> Result<Call, Error> {
+        urgency.permission(callee.is_adhoc()).into_iter().try_for_each(|permission| self.require(permission))?;
+        let format = Format { payload_type: PAYLOAD_TYPE, octet_aligned: self.config.octet_aligned, modes: 0 };
+        let media = Media::open(self.host, format).await.map_err(Error::Media)?;
+        let mut parts = callee.parts(&self.config.client_id, urgency);
+        let report =
+            |at| if urgency == Urgency::Normal { Location::report(at, None) } else { Location::emergency_report(at) };
+        parts.extend(self.position(at).map(|at| Part::new(location::CONTENT_TYPE, report(at).to_xml())));
+
+        let set_megc = |megc| {
+            let in_emergency = callee.group().filter(|_| urgency == Urgency::Emergency);
+            in_emergency.into_iter().for_each(|group| self.state.lock().group_mut(group).megc = megc);
+        };
+        set_megc(Megc::Requested);
+        let request = self.new_request("INVITE");
+        let sequence = request.headers.cseq().map_or(1, |(sequence, _)| sequence);
+        let response = self.invite(request, &media, parts).await.inspect_err(|_| set_megc(Megc::Capable))?;
+
+        let (dialog, Bodies { info, sdp, .. }) =
+            (Dialog::answered(&response), bodies(response.parts()).unwrap_or_default());
+        let group = info.and_then(|info| info.calling_group_id).or(callee.group().cloned());
+        let joining = async {
+            let (group, answer) = group.zip(sdp.and_then(Result::ok)).ok_or(Error::UnusableAnswer)?;
+            media.connect(&answer).await.map_err(Error::Media).map(|()| group)
+        };
+        match joining.await {
+            Ok(group) => {
+                self.state.lock().on_own_urgency(&group, urgency, true);
+                Ok(self.start_call(group, callee.is_adhoc(), dialog, sequence, media))
+            }
+            // RFC 3261 13.2.2.4.
+            Err(error) => {
+                set_megc(Megc::Capable);
+                let _ = self.send(dialog.request("BYE", sequence + 1)).await;
+                Err(error)
+            }
+        }
+    }
+
+    /// Sends an INVITE with an offer before its other bodies, and gives the 2xx.
+    pub(super) async fn invite(
+        &self,
+        request: Request,
+        media: &Media,
+        mut parts: Vec<Part>,
+    ) -> Result<Response, Error> {
+        parts.insert(0, self.sdp(media, None).map_err(Error::Media)?);
+        let request = request.with_header("Contact", self.contact_header()).with_parts(&parts);
+        let mut invitation = self.endpoint.invite(request, &self.hop, Some(&self.hop)).await;
+        let response = loop {
+            match invitation.next().await.map_err(Error::Unreachable)? {
+                response if response.status >= 200 => break response,
+                _ => {}
+            }
+        };
+        invitation.linger();
+        if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
+    }
+
+    pub(crate) fn contact_header(&self) -> String {
+        format!("<{}>{}", self.contact, feature::CONTACT_TAGS)
+    }
+
+    fn sdp(&self, media: &Media, offer: Option<&Description>) -> std::io::Result<Part> {
+        let ours = media.describe(offer)?;
+        Ok(Part::new(sdp::CONTENT_TYPE, ours.to_sdp(ours.audio.port().into(), media.next_version())))
+    }
+
+    fn start_call(
+        self: &Arc<Self>,
+        group: GroupId,
+        is_adhoc: bool,
+        dialog: Dialog,
+        sequence: u32,
+        media: Media,
+    ) -> Call {
+        let (microphone, ended) = (Default::default(), self.closed.child_token());
+        let leg = Arc::new(Leg { group, is_adhoc, dialog, sequence: sequence.into(), media, microphone, ended });
+        self.legs.lock().insert(leg.dialog.call_id.clone(), leg.clone());
+        let (listener, events) = (leg.clone(), self.events.clone());
+        tokio::spawn(leg.ended.clone().run_until_cancelled_owned(async move {
+            // Floor Idle is repeated, and is shown only when it ends a burst.
+            let mut is_taken = false;
+            let listening = listener.media.listen(|message| {
+                let group = listener.group.clone();
+                let event = match message.kind {
+                    Kind::Taken => {
+                        Event::FloorTaken { group, by: message.granted_party.as_ref().and_then(|id| id.parse().ok()) }
+                    }
+                    Kind::Idle if is_taken => Event::FloorIdle { group },
+                    _ => return,
+                };
+                is_taken = message.kind == Kind::Taken;
+                let _ = events.try_send(event);
+            });
+            listening.await
+        }));
+        Call { session: self.clone(), leg }
+    }
+
+    /// An INVITE, which is answered at once, or any request within a call.
+    pub(crate) async fn on_call_request(self: &Arc<Self>, request: &Request, responder: &mut Responder) -> Response {
+        let call_id = request.headers.get("Call-ID").unwrap_or_default();
+        let leg = self.legs.lock().get(call_id).cloned();
+        let Ok(bodies) = bodies(request.parts()) else { return Response::new(400).because("a body cannot be read") };
+        match (request.method.as_str(), leg) {
+            // There must be room to show what it says.
+            ("INVITE", _) if self.events.capacity() < 4 => Response::new(486),
+            ("INVITE", None) if request.headers.tag("To").is_none() => {
+                let tag = tocsin_sip::token();
+                responder.set_tag(&tag);
+                self.on_invite(Dialog::answering(request, &tag), &bodies).await.unwrap_or_else(|refusal| *refusal)
+            }
+            ("INVITE", Some(leg)) => {
+                let offer = bodies.sdp.as_ref().and_then(|offer| offer.as_ref().ok());
+                self.accept(&leg.media, offer, &bodies).await.unwrap_or_else(|refusal| *refusal)
+            }
+            ("BYE", Some(_)) => {
+                self.end_call(call_id);
+                Response::new(200)
+            }
+            // 6.2.8.1.13: the server says what it has granted.
+            ("INFO", Some(leg)) => {
+                bodies.info.iter().for_each(|info| self.state.lock().on_correction(&leg.group, info));
+                Response::new(200)
+            }
+            _ => Response::new(481),
+        }
+    }
+
+    async fn on_invite(self: &Arc<Self>, dialog: Dialog, bodies: &Bodies) -> Result<Response, Box<Response>> {
+        let info = bodies.info.clone().unwrap_or_default();
+        let (Some(Ok(offer)), Some(group)) = (&bodies.sdp, info.calling_group_id.clone()) else {
+            return Err(Response::new(488).because("it is not a group call with AMR-WB").into());
+        };
+        if !self.config.answers_calls || self.legs.lock().len() >= MAX_CALLS {
+            return Err(Response::new(486).into());
+        }
+        let media = Media::open(self.host, offer.formats[0].clone()).await.or(Err(Response::new(500)))?;
+        let response = self.accept(&media, Some(offer), bodies).await?;
+        let (by, urgency) = (info.calling_user_id.clone(), Urgency::of(&info));
+        let joined = Event::CallJoined { group: group.clone(), by, urgency };
+        // Whoever reads the event finds the call.
+        self.start_call(group, CallKind::of(bodies) == CallKind::Adhoc, dialog, 0, media);
+        let _ = self.events.try_send(joined);
+        Ok(response)
+    }
+
+    async fn accept(
+        &self,
+        media: &Media,
+        offer: Option<&Description>,
+        bodies: &Bodies,
+    ) -> Result<Response, Box<Response>> {
+        let unusable = |error: std::io::Error| Response::new(488).because(&error.to_string());
+        if let Some(offer) = offer {
+            media.connect(offer).await.map_err(unusable)?;
+        }
+        let answer = self.sdp(media, offer).map_err(unusable)?;
+        let shown = bodies.info.iter().flat_map(|info| self.state.lock().on_invite(info, bodies.location.as_ref()));
+        shown.for_each(|event| drop(self.events.try_send(event)));
+        Ok(Response::new(200).with_header("Contact", self.contact_header()).with_parts(&[answer]))
+    }
+}
