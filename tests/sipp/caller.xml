@@ -26,7 +26,7 @@
     t=0 0
     m=audio [media_port] RTP/AVP 99
     a=rtpmap:99 AMR-WB/16000
-    m=application [media_port+2] udp MCPTT
+    m=application 9 udp MCPTT
     a=fmtp:MCPTT mc_queueing
 
     --part

@@ -55,17 +55,17 @@ fn tshark_reads_every_kind_of_floor_message_as_we_mean_it() {
     };
     assert_eq!(read("rtcp.app.name == \"MCPT\" && !_ws.malformed && !(_ws.expert.severity >= warning)"), packets.len());
     for fields in [
-        "0 && @priority == 0",
-        "1 && @duration == 30 && @floor_ind & 0x8000",
-        "2 && rtcp.mcptt.granted_partys_id == \"sip:alice@example.org\" && @perm_to_req_floor == 1 && @msg_seq_num",
-        "3 && @rej_cause.floor_deny == 1",
+        "0 && $priority == 0",
+        "1 && $duration == 30 && $floor_ind & 0x8000",
+        "2 && rtcp.mcptt.granted_partys_id == \"sip:alice@example.org\" && $perm_to_req_floor == 1 && $msg_seq_num",
+        "3 && $rej_cause.floor_deny == 1",
         "20",
-        "5 && @msg_seq_num",
-        "6 && @rej_cause.floor_revoke == 3",
+        "5 && $msg_seq_num",
+        "6 && $rej_cause.floor_revoke == 3",
         "8",
-        "9 && @queue_pos_inf == 1",
-        "10 && @source == 2 && @msg_type == 4",
+        "9 && $queue_pos_inf == 1",
+        "10 && $source == 2 && $msg_type == 4",
     ] {
-        assert!(read(&format!("rtcp.app.subtype == {}", fields.replace('@', "rtcp.app_data.mcptt."))) > 0, "{fields}");
+        assert!(read(&format!("rtcp.app.subtype == {}", fields.replace('$', "rtcp.app_data.mcptt."))) > 0, "{fields}");
     }
 }

@@ -175,7 +175,8 @@ fn an_alert_that_a_paused_service_kept_back_is_dropped_once_cancelled() {
     until("a retry is under way", || scene.stack.sql("SELECT '' FROM outbox WHERE attempt > 2").pop());
     scene.stack.launch("participating-2");
     scene.core.behave("bob", Answers(200));
-    until("the cancellation is accepted", || scene.send("alice", cancel()).is_success().then_some(()));
+    // Each try has an even chance of going to the paused replica.
+    assert!((0..30).any(|_| scene.send("alice", cancel()).is_success()));
     scene.gets("bob", cancelled_by("alice"));
     let copies_before = scene.core.inbox(&public("bob")).len();
     scene.stack.processes["participating"].signal(Signal::CONT);

@@ -85,10 +85,8 @@ impl Controlling {
                 return Ok(Ok(()));
             }
             let plan = Plan::new(&loaded.outbox, letters(directory, &decision, self.retry_for)?);
-            let call = decision
-                .talk
-                .as_ref()
-                .map(|_| Dispatch::new(directory, &loaded.group, &decision, loaded.version + 1))
+            let call = (decision.talk.is_some() || !decision.answers.is_empty())
+                .then(|| Dispatch::new(directory, &loaded.group, &decision, loaded.version + 1))
                 .transpose()?;
             let leased_at = SystemTime::now();
             if loaded.commit(&self.pool, &decision, &plan, checked_with, stamp).await? {

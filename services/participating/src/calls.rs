@@ -7,10 +7,10 @@ use tocsin_bus::{CallFrom, InviteUsers, Outgoing, Progressed, SendRequests, SipR
 use tocsin_mcptt::{Bodies, CallKind, Fix, GroupId, Location, McpttId, Permission, Urgency, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::{Pool, within_deadline};
+use uuid::Uuid;
 
 use crate::requests::ANSWER_WITHIN;
 use crate::{Participating, affiliation, location, relay, terminating};
-use uuid::Uuid;
 
 /// An INVITE from a client that is bound (17.3.2.1.1).
 pub async fn originate(

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File, Permissions};
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
@@ -22,7 +22,10 @@ pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let next =
         || 10_000 + ((std::process::id() % 10_000 * 997 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 10_000) as u16;
-    let is_free = |port: &u16| TcpListener::bind(("::", *port)).is_ok() && UdpSocket::bind(("::", *port)).is_ok();
+    // A trial bind would live on for a moment in any process that another test is starting.
+    let tables =
+        ["tcp", "tcp6", "udp", "udp6"].map(|table| fs::read_to_string(format!("/proc/net/{table}")).unwrap()).concat();
+    let is_free = |port: &u16| !tables.contains(&format!(":{port:04X} "));
     std::iter::repeat_with(next).take(10_000).find(is_free).expect("a free port, and IPv6")
 }
 
