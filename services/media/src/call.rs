@@ -28,6 +28,8 @@ const RESERVED_FOR: Duration = Duration::from_secs(8);
 /// Speech goes on through an outage of the controlling function or its database, but not for ever.
 const ORPHANED_AFTER: Duration = Duration::from_secs(600);
 const MAX_PACKET: usize = 1500;
+/// The most packets of speech that go before a floor control message.
+const MAX_BACKLOG: usize = 64;
 const AUDIO: usize = 0;
 const FLOOR: usize = 1;
 
@@ -102,7 +104,7 @@ impl Call {
         let ports = Ports { audio: sockets[AUDIO].local_addr()?.port(), floor: sockets[FLOOR].local_addr()?.port() };
         let mut readers = JoinSet::new();
         for stream in [AUDIO, FLOOR] {
-            readers.spawn(self.clone().read(leg, stream, sockets[stream].clone()));
+            readers.spawn(self.clone().read(leg, stream, sockets.clone()));
         }
         let reserved_until = Some(Instant::now() + RESERVED_FOR);
         Ok(Sockets {
@@ -167,14 +169,26 @@ impl Call {
         (now < state.expires_at).then_some(state.wakes_at)
     }
 
-    async fn read(self: Arc<Self>, leg: Leg, stream: usize, socket: Arc<UdpSocket>) {
+    async fn read(self: Arc<Self>, leg: Leg, stream: usize, sockets: [Arc<UdpSocket>; 2]) {
         let mut buffer = [0; MAX_PACKET + 1];
         loop {
-            let Ok((size, mut source)) = socket.recv_from(&mut buffer).await else { continue };
-            source.set_ip(source.ip().to_canonical());
-            if let Err(cause) = self.receive(leg, stream, source, &mut buffer[..size]) {
-                self.media.dropped.add(1, &[KeyValue::new("cause", cause)]);
+            let Ok((size, source)) = sockets[stream].recv_from(&mut buffer).await else { continue };
+            // Under load, a Floor Release must not overtake the end of its burst.
+            if stream == FLOOR {
+                let mut speech = [0; MAX_PACKET + 1];
+                for _ in 0..MAX_BACKLOG {
+                    let Ok((size, source)) = sockets[AUDIO].try_recv_from(&mut speech) else { break };
+                    self.take(leg, AUDIO, source, &mut speech[..size]);
+                }
             }
+            self.take(leg, stream, source, &mut buffer[..size]);
+        }
+    }
+
+    fn take(&self, leg: Leg, stream: usize, mut source: SocketAddr, packet: &mut [u8]) {
+        source.set_ip(source.ip().to_canonical());
+        if let Err(cause) = self.receive(leg, stream, source, packet) {
+            self.media.dropped.add(1, &[KeyValue::new("cause", cause)]);
         }
     }
 

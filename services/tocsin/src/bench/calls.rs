@@ -52,13 +52,11 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     let directory = json!({"service": service, "users": entries.collect::<Vec<_>>()});
     let (rig, requests) = Rig::start(data, &["edge", "participating", "controlling", "media"], &directory).await?;
 
-    let observed =
-        Arc::new(Observed { epoch: Instant::now(), floor_grant: Default::default(), relay: Default::default() });
+    let observed = Arc::new(Observed::default());
     let everyone =
         try_join_all((0..users).map(|_| Member::open(&observed))).await.context("cannot open the members' sockets")?;
     let (core, mut clients) = (&rig.core, JoinSet::new());
     for member in &everyone {
-        clients.spawn(member.clone().hear_speech());
         clients.spawn(member.clone().hear_floor());
     }
     clients.spawn(answer_all(requests, everyone.clone(), contact(core)));
@@ -78,6 +76,7 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     }
     sleep(Duration::from_secs(1)).await;
 
+    clients.spawn(collect_speech(everyone.clone()));
     eprintln!("Talking for {seconds} s");
     let (bursts, mut talking) = (seconds.div_ceil(2), JoinSet::new());
     for (number, members) in everyone.chunks(members).take(calls).map(<[_]>::to_vec).enumerate() {
@@ -94,6 +93,7 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     talking.join_all().await.into_iter().collect::<Result<()>>()?;
     sleep(Duration::from_millis(500)).await;
 
+    everyone.iter().for_each(|member| member.collect_speech());
     let (relay, owed) = (observed.relay.lock(), calls * bursts * usize::from(BURST_FRAMES) * (members - 1));
     say!("INVITE to 200, {large} members:  {answered}");
     say!("Floor Request to Granted:    {}", observed.floor_grant.lock());
@@ -102,6 +102,14 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     say!("Peak memory:                 {}", rig.peak_memory());
     ensure!(relay.0.len() == owed, "speech was lost");
     Ok(())
+}
+
+/// Visits each member about twice a second, long before a socket's buffer is full.
+async fn collect_speech(everyone: Vec<Arc<Member>>) {
+    for few in everyone.chunks(everyone.len().div_ceil(250)).cycle() {
+        few.iter().for_each(|member| member.collect_speech());
+        sleep(Duration::from_millis(1)).await;
+    }
 }
 
 fn contact(core: &Core) -> String {

@@ -1,7 +1,11 @@
 //! A member's speech and floor control sockets, and what they observe.
 
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
+use nix::sys::time::TimeSpec;
+use std::io::IoSliceMut;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
@@ -19,15 +23,14 @@ const PAYLOAD_TYPE: u8 = 97;
 /// An RTP header, and a frame of AMR-WB at 23.85 kbit/s.
 const PACKET: usize = 12 + 62;
 
+#[derive(Default)]
 pub struct Observed {
-    /// Each packet carries the time since then at which it was sent.
-    pub epoch: Instant,
     pub floor_grant: Mutex<Samples>,
     pub relay: Mutex<Samples>,
 }
 
 pub struct Member {
-    audio: UdpSocket,
+    audio: std::net::UdpSocket,
     control: UdpSocket,
     granted: Notify,
     idle: Notify,
@@ -36,7 +39,8 @@ pub struct Member {
 
 impl Member {
     pub async fn open(observed: &Arc<Observed>) -> Result<Arc<Self>> {
-        let (audio, control) = (UdpSocket::bind("127.0.0.1:0").await?, UdpSocket::bind("127.0.0.1:0").await?);
+        let (audio, control) = (std::net::UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0").await?);
+        setsockopt(&audio, sockopt::ReceiveTimestampns, &true)?;
         Ok(Arc::new(Self { audio, control, granted: Notify::new(), idle: Notify::new(), observed: observed.clone() }))
     }
 
@@ -55,15 +59,24 @@ impl Member {
     pub async fn connect(&self, parts: &[Part]) -> Result<()> {
         let sdp = parts.iter().find(|part| part.content_type == sdp::CONTENT_TYPE).context("there is no SDP")?;
         let server = Description::parse(&sdp.content)?;
-        self.audio.connect(server.audio).await?;
+        self.audio.connect(server.audio)?;
         Ok(self.control.connect(server.floor.context("there is no floor control")?.address).await?)
     }
 
-    pub async fn hear_speech(self: Arc<Self>) {
-        let mut packet = [0; PACKET];
-        while self.audio.recv(&mut packet).await.is_ok() {
+    /// The kernel has noted when each packet arrived. Waking a listener for each one would cost the machine more
+    /// than relaying it does, and real listeners are on other machines.
+    pub fn collect_speech(&self) {
+        let (mut packet, mut control) = ([0; PACKET], nix::cmsg_space!(TimeSpec));
+        loop {
+            let mut buffers = [IoSliceMut::new(&mut packet)];
+            let received =
+                recvmsg::<()>(self.audio.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::MSG_DONTWAIT);
+            let Ok(Some(ControlMessageOwned::ScmTimestampns(arrived))) = received.and_then(|it| Ok(it.cmsgs()?.next()))
+            else {
+                return;
+            };
             let sent = Duration::from_nanos(packet.last_chunk().copied().map_or(0, u64::from_be_bytes));
-            self.observed.relay.lock().0.push(self.observed.epoch.elapsed().saturating_sub(sent));
+            self.observed.relay.lock().0.push(Duration::from(arrived).saturating_sub(sent));
         }
     }
 
@@ -96,8 +109,8 @@ impl Member {
             pace.tick().await;
             let header = [0x8000_0000 | u32::from(PAYLOAD_TYPE) << 16 | u32::from(frame), u32::from(frame) * 320, ssrc];
             packet[..12].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
-            packet[PACKET - 8..].copy_from_slice(&(self.observed.epoch.elapsed().as_nanos() as u64).to_be_bytes());
-            self.audio.send(&packet).await?;
+            packet[PACKET - 8..].copy_from_slice(&(UNIX_EPOCH.elapsed()?.as_nanos() as u64).to_be_bytes());
+            self.audio.send(&packet)?;
         }
         pace.tick().await;
         self.ask(Kind::Release, ssrc, &self.idle).await.map(drop)
