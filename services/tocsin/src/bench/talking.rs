@@ -1,13 +1,13 @@
 //! A member's speech and floor control sockets, and what they observe.
 
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
-use nix::sys::time::TimeSpec;
 use std::io::IoSliceMut;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
+use nix::sys::time::{TimeVal, TimeValLike};
 use parking_lot::Mutex;
 use tocsin_mcptt::floor::{Kind, Message};
 use tocsin_mcptt::sdp::{self, Description, FloorControl, Format};
@@ -40,7 +40,7 @@ pub struct Member {
 impl Member {
     pub async fn open(observed: &Arc<Observed>) -> Result<Arc<Self>> {
         let (audio, control) = (std::net::UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0").await?);
-        setsockopt(&audio, sockopt::ReceiveTimestampns, &true)?;
+        setsockopt(&audio, sockopt::ReceiveTimestamp, &true)?;
         Ok(Arc::new(Self { audio, control, granted: Notify::new(), idle: Notify::new(), observed: observed.clone() }))
     }
 
@@ -66,17 +66,21 @@ impl Member {
     /// The kernel has noted when each packet arrived. Waking a listener for each one would cost the machine more
     /// than relaying it does, and real listeners are on other machines.
     pub fn collect_speech(&self) {
-        let (mut packet, mut control) = ([0; PACKET], nix::cmsg_space!(TimeSpec));
+        let (mut packet, mut control) = ([0; PACKET], nix::cmsg_space!(TimeVal));
         loop {
             let mut buffers = [IoSliceMut::new(&mut packet)];
             let received =
                 recvmsg::<()>(self.audio.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::MSG_DONTWAIT);
-            let Ok(Some(ControlMessageOwned::ScmTimestampns(arrived))) = received.and_then(|it| Ok(it.cmsgs()?.next()))
+            let Ok(Some(ControlMessageOwned::ScmTimestamp(arrived))) = received.and_then(|it| Ok(it.cmsgs()?.next()))
             else {
                 return;
             };
             let sent = Duration::from_nanos(packet.last_chunk().copied().map_or(0, u64::from_be_bytes));
-            self.observed.relay.lock().0.push(Duration::from(arrived).saturating_sub(sent));
+            self.observed
+                .relay
+                .lock()
+                .0
+                .push(Duration::from_micros(arrived.num_microseconds() as u64).saturating_sub(sent));
         }
     }
 

@@ -4,6 +4,7 @@ mod criteria;
 mod identity;
 mod info;
 mod location;
+mod media;
 mod xml;
 
 /// Property tests give the same cases on every run.
