@@ -12,11 +12,10 @@ mod reports;
 mod tally;
 
 use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use ipnet::IpNet;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
 use tocsin_bus::{Bus, SipResponse};
@@ -56,7 +55,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         .map(Hop::proxy)
         .transpose()
         .map_err(|error| anyhow!("TOCSIN_SIP_CORE: {error}"))?;
-    let trusted = networks(&settings.sip_trusted)?;
+    let trusted = tocsin_runtime::settings::networks("TOCSIN_SIP_TRUSTED", &settings.sip_trusted)?;
     if let Some(advertised) = &settings.sip_advertise {
         let is_host_and_port =
             !advertised.contains(['@', ';', '?']) && Hop::direct(&format!("sip:{advertised}")).is_ok();
@@ -96,12 +95,4 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
     tokio::spawn(inbound::serve(edge, requests));
     Ok(address)
-}
-
-fn networks(list: &str) -> Result<Vec<IpNet>> {
-    let network = |text: &str| {
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map_err(|_| anyhow!("TOCSIN_SIP_TRUSTED: {text:?} is not a network such as 192.0.2.0/24"))
-    };
-    list.split([',', ' ']).filter(|text| !text.is_empty()).map(network).collect()
 }

@@ -208,7 +208,7 @@ impl Call {
         let other_stream = sockets.peers[1 - stream].and_then(|peer| peer.host());
         let peer = sockets.peers[stream].as_mut().ok_or("stranger")?;
         let was_at = peer.address();
-        if !peer.admits(source, other_stream) {
+        if !peer.admits(source, other_stream, &self.media.nat) {
             return Err("stranger");
         }
         let (payload_type, mut outcome) = (sockets.payload_type, Ok(()));

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use ipnet::IpNet;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
 use tocsin_bus::{Bus, CloseSession, MediaSession, Relay, Reserve, Reserved, WhoTalks};
@@ -28,6 +29,8 @@ struct Media {
     relay: Relay,
     bus: Bus,
     range: Range,
+    /// Where a client behind NAT may be found.
+    nat: Vec<IpNet>,
     /// T2.
     talk_limit: Duration,
     calls: Mutex<HashMap<Uuid, Arc<Call>>>,
@@ -52,6 +55,7 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
         relay: Relay { replica: Uuid::new_v4(), address: advertised },
         bus: bus.clone(),
         range: Range::new(bound, &settings.media_ports)?,
+        nat: tocsin_runtime::settings::networks("TOCSIN_MEDIA_NAT", &settings.media_nat)?,
         talk_limit: Duration::from_secs(settings.talk_seconds.into()),
         calls: Mutex::default(),
         dropped: meter.u64_counter("tocsin_media_dropped").with_description("Media packets dropped, by cause").build(),

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use ipnet::IpNet;
+
 /// The far end of one stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Peer {
@@ -33,10 +35,11 @@ impl Peer {
     /// Whether a well-formed packet from this source is the peer's.
     ///
     /// The signalled address always is. Another is believed once, and only if the signalled one is private and the
-    /// source lies outside its network, as behind a NAT, on the same host as the leg's other stream.
-    pub fn admits(&mut self, source: SocketAddr, other_stream: Option<IpAddr>) -> bool {
-        let is_behind_nat =
-            private_network(self.signalled.ip()).is_some_and(|own| private_network(source.ip()) != Some(own));
+    /// source lies outside its network, in one of `nats`, on the same host as the leg's other stream.
+    pub fn admits(&mut self, source: SocketAddr, other_stream: Option<IpAddr>, nats: &[IpNet]) -> bool {
+        let is_behind_nat = private_network(self.signalled.ip())
+            .is_some_and(|own| private_network(source.ip()) != Some(own))
+            && nats.iter().any(|nat| nat.contains(&source.ip()));
         let may_latch = self.seen.is_none() && is_behind_nat && other_stream.is_none_or(|host| host == source.ip());
         if source == self.signalled || may_latch {
             self.seen = Some(source);
@@ -67,9 +70,10 @@ mod tests {
 
     fn admitted(signalled: &str, other_stream: Option<&str>, sources: &[&str]) -> Vec<bool> {
         let mut peer = Peer::new(signalled.parse().unwrap());
+        let nats = ["10.0.0.0/8", "127.0.0.0/24"].map(|network| network.parse().unwrap());
         sources
             .iter()
-            .map(|source| peer.admits(source.parse().unwrap(), other_stream.map(|host| host.parse().unwrap())))
+            .map(|source| peer.admits(source.parse().unwrap(), other_stream.map(|host| host.parse().unwrap()), &nats))
             .collect()
     }
 
@@ -81,6 +85,7 @@ mod tests {
 
     #[test]
     fn a_peer_behind_nat_is_the_first_source_from_outside_its_network() {
+        assert_eq!(admitted("10.0.0.1:4", None, &["127.0.1.1:6", "127.0.0.1:6"]), [false, true]);
         assert_eq!(admitted("10.0.0.1:4", None, &["127.0.0.1:6", "127.0.0.1:8", "127.0.0.1:6"]), [true, false, true]);
         assert_eq!(admitted("10.0.0.1:4", Some("127.0.0.1"), &["127.0.0.2:6", "127.0.0.1:8"]), [false, true]);
         assert_eq!(admitted("10.0.0.1:4", None, &["127.0.0.1:6", "10.0.0.1:4", "127.0.0.1:6"]), [true, true, false]);

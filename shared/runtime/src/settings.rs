@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, Command, ValueEnum};
+use ipnet::IpNet;
 use tocsin_mcptt::{PublicIdentity, UriError};
 
 /// The settings of every role. A role checks only those that it uses.
@@ -103,6 +104,10 @@ pub struct Settings {
     /// The media service's UDP ports. Each participant takes two
     #[arg(long, env = "TOCSIN_MEDIA_PORTS", value_name = "FIRST-LAST", default_value = "20000-29999")]
     pub media_ports: String,
+
+    /// Networks in which a client behind NAT may be found, separated by commas, or none
+    #[arg(long, env = "TOCSIN_MEDIA_NAT", value_name = "CIDRS", default_value = "0.0.0.0/0,::/0")]
+    pub media_nat: String,
 
     /// The longest talk burst (T2)
     #[arg(long, env = "TOCSIN_TALK_SECONDS", value_name = "SECONDS", default_value_t = 30,
@@ -209,4 +214,13 @@ fn as_text(value: &toml::Value) -> Option<String> {
         toml::Value::Array(items) => Some(items.iter().map(as_text).collect::<Option<Vec<_>>>()?.join(",")),
         _ => None,
     }
+}
+
+/// Reads a list of networks or addresses, or the word `none`. An error names the variable.
+pub fn networks(variable: &str, list: &str) -> Result<Vec<IpNet>> {
+    let network = |text: &str| {
+        let network = text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from));
+        network.map_err(|_| anyhow::anyhow!("{variable}: {text:?} is not a network such as 192.0.2.0/24"))
+    };
+    list.split([',', ' ']).filter(|text| !text.is_empty() && list.trim() != "none").map(network).collect()
 }

@@ -76,10 +76,13 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    /// An earlier recording is never overwritten.
+    /// An earlier recording is never overwritten, unless it holds no speech.
     pub fn create(path: Option<&Path>) -> Result<Self> {
-        let create =
-            |path: &Path| File::create_new(path).and_then(|mut file| file.write_all(Speech::MAGIC).map(|()| file));
+        let create = |path: &Path| {
+            let is_empty = fs::read(path).is_ok_and(|content| content == Speech::MAGIC);
+            let mut file = if is_empty { File::create(path) } else { File::create_new(path) }?;
+            file.write_all(Speech::MAGIC).map(|()| file)
+        };
         let file = path.map(|path| create(path).with_context(|| format!("cannot record to {}", path.display())));
         Ok(Self { file: file.transpose()?, calls: Vec::new() })
     }

@@ -131,9 +131,10 @@ impl Options {
 }
 
 pub async fn run(options: Options) -> Result<()> {
+    let mut recorder = Recorder::create(options.record.as_deref())?;
     let connecting = timeout(PATIENCE, Client::connect(options.config()?));
     let (client, mut events) = connecting.await.map_err(|_| anyhow!("{} does not answer", options.server))??;
-    let (terminated, mut recorder) = (termination()?, Recorder::create(options.record.as_deref())?);
+    let terminated = termination()?;
     let recording = async {
         loop {
             recorder.catch_up(&client)?;
