@@ -138,7 +138,7 @@ fn end_to_end_security_names_the_preconfigured_group_to_both_sides() {
 
 #[test]
 fn tng3_and_the_hang_timer_each_end_a_call() {
-    for service in [json!({"adhoc_max_call_seconds": 2, "adhoc_hang_seconds": 600}), json!({"adhoc_hang_seconds": 2})] {
+    for service in [json!({"adhoc_max_call_seconds": 4, "adhoc_hang_seconds": 600}), json!({"adhoc_hang_seconds": 2})] {
         let scene = Scene::calls(service);
         let [alice, bob] = scene.phones(["alice", "bob"]);
         alice.calls(call(), &[Phone::list(&["bob"])], &[&bob]);

@@ -9,7 +9,7 @@ use tocsin_mcptt::McpttId;
 use tocsin_sip::Transport;
 use tokio::sync::mpsc::Receiver;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+pub const PATIENCE: Duration = Duration::from_secs(15);
 
 pub struct Person {
     pub id: McpttId,

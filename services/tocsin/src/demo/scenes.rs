@@ -1,14 +1,13 @@
 //! The demo's story. Each step fails unless its messages really arrive.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tocsin_client::{Callee, Cancellation, Error, Event, Speech};
 use tocsin_mcptt::{GroupId, Position, Urgency};
 use tocsin_sip::Transport::{Tcp, Udp};
 
-use super::crew::{Person, scene};
+use super::crew::{PATIENCE, Person, scene};
 
 const SPEECH: &[u8] = include_bytes!("../../../../examples/mayday.awb");
 
@@ -92,8 +91,9 @@ async fn call(alice: &mut Person, mut members: [&mut Person; 2], group: &GroupId
             .is_told(start, "of the call", |event| matches!(event, Event::CallJoined { group: on, .. } if on == group))
             .await?;
     }
-    // A member is in the call once the server has stored their answer.
-    tokio::time::sleep(Duration::from_millis(500)).await;
+    for call in members.iter().flat_map(|member| member.client.calls()) {
+        tokio::time::timeout(PATIENCE, call.connected()).await.context("the media service does not answer")??;
+    }
 
     let (start, speech) = (scene("She takes the floor and speaks."), Speech::from_file(SPEECH)?);
     let listening = members.iter_mut().map(async |member| {

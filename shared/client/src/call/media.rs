@@ -12,6 +12,7 @@ use tocsin_mcptt::sdp::{Description, FloorControl, Format};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tokio::time::{Instant, interval, timeout};
+use tokio_util::sync::CancellationToken;
 
 use crate::{Error, Speech};
 
@@ -44,6 +45,8 @@ pub struct Media {
     format: Mutex<Format>,
     floor: watch::Sender<Floor>,
     heard: Mutex<Speech>,
+    /// Set by the first message of the floor control server.
+    pub is_known: CancellationToken,
 }
 
 impl Media {
@@ -59,6 +62,7 @@ impl Media {
             format: format.into(),
             floor: watch::Sender::new(Floor::NoPermission),
             heard: Mutex::default(),
+            is_known: CancellationToken::new(),
         })
     }
 
@@ -119,6 +123,7 @@ impl Media {
     }
 
     async fn on_floor(&self, message: &Message) {
+        self.is_known.cancel();
         if message.wants_ack {
             let _ = self.control.send(&message.ack(self.ssrc, 0).to_bytes()).await;
         }

@@ -52,6 +52,11 @@ impl Call {
         self.leg.ended.run_until_cancelled(self.leg.media.talk(speech)).await.unwrap_or(Err(Error::CallEnded))
     }
 
+    /// Waits until the floor control server has spoken to this client, which from then on hears all that is said.
+    pub async fn connected(&self) -> Result<(), Error> {
+        self.leg.ended.run_until_cancelled(self.leg.media.is_known.cancelled()).await.ok_or(Error::CallEnded)
+    }
+
     /// What has been heard since this was last asked, up to ten minutes of it.
     pub fn take_heard(&self) -> Speech {
         self.leg.media.take_heard()
