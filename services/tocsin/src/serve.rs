@@ -48,8 +48,7 @@ impl Services {
     /// Does not wait for PostgreSQL or NATS: the process is unready until they are there.
     pub async fn start(roles: &[Role], settings: &Settings) -> Result<Self> {
         // The usual soft limit of 1,024 files is too low for an edge.
-        let files = getrlimit(Resource::Nofile);
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+        raise_file_limit();
 
         let (process, has_started) = (Process::default(), Arc::new(AtomicBool::new(false)));
         let watched = has_started.clone();
@@ -84,4 +83,10 @@ impl Services {
         self.bus.flush().await;
         tracing::info!("stopped");
     }
+}
+
+/// Lets this process open as many sockets as the system allows it.
+pub fn raise_file_limit() {
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use futures_util::future::try_join_all;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use serde_json::json;
 use tocsin_mcptt::{Info, McpttId, ResourceList, info, resource_list};
 use tocsin_sip::{Dialog, Incoming, Part, Response};
@@ -43,8 +43,7 @@ pub struct Options {
 
 pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large }: Options) -> Result<()> {
     ensure!(members > 1 && large > 1, "--members and --large must be at least 2");
-    let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    crate::serve::raise_file_limit();
     let (users, allow) = (calls * members + large, ["adhoc-group-call", "adhoc-group-call-participation"]);
     let entries =
         (0..users).map(|number| json!({"id": rig::user(number), "public_identity": rig::user(number), "allow": allow}));
@@ -124,14 +123,10 @@ async fn call(core: &Core, everyone: &[Arc<Member>], users: Range<usize>) -> Res
     let parts = [caller.sdp()?, info, Part::new(resource_list::CONTENT_TYPE, ResourceList::of(&others).to_xml())];
     let invite = Core::request("INVITE", users.start, &parts).with_header("Contact", contact(core));
     let mut invitation = core.endpoint.invite(invite, &core.edge, Some(&core.edge)).await;
-    loop {
-        let response = invitation.next().await?;
-        if response.status >= 200 {
-            ensure!(response.is_success(), "a call was refused: {} {}", response.status, response.reason);
-            caller.connect(&response.parts()?).await?;
-            return Ok(Dialog::answered(&response));
-        }
-    }
+    let response = invitation.final_response().await?;
+    ensure!(response.is_success(), "a call was refused: {} {}", response.status, response.reason);
+    caller.connect(&response.parts()?).await?;
+    Ok(Dialog::answered(&response))
 }
 
 /// Every member answers at once.

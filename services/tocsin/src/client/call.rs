@@ -42,7 +42,7 @@ pub struct Options {
 impl Options {
     pub fn callee(&self, identity: impl Fn(&str) -> Result<Uri>) -> Result<Callee> {
         Ok(match (self.group.as_deref().map(&identity).transpose()?, &self.criteria) {
-            (Some(group), _) if self.adhoc || group.user().starts_with("adhoc-") => Callee::AlertGroup(group.into()),
+            (Some(group), _) if super::is_adhoc(self.adhoc, group.user()) => Callee::AlertGroup(group.into()),
             (Some(group), _) => Callee::Group(group.into()),
             (_, Some(criteria)) => Callee::Criteria(criteria.clone()),
             _ => Callee::Users(

@@ -142,10 +142,10 @@ pub async fn run(options: Options) -> Result<()> {
         }
     };
     let outcome = tokio::select! {
-            outcome = act(&options, &client, &mut events) => outcome,
-            failure = recording => failure,
-    () = terminated => Ok(()),
-        };
+        outcome = act(&options, &client, &mut events) => outcome,
+        failure = recording => failure,
+        () = terminated => Ok(()),
+    };
     let outcome = outcome.and(recorder.catch_up(&client));
     client.close().await;
     // Whatever this client has acknowledged, the server will not send again.
@@ -173,7 +173,7 @@ async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -
             let mut cancellation = Cancellation::new(&options.identity(group)?);
             cancellation.originated_by = of.as_deref().map(|user| options.identity(user)).transpose()?;
             cancellation.end_emergency = *end_emergency;
-            match *adhoc || cancellation.group.user().starts_with("adhoc-") {
+            match is_adhoc(*adhoc, cancellation.group.user()) {
                 true => client.cancel_adhoc(cancellation).await?,
                 false => client.cancel(cancellation).await?,
             }
@@ -184,6 +184,11 @@ async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -
         say!("The server has stored the request, but its receipt has not come.");
     }
     Ok(())
+}
+
+/// By `--adhoc`, or else by the name that the server gives such groups.
+fn is_adhoc(flag: bool, group_name: &str) -> bool {
+    flag || group_name.starts_with("adhoc-")
 }
 
 async fn make_call(

@@ -70,12 +70,7 @@ impl Session {
         parts.insert(0, self.sdp(media, None).map_err(Error::Media)?);
         let request = request.with_header("Contact", self.contact_header()).with_parts(&parts);
         let mut invitation = self.endpoint.invite(request, &self.hop, Some(&self.hop)).await;
-        let response = loop {
-            match invitation.next().await.map_err(Error::Unreachable)? {
-                response if response.status >= 200 => break response,
-                _ => {}
-            }
-        };
+        let response = invitation.final_response().await.map_err(Error::Unreachable)?;
         invitation.linger();
         if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
     }

@@ -49,6 +49,16 @@ impl Invitation {
         Ok(response)
     }
 
+    /// The final response, which has then been acknowledged. Provisional ones are passed over.
+    pub async fn final_response(&mut self) -> Result<Response, Failure> {
+        loop {
+            let response = self.next().await?;
+            if response.status >= 200 {
+                return Ok(response);
+            }
+        }
+    }
+
     async fn receive(&mut self) -> Result<Response, Failure> {
         match timeout_at(self.deadline, self.flight.next()).await {
             Ok(Some((_, Progress::Failed(failure)))) => Err(failure),
