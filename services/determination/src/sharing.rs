@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use uuid::Uuid;
 
 use crate::matcher::Standing;
-use crate::{Determination, following};
+use crate::{Determination, following, positions};
 
 const LEASE: Duration = Duration::from_secs(2);
 const HEARTBEAT: Duration = Duration::from_millis(400);
@@ -106,19 +106,25 @@ async fn take_share(service: &Determination, replicas: &[Uuid], only: Option<&Ve
     let wanted: Vec<(String, i32, Option<Uuid>)> = within_deadline(query.fetch_all(&service.pool)).await?;
     let mut watched: HashMap<GroupId, i32> = service.matcher.lock().watched();
     watched.retain(|group, _| only.is_none_or(|only| only.contains(group)));
-    let mut to_take = Vec::new();
+    let (mut to_take, mut inherits) = (Vec::new(), false);
     for (group, epoch, owner) in wanted {
         let group: GroupId = parsed(&group)?;
         let is_ours = replicas.iter().max_by_key(|replica| weight(replica, &group)) == Some(&service.replica);
         if is_ours && (watched.remove(&group) != Some(epoch) || owner != Some(service.replica)) {
             to_take.push(group);
+            inherits |= owner.is_some_and(|owner| owner != service.replica);
         }
     }
     service.update(|matcher| watched.keys().for_each(|group| matcher.unwatch(group)));
+    let mut taken = Vec::new();
     for groups in to_take.chunks(64) {
-        take(service, groups).await?;
+        taken.extend(take(service, groups).await?);
     }
-    Ok(())
+    // Another replica's matches may rest on reports that this one has missed, and would be undone without them.
+    if inherits {
+        positions::Reader::default().read(service).await?;
+    }
+    if taken.is_empty() { Ok(()) } else { follow(service, taken).await }
 }
 
 #[derive(sqlx::FromRow)]
@@ -132,7 +138,7 @@ struct Taken {
     members: String,
 }
 
-async fn take(service: &Determination, groups: &[GroupId]) -> Result<()> {
+async fn take(service: &Determination, groups: &[GroupId]) -> Result<Vec<Taken>> {
     let query = sqlx::query_as(
         "WITH wanted AS (SELECT * FROM standing_criteria WHERE group_id = ANY(string_to_array($1, ' '))),
          ours AS (
@@ -145,8 +151,10 @@ async fn take(service: &Determination, groups: &[GroupId]) -> Result<()> {
          SELECT group_id, criteria, epoch, originator, origin, anchor, array_to_string(members, ' ') AS members
          FROM wanted JOIN (TABLE ours UNION ALL TABLE partners) taken USING (group_id)",
     );
-    let taken: Vec<Taken> =
-        within_deadline(query.bind(joined(groups)).bind(service.replica).fetch_all(&service.pool)).await?;
+    within_deadline(query.bind(joined(groups)).bind(service.replica).fetch_all(&service.pool)).await
+}
+
+async fn follow(service: &Determination, taken: Vec<Taken>) -> Result<()> {
     let mut standing = Vec::new();
     for row in taken {
         let Ok(criteria) = row.criteria.parse::<Criteria>() else {
