@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use tocsin_bus::{Attempt, Deliver, FanOut, Recipient, Renewal, Report, Stage};
+use tocsin_bus::{Attempt, Deliver, DeliverToRadio, FanOut, Recipient, Renewal, Report, Stage};
 use tocsin_mcptt::GroupId;
 use tocsin_store::outbox::{self, Bits, Claim, Outcome, PERMIT};
 use tocsin_store::within_deadline;
@@ -36,10 +36,14 @@ pub async fn dispatch(
 ) {
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
         let sending = async {
-            let Message { template, partner, purpose } = serde_json::from_str(&claim.message)?;
+            let Message { template, partner, radio, purpose } = serde_json::from_str(&claim.message)?;
             let ticket =
                 Ticket { group: group.clone(), batch: claim.batch, attempt: claim.attempt, size: claim.size, purpose };
             let attempt = Attempt::new(serde_json::value::to_raw_value(&ticket)?, template, leased_at + PERMIT);
+            if radio {
+                let (batch, group, members) = (claim.batch, group.clone(), claim.members);
+                return Ok(service.bus.publish(&DeliverToRadio { attempt, batch, group, members }).await?);
+            }
             let Some(domain) = partner else {
                 return Ok(service.bus.publish(&Deliver { attempt, members: claim.members }).await?);
             };

@@ -1,6 +1,6 @@
 //! The facts that a procedure decides on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -103,6 +103,8 @@ pub struct Group {
     pub matches: Option<Matches>,
     /// The domain of each partner system.
     pub partners: Vec<String>,
+    /// Every user who is homed in the interworking function. They get no INVITE.
+    pub radio_users: Arc<HashSet<McpttId>>,
     pub service: directory::Service,
     pub talk: Talk,
     /// Who last began or ended the in-progress emergency.
@@ -128,6 +130,11 @@ impl Group {
     pub fn affiliated(&self) -> Vec<McpttId> {
         let provisioned = self.definition.iter().flat_map(|definition| &definition.affiliated);
         union(provisioned, self.affiliations.iter().filter(|user| self.has_member(user)))
+    }
+
+    /// The affiliated members on the radio side, sorted.
+    pub fn affiliated_on_radio(&self) -> Vec<McpttId> {
+        self.affiliated().into_iter().filter(|member| self.radio_users.contains(member)).collect()
     }
 
     /// An adhoc group's one alert.

@@ -11,12 +11,16 @@ use tocsin_store::directory::View;
 use tocsin_store::outbox::Letter;
 
 use crate::decision::{Decision, Query, Topic, Word};
+use crate::group::Group;
 
 #[derive(Serialize, Deserialize)]
 pub struct Message {
     pub template: Template,
     /// The partner whose participating function it goes to, in place of ours.
     pub partner: Option<String>,
+    /// Whether it goes to the interworking function instead.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub radio: bool,
     pub purpose: Purpose,
 }
 
@@ -34,8 +38,8 @@ pub enum Purpose {
 }
 
 /// `retry_for` limits all that no later message is bound to overtake.
-pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Result<Vec<Letter>> {
-    let mut letters = Vec::new();
+pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: Duration) -> Result<Vec<Letter>> {
+    let (mut letters, from) = (Vec::new(), directory.controller_of(group.definition.as_deref())?);
     let mut write = |topics: &[Topic], message: Option<Message>, members: Vec<McpttId>| {
         // A message on several topics may never be overtaken.
         let stands = topics.len() == 1
@@ -48,20 +52,25 @@ pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Re
         anyhow::Ok(())
     };
     for notice in &decision.notices {
-        let template = Template::to_members(&directory.own()?.controlling, &notice.info, notice.location.as_ref());
+        let template = Template::to_members(from, &notice.info, notice.location.as_ref());
         // Each system's members get batches of their own, so that a slow partner delays nobody else.
-        let mut by_system: BTreeMap<Option<&String>, Vec<McpttId>> = BTreeMap::new();
+        let mut by_system: BTreeMap<(Option<&String>, bool), Vec<McpttId>> = BTreeMap::new();
         for member in &notice.to {
-            by_system
-                .entry(directory.partner_of(member).map(|partner| &partner.domain))
-                .or_default()
-                .push(member.clone());
+            let radio = group.radio_users.contains(member);
+            let partner = directory.partner_of(member).filter(|_| !radio).map(|partner| &partner.domain);
+            by_system.entry((partner, radio)).or_default().push(member.clone());
         }
-        for (partner, members) in by_system {
+        for ((partner, radio), members) in by_system {
             let purpose = notice.word().map_or(Purpose::Other, Purpose::Word);
+            // The gateway gets every change, so an alert that begins an emergency keeps its place before the end of that.
+            let mut topics = notice.topics.clone();
+            topics.extend(
+                Some(Topic::Emergency)
+                    .filter(|it| radio && notice.info.emergency_ind.is_some() && !notice.topics.contains(it)),
+            );
             write(
-                &notice.topics,
-                Some(Message { template: template.clone(), partner: partner.cloned(), purpose }),
+                &topics,
+                Some(Message { template: template.clone(), partner: partner.cloned(), radio, purpose }),
                 members,
             )?;
         }
@@ -70,7 +79,7 @@ pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Re
         write(topics, None, members.clone())?;
     }
     for Query { partner, info } in &decision.queries {
-        let template = Template::new(&directory.own()?.controlling, vec![info.into()]);
+        let template = Template::new(from, vec![info.into()]);
         let purpose = if Exchange::of(info) == Some(Exchange::Ask) {
             Purpose::Ask(partner.clone(), info.criteria.clone().unwrap_or_default())
         } else {
@@ -80,7 +89,7 @@ pub fn letters(directory: &View, decision: &Decision, retry_for: Duration) -> Re
         let member = format!("sip:{partner}").parse::<Uri>()?.into();
         write(
             &[Topic::Query(partner.clone())],
-            Some(Message { template, partner: Some(partner.clone()), purpose }),
+            Some(Message { template, partner: Some(partner.clone()), radio: false, purpose }),
             vec![member],
         )?;
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToControlling};
-use tocsin_mcptt::{Exchange, Warning};
+use tocsin_mcptt::{Exchange, McpttId, Warning};
 use tocsin_store::directory::{Partner, View};
 
 use crate::procedures::adhoc_members;
@@ -27,8 +27,8 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
         return Ok(SipResponse::new(403)
             .because("only a partner's participating function may address the controlling function"));
     };
-    let own = &directory.own()?.controlling;
-    if request.uri.as_ref() != Some(own) && request.session().is_none() {
+    let (own, iwf) = (&directory.own()?.controlling, &directory.own()?.iwf);
+    if !request.uri.as_ref().is_some_and(|uri| uri == own || uri == iwf) && request.session().is_none() {
         return Ok(SipResponse::new(404).because(format_args!("this service is {own}")));
     }
     let bodies = match request.bodies() {
@@ -40,15 +40,18 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
     let not_its_own =
         || Ok(SipResponse::new(403).because(format_args!("{} speaks only for its own users", partner.domain)));
 
+    let radio = directory.radio_users().await?;
+    let is_its_own = |user: &McpttId| user.domain() == partner.domain && !radio.contains(user);
+
     if request.method == "INVITE" {
-        return match info.calling_user_id.as_ref().filter(|user| user.domain() == partner.domain) {
+        return match info.calling_user_id.as_ref().filter(|user| is_its_own(user)) {
             Some(caller) => calls::requests::start(service, &directory, caller, request).await,
             None => not_its_own(),
         };
     }
     match Exchange::of(&info) {
         Some(exchange @ (Exchange::Answer | Exchange::Add | Exchange::Remove)) => {
-            if !request.asserted.contains(&partner.participating) {
+            if directory.participating_partner(&request.asserted).is_none() {
                 return not_its_own();
             }
             let Some(id) = info.requested_group() else { return Ok(Warning::CannotDetermineGroup.into()) };
@@ -56,26 +59,30 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
             let Some(list) = bodies.list.or((exchange == Exchange::Answer).then(Default::default)) else {
                 return Ok(Warning::CannotDetermineParticipants.into());
             };
-            let (users, strangers): (Vec<_>, Vec<_>) =
-                list.users().into_iter().partition(|user| user.domain() == partner.domain);
+            let (users, strangers): (Vec<_>, Vec<_>) = list.users().into_iter().partition(is_its_own);
             if let Some(example) = strangers.first() {
                 tracing::warn!(partner = partner.domain, %example, "a partner listed users who are not its own; they are left out");
             }
             let stamp = Some(Stamp { key: request.key, received_at: request.received_at });
             let take = |group: &_| adhoc_members::take_list(group, &partner.domain, &info, &users);
-            requests::respond(&directory, service.transact(&directory, &id, Scope::Everything, stamp, take).await?)
+            requests::respond(
+                &directory,
+                None,
+                service.transact(&directory, &id, Scope::Everything, stamp, take).await?,
+            )
+            .await
         }
         Some(Exchange::Ask | Exchange::Stop) => {
             Ok(SipResponse::new(403).because("determination is the participating function's"))
         }
-        _ if info.calling_user_id.as_ref().is_some_and(|user| user.domain() != partner.domain) => not_its_own(),
+        _ if info.calling_user_id.as_ref().is_some_and(|user| !is_its_own(user)) => not_its_own(),
         _ => requests::handle(service, &directory, EmergencyNotification::new(request, info, location)).await,
     }
 }
 
 /// A partner asserts its participating function or, in older releases, its user's public identity.
 async fn sender<'a>(directory: &'a View, request: &SipRequest) -> Result<Option<&'a Partner>> {
-    if let Some(partner) = directory.partner_asserted(&request.asserted, |partner| &partner.participating) {
+    if let Some(partner) = directory.participating_partner(&request.asserted) {
         return Ok(Some(partner));
     }
     let is_named = |partner: &&Partner| {

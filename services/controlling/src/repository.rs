@@ -152,6 +152,7 @@ pub async fn load(
         talk: row.talk.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default(),
         emergency_by: row.emergency_by.as_deref().map(str::parse).transpose()?,
         has_ports: true,
+        radio_users: directory.radio_users().await?,
         affiliations: split(&row.affiliations)?,
         in_emergency: row.in_emergency,
         alerts: alerts.collect::<Result<_>>()?,

@@ -28,11 +28,16 @@ pub async fn or_try_again(work: impl Future<Output = Result<SipResponse>>) -> Si
     })
 }
 
-pub fn respond(directory: &View, outcome: Result<(), Refusal>) -> Result<SipResponse> {
-    Ok(outcome.map_or_else(SipResponse::from, |()| SipResponse::new(200)).asserting(&directory.own()?.controlling))
+pub async fn respond(directory: &View, group: Option<&GroupId>, outcome: Result<(), Refusal>) -> Result<SipResponse> {
+    let definition = match group {
+        Some(id) => directory.group(id).await?,
+        None => None,
+    };
+    let response = outcome.map_or_else(SipResponse::from, |()| SipResponse::new(200));
+    Ok(response.asserting(directory.controller_of(definition.as_deref())?))
 }
 
-/// Our own participating function has vouched for the sender.
+/// Our own participating or interworking function has vouched for the sender.
 pub async fn from_participating(service: Arc<Controlling>, notification: EmergencyNotification) -> SipResponse {
     or_try_again(async { handle(&service, &*service.directory.view().await?, notification).await }).await
 }
@@ -43,11 +48,12 @@ pub async fn handle(
     directory: &View,
     notification: EmergencyNotification,
 ) -> Result<SipResponse> {
-    let EmergencyNotification { key, received_at, info, location, accept_contact, .. } = notification;
+    let EmergencyNotification { key, received_at, info, location, accept_contact, from_iwf, .. } = notification;
     let Some(sender) = info.calling_user_id.clone() else {
         return Ok(SipResponse::new(400).because("mcptt-info has no mcptt-calling-user-id"));
     };
     let request = Request::new(directory, sender, accept_contact.iter().map(String::as_str), info, location).await?;
+    let request = Request { from_iwf, ..request };
     let (stamp, everything, info) = (Some(Stamp { key, received_at }), Scope::Everything, &request.info);
     let changes_criteria = Exchange::of(info) == Some(Exchange::ChangeCriteria);
     let outcome = match (info.requested_group(), info.adhoc_alert_ind) {
@@ -88,7 +94,7 @@ pub async fn handle(
         }
     };
     log_criteria(&request.sender, &outcome);
-    respond(directory, outcome)
+    respond(directory, info.requested_group().as_ref(), outcome).await
 }
 
 /// The ID for a new adhoc group. Every repeat of a request gives the same.

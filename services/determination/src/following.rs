@@ -47,10 +47,10 @@ impl Users {
     }
 }
 
-/// Only a user with a binding can be told, unless telling them is up to a partner.
+/// Only a user with a binding can be told, unless telling them is up to a partner or the radio side.
 fn traits(directory: &View, user: &Profile) -> Traits {
     let name = |text: &Option<Text>| text.as_ref().map(|text| name_key(text.as_str()).into());
-    let is_reachable = user.public_identity.is_some() || directory.partner_of(&user.id).is_some();
+    let is_reachable = user.public_identity.is_some() || user.is_on_radio() || directory.partner_of(&user.id).is_some();
     Traits { role: name(&user.role), organization: name(&user.organization), is_reachable }
 }
 

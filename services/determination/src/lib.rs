@@ -86,6 +86,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, sharing::on_criteria_changed).await?;
     bus.serve(&service, following::on_affiliated).await?;
     bus.serve(&service, partners::determine).await?;
+    bus.serve(&service, partners::determine_as_iwf).await?;
     bus.serve(&service, partners::stop).await?;
 
     let is_loaded = Arc::new(AtomicBool::new(false));

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use tocsin_bus::{CriteriaChanged, Determine, Recipient, SendMessage, SipResponse, StopDetermining, Template};
+use tocsin_bus::{
+    CriteriaChanged, Determine, DetermineAsIwf, Recipient, SendMessage, SipResponse, StopDetermining, Template,
+};
 use tocsin_mcptt::{Exchange, GroupId, Info, McpttId, ResourceList, Warning};
 use tocsin_store::{joined, split, within_deadline};
 use tracing::Instrument;
@@ -29,10 +31,19 @@ fn or_try_again(outcome: Result<SipResponse>) -> SipResponse {
     })
 }
 
+pub async fn determine(service: Arc<Determination>, question: Determine) -> SipResponse {
+    take(service, question, false).await
+}
+
+pub async fn determine_as_iwf(service: Arc<Determination>, DetermineAsIwf(question): DetermineAsIwf) -> SipResponse {
+    take(service, question, true).await
+}
+
 /// 12.1A.2.4 steps 1 to 6.
-pub async fn determine(
+async fn take(
     service: Arc<Determination>,
     Determine { key, partner, group, criteria }: Determine,
+    as_iwf: bool,
 ) -> SipResponse {
     let storing = async {
         // Steps 2 and 3. We do not know where a partner's originator is.
@@ -49,9 +60,9 @@ pub async fn determine(
         let has_room: bool = sqlx::query_scalar(
             "WITH room AS (SELECT count(*) < $5 AS has_room FROM determinations WHERE partner = $2 AND group_id <> $1),
              stored AS (
-                 INSERT INTO determinations AS old (group_id, partner, criteria, request, epoch)
-                 SELECT $1, $2, $3, $4, nextval('determination_revisions') % 1000000000 + 1 FROM room WHERE has_room
-                 ON CONFLICT (group_id) DO UPDATE SET criteria = $3, request = $4, epoch = old.epoch + 1, revision = 0
+                 INSERT INTO determinations AS old (group_id, partner, criteria, request, as_iwf, epoch)
+                 SELECT $1, $2, $3, $4, $6, nextval('determination_revisions') % 1000000000 + 1 FROM room WHERE has_room
+                 ON CONFLICT (group_id) DO UPDATE SET criteria = $3, request = $4, as_iwf = $6, epoch = old.epoch + 1, revision = 0
                  WHERE old.partner = $2 AND old.request <> $4)
              SELECT has_room FROM room",
         )
@@ -59,7 +70,7 @@ pub async fn determine(
         .bind(&partner)
         .bind(&criteria)
         .bind(key)
-        .bind(MAX_PER_PARTNER)
+        .bind(MAX_PER_PARTNER).bind(as_iwf)
         .fetch_one(&service.pool)
         .await?;
         anyhow::ensure!(has_room, "{partner} has {MAX_PER_PARTNER} determinations that it has not stopped");
@@ -121,6 +132,7 @@ pub fn report(service: &Arc<Determination>, group: GroupId) {
 struct Row {
     partner: String,
     criteria: String,
+    as_iwf: bool,
     epoch: i32,
     answered: i32,
     members: String,
@@ -131,7 +143,7 @@ struct Row {
 /// Sends one message, or gives `false` if none is needed.
 async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
     let query = sqlx::query_as(
-        "SELECT partner, criteria, epoch, answered, array_to_string(members, ' ') AS members,
+        "SELECT partner, criteria, as_iwf, epoch, answered, array_to_string(members, ' ') AS members,
                 array_to_string(reported, ' ') AS reported, array_to_string(unsure, ' ') AS unsure
          FROM determinations WHERE group_id = $1 AND owner = $2 AND revision > 0",
     );
@@ -141,8 +153,9 @@ async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
     let directory = within_deadline(service.directory.view()).await?;
     let set = |text: &str| split(text).map(BTreeSet::<McpttId>::from_iter);
     let (mut members, mut reported, mut unsure) = (set(&row.members)?, set(&row.reported)?, set(&row.unsure)?);
-    // We answer for our own users only.
-    members.retain(|user| directory.partner_of(user).is_none());
+    // We answer for our own users only, and the interworking function for its own.
+    let radio = within_deadline(directory.radio_users()).await?;
+    members.retain(|user| radio.contains(user) || (!row.as_iwf && directory.partner_of(user).is_none()));
     let Some((exchange, users)) = next_message(row.answered == row.epoch, &members, &reported, &unsure) else {
         return Ok(false);
     };
@@ -151,8 +164,10 @@ async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
     let mut info = Info::new().request_uri(group).criteria(&row.criteria);
     info.partial_list = (exchange == Exchange::Answer && users != members).then_some(true);
     info = if exchange == Exchange::Answer { info.resp_type(exchange) } else { info.req_type(exchange) };
-    let template =
-        Template::new(&directory.own()?.participating, vec![(&info).into(), (&ResourceList::of(&users)).into()]);
+    let template = Template::new(
+        if row.as_iwf { &directory.own()?.iwf } else { &directory.own()?.participating },
+        vec![(&info).into(), (&ResourceList::of(&users)).into()],
+    );
     let partner = directory.partner(&row.partner).context("the partner is no longer in the directory")?;
     let message = SendMessage::new(template, Recipient::function(&partner.controlling, partner.next_hop.as_deref()));
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use opentelemetry::KeyValue;
-use tocsin_bus::{BusError, SipRequest, SipResponse, ToControlling, ToParticipating};
-use tocsin_mcptt::{info, location};
+use tocsin_bus::{BusError, SipRequest, SipResponse, ToControlling, ToIwf, ToParticipating};
+use tocsin_mcptt::{PublicIdentity, info, location};
 use tocsin_sip::{Incoming, Request, Responder, Response};
 use tokio::sync::{Semaphore, mpsc};
 use tracing::Instrument;
@@ -87,12 +87,11 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder) 
 
 /// Asks the service that the Request-URI names.
 pub async fn ask(edge: &Edge, event: SipRequest) -> SipResponse {
-    let reply = if is_for_controlling(edge, &event) {
-        edge.bus.request(&ToControlling(event), ANSWER_WITHIN).await
-    } else {
-        edge.bus.request(&ToParticipating(event), ANSWER_WITHIN).await
-    };
-    or_try_again(reply)
+    or_try_again(match function_for(edge, &event) {
+        Function::Participating => edge.bus.request(&ToParticipating(event), ANSWER_WITHIN).await,
+        Function::Controlling => edge.bus.request(&ToControlling(event), ANSWER_WITHIN).await,
+        Function::Interworking => edge.bus.request(&ToIwf(event), ANSWER_WITHIN).await,
+    })
 }
 
 pub fn or_try_again(reply: Result<SipResponse, BusError>) -> SipResponse {
@@ -135,12 +134,23 @@ fn screen(edge: &Edge, request: &Request) -> Option<Response> {
     })
 }
 
+enum Function {
+    Participating,
+    Controlling,
+    Interworking,
+}
+
 /// The edge does not know the domain. The service checks the whole of the identity.
-fn is_for_controlling(edge: &Edge, request: &SipRequest) -> bool {
-    let is_named = |uri: &tocsin_mcptt::PublicIdentity| {
-        edge.controlling.as_ref().map_or(uri.user() == "controlling", |psi| psi == uri)
+fn function_for(edge: &Edge, request: &SipRequest) -> Function {
+    let names = |set: &Option<PublicIdentity>, default: &str| {
+        let uri = request.uri.as_ref().filter(|_| request.method != "REGISTER");
+        uri.is_some_and(|uri| set.as_ref().map_or(uri.user() == default, |psi| psi == uri))
     };
     // Whoever joins a session has to get past the participating function first.
     let is_in_session = request.session().is_some() && request.within.as_ref().is_some_and(|within| !within.is_initial);
-    is_in_session || (request.method != "REGISTER" && request.uri.as_ref().is_some_and(is_named))
+    match names(&edge.iwf, "iwf") {
+        true => Function::Interworking,
+        false if is_in_session || names(&edge.controlling, "controlling") => Function::Controlling,
+        false => Function::Participating,
+    }
 }

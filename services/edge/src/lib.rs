@@ -33,6 +33,7 @@ struct Edge {
     /// Without a core, this is a lab.
     core: Option<Hop>,
     controlling: Option<PublicIdentity>,
+    iwf: Option<PublicIdentity>,
     /// The warn-agent of Warning headers.
     host: String,
     bulk_lanes: [Semaphore; 2],
@@ -79,6 +80,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         process: process.clone(),
         core,
         controlling: settings.controlling_psi.clone(),
+        iwf: settings.iwf_psi.clone(),
         host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
         bulk_lanes: [fan_out::BULK_LANE; 2].map(Semaphore::new),
         answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),

@@ -1,13 +1,13 @@
 //! A served client raises or cancels an emergency alert (TS 24.379 12.1.2.1, 12.1A.2.1).
 
 use anyhow::Result;
-use tocsin_bus::{EmergencyNotification, Part, Recipient, SendMessage, SipResponse, Template};
+use tocsin_bus::{EmergencyNotification, Recipient, SipResponse};
 use tocsin_mcptt::{Exchange, GroupId, Info, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
 use crate::requests::ANSWER_WITHIN;
-use crate::{Participating, affiliation, partners};
+use crate::{Participating, affiliation};
 
 /// Steps 8 and 9: the client's body, with nothing in it that this function cannot vouch for.
 pub fn vouched_for(mut info: Info, sender: &Profile) -> Info {
@@ -69,18 +69,11 @@ async fn to_owner(
         return to_ours(service, request).await;
     }
     let Some(partner) = directory.partner_of(group) else { return Ok(Warning::NoControllingFunction.into()) };
-    let parts = [Part::from(&request.info)].into_iter().chain(request.location.as_ref().map(Part::from));
-    let template = Template::new(&directory.own()?.participating, parts.collect())
-        .with_headers("Accept-Contact", request.accept_contact.iter().map(String::as_str));
-    let mut message =
-        SendMessage::new(template, Recipient::function(&partner.controlling, partner.next_hop.as_deref()));
-    message.key = Some(request.key);
-    let response = message.send(&service.bus).await?;
-    Ok(match response.status {
-        // The client should try again, whether the partner is away or only slow.
-        408 | 480 | 500..600 => {
-            SipResponse::try_again().because(format_args!("{} answered {}", partner.domain, response.status))
-        }
-        _ => partners::relayed(&response),
-    })
+    Ok(request
+        .send_to(
+            &service.bus,
+            &directory.own()?.participating,
+            Recipient::function(&partner.controlling, partner.next_hop.as_deref()),
+        )
+        .await?)
 }

@@ -1,8 +1,8 @@
 //! Requests from a partner's controlling function.
 
 use anyhow::Result;
-use tocsin_bus::{Determine, Part, SipRequest, SipResponse, StopDetermining, Template};
-use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Location};
+use tocsin_bus::{Determine, Part, SipRequest, SipResponse, StopDetermining, Template, ToIwf};
+use tocsin_mcptt::{Bodies, Exchange, Info, Location};
 use tocsin_store::directory::{Partner, View};
 use tocsin_store::within_deadline;
 
@@ -18,15 +18,15 @@ pub async fn answer(
 ) -> Result<SipResponse> {
     let location = bodies.location_to_copy().unwrap_or_default();
     let Some(info) = bodies.info.clone() else { return Ok(SipResponse::nothing_usable("there is no mcptt-info body")) };
-    let exchange = Exchange::of(&info).filter(|exchange| *exchange != Exchange::ChangeCriteria);
-    let group = if exchange.is_some() { info.requested_group() } else { info.calling_group_id.clone() };
-    // It may name any originator, but only on its own groups. A group alert's receipt names no group.
-    let is_its_own = match &group {
-        Some(group) => owns(directory, partner, group).await?,
-        None => exchange.is_none() && info.is_receipt() && request.method == "MESSAGE",
-    };
-    if !is_its_own {
+    if !within_deadline(directory.is_on_own_group(partner, &request.method, &info)).await? {
         return Ok(SipResponse::new(403).because(format_args!("the request names no group of {}", partner.domain)));
+    }
+    let (exchange, group) = (Exchange::of(&info).filter(|it| *it != Exchange::ChangeCriteria), info.requested_group());
+    // A partner need not know which of our users are on the radio side.
+    if let Some(user) = info.requested_user().filter(|_| exchange.is_none())
+        && within_deadline(directory.user(&user)).await?.is_some_and(|user| user.is_on_radio())
+    {
+        return Ok(service.bus.request(&ToIwf(request.clone()), ANSWER_WITHIN).await?);
     }
     if request.method == "INVITE" {
         return match info.requested_user() {
@@ -57,10 +57,6 @@ fn no_user() -> SipResponse {
     SipResponse::new(400).because("mcptt-info names no user in mcptt-request-uri")
 }
 
-async fn owns(directory: &View, partner: &Partner, group: &GroupId) -> Result<bool> {
-    Ok(group.domain() == partner.domain && within_deadline(directory.group(group)).await?.is_none())
-}
-
 /// A notification or a receipt for one of our users (12.1.2.2, 12.1.2.3, 12.1A.2.2, 12.1A.2.3).
 ///
 /// The client's own answer goes back, so the duty to try again stays with the partner.
@@ -80,23 +76,5 @@ async fn pass_on(
         .with_headers("Reject-Contact", request.headers("Reject-Contact"));
     let response = terminating::send(service, &user, template).await?;
     // RFC 4320 forbids a 408 here, and a 503 would say that this function is out of service.
-    Ok(if matches!(response.status, 408 | 503) { SipResponse::new(480) } else { relayed(&response) })
-}
-
-/// What of a response is passed on: a 2xx as a bare 200, and a refusal with its warning and its mcptt-info.
-pub fn relayed(response: &SipResponse) -> SipResponse {
-    let mut relayed = SipResponse::new(match response.status {
-        200..300 => 200,
-        // A redirection or a challenge is meant for this function, and means nothing further back.
-        300..=399 | 401 | 407 => 403,
-        status => status,
-    });
-    for name in ["P-Asserted-Identity", "Retry-After"] {
-        relayed = response.headers(name).fold(relayed, |relayed, value| relayed.with_header(name, value));
-    }
-    if !response.is_success() {
-        (relayed.cause, relayed.warning) = (response.cause.clone(), response.warning.clone());
-        relayed.parts.extend(response.bodies().ok().and_then(|bodies| bodies.info).as_ref().map(Part::from));
-    }
-    relayed
+    Ok(if matches!(response.status, 408 | 503) { SipResponse::new(480) } else { response.relayed() })
 }

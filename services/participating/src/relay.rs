@@ -18,7 +18,7 @@ use tocsin_store::directory::{Partner, Profile, View};
 use tocsin_store::{Pool, parsed, within_deadline};
 use uuid::Uuid;
 
-use crate::{Participating, affiliation, calls, emergency, partners};
+use crate::{Participating, affiliation, calls, emergency};
 
 /// The user part of our Contact starts with this.
 const PREFIX: &str = "relay-";
@@ -264,7 +264,7 @@ pub async fn within_dialog(
 pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, response }: Forwarded) -> SipResponse {
     let storing = async {
         let within = request.within.as_ref().context("no dialog")?;
-        let mut back = partners::relayed(&response);
+        let mut back = response.relayed();
         back.headers.extend(passed_on(&response.headers));
         let Some((mut call, is_from_client)) = Relayed::find(&service.pool, within).await? else {
             return anyhow::Ok(back);

@@ -39,7 +39,7 @@ async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<Sip
         return within_deadline(registration::register(service, &directory, request)).await;
     }
     let rejoins = request.method == "INVITE" && request.session().or(relay::named(request)).is_some();
-    if rejoins && directory.partner_asserted(&request.asserted, |partner| &partner.participating).is_some() {
+    if rejoins && directory.participating_partner(&request.asserted).is_some() {
         return to_controlling(service, request).await;
     }
     if let Some(refusal) = misdirected(&directory, request.uri.as_ref()).filter(|_| !rejoins) {
@@ -56,7 +56,7 @@ async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<Sip
     {
         return Ok(SipResponse::nothing_usable("there is no mcptt-info or location body"));
     }
-    if let Some(partner) = directory.partner_asserted(&request.asserted, |partner| &partner.controlling) {
+    if let Some(partner) = directory.controlling_partner(&request.asserted) {
         return partners::answer(service, &directory, partner, request, bodies).await;
     }
     // Step 2. What the body says about its sender never counts.

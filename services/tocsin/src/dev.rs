@@ -29,6 +29,9 @@ pub struct Options {
 pub struct Stack {
     services: Services,
     pub sip: SocketAddr,
+    /// The API token.
+    pub token: String,
+    has_made_token: bool,
     /// A settings file for other commands.
     settings_file: PathBuf,
     _nats: Nats,
@@ -55,7 +58,12 @@ impl Stack {
         let nats = Nats::start(folder.path(), None)?;
         (settings.database_url, settings.nats_url) = (Some(postgres.url()), nats.url());
         settings.media_address.get_or_insert_with(|| "127.0.0.1".into());
-        let settings_file = write_settings(folder.path(), &postgres, &nats)?;
+        let has_made_token = settings.api_token.is_none();
+        let token = settings.api_token.get_or_insert_with(|| uuid::Uuid::new_v4().simple().to_string()).clone();
+        let settings_file = write_settings(
+            folder.path(),
+            &[("database_url", postgres.url()), ("nats_url", nats.url()), ("api_token", token.clone())],
+        )?;
 
         let mut connection = tocsin_store::connect_once(&settings).await?;
         tocsin_store::migrate(&mut connection).await?;
@@ -75,7 +83,21 @@ impl Stack {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         let sip = services.sip.context("the edge did not start")?;
-        Ok(Self { services, sip, settings_file, _nats: nats, _postgres: postgres, _folder: folder })
+        Ok(Self {
+            services,
+            sip,
+            token,
+            has_made_token,
+            settings_file,
+            _nats: nats,
+            _postgres: postgres,
+            _folder: folder,
+        })
+    }
+
+    /// Where its HTTP routes are.
+    pub fn url(&self) -> String {
+        format!("http://{}", self.services.http)
     }
 
     /// Says how to use the stack, and waits for Ctrl-C.
@@ -87,7 +109,9 @@ impl Stack {
             "\nTocsin is ready: SIP on {sip}, probes on http://{http}/readyz. Ctrl-C stops it. In other terminals:\n\n  \
              tocsin client{server} --user bob listen\n  \
              tocsin client{server} --user alice alert crew --at 59.9111,10.7528\n  \
-             tocsin directory import --config {settings} FILE\n"
+             tocsin directory import --config {settings} FILE\n\n\
+             The token for http://{http}/v1 is {}\n",
+            if self.has_made_token { &self.token } else { "TOCSIN_API_TOKEN" }
         );
         terminated.await;
         Ok(())
@@ -98,10 +122,10 @@ impl Stack {
     }
 }
 
-fn write_settings(folder: &Path, postgres: &Postgres, nats: &Nats) -> Result<PathBuf> {
+fn write_settings(folder: &Path, values: &[(&str, String)]) -> Result<PathBuf> {
     let path = folder.join("settings.toml");
     let file = std::fs::File::options().create(true).write(true).truncate(true).mode(0o600).open(&path);
-    file.and_then(|mut file| writeln!(file, "database_url = \"{}\"\nnats_url = \"{}\"", postgres.url(), nats.url()))
+    file.and_then(|mut file| values.iter().try_for_each(|(key, value)| writeln!(file, "{key} = {value:?}")))
         .with_context(|| format!("cannot write {}", path.display()))?;
     Ok(path)
 }

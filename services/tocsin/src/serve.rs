@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
+use axum::Router;
 use clap::ValueEnum;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tocsin_bus::Bus;
+use tocsin_http::Gate;
 use tocsin_runtime::{Process, Settings, telemetry, termination};
 use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
@@ -25,6 +27,8 @@ pub enum Role {
     Determination,
     /// Floor control and the relay of speech
     Media,
+    /// The home of land mobile radio users, and the routes for their gateway
+    Iwf,
 }
 
 /// The roles of this process.
@@ -53,7 +57,6 @@ impl Services {
         let (process, has_started) = (Process::default(), Arc::new(AtomicBool::new(false)));
         let watched = has_started.clone();
         process.require("start-up", move || watched.load(Ordering::Relaxed));
-        let http = process.serve_probes(settings).await?;
         let bus = Bus::connect(settings, &process).await?;
         let mut followed: Option<Arc<Directory>> = None;
         let mut directory = || -> Result<Arc<Directory>> {
@@ -62,7 +65,7 @@ impl Services {
                 None => followed.insert(Directory::follow(Pool::new(settings)?, settings, &process)).clone(),
             })
         };
-        let mut sip = None;
+        let (mut sip, mut routes) = (None, Router::new());
         for role in BTreeSet::from_iter(roles) {
             match role {
                 Role::Edge => sip = Some(tocsin_edge::start(settings, &process, &bus).await?),
@@ -70,8 +73,16 @@ impl Services {
                 Role::Determination => tocsin_determination::start(settings, &process, &bus, &directory()?).await?,
                 Role::Media => tocsin_media::start(settings, &bus).await?,
                 Role::Controlling => tocsin_controlling::start(settings, &process, &bus, &directory()?).await?,
+                Role::Iwf => {
+                    routes =
+                        routes.merge(tocsin_iwf::start(&process, &bus, &directory()?, &Gate::new(settings)?).await?)
+                }
             }
         }
+        if routes.has_routes() {
+            routes = tocsin_http::site(routes, [tocsin_iwf::openapi()]);
+        }
+        let http = process.serve_http(settings, routes).await?;
         bus.flush().await;
         has_started.store(true, Ordering::Relaxed);
         tracing::info!(?roles, %http, version = env!("CARGO_PKG_VERSION"), "started");

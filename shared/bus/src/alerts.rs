@@ -1,10 +1,10 @@
 //! What the participating function passes to the controlling function.
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{Info, Location};
+use tocsin_mcptt::{Info, Location, PublicIdentity, feature};
 use uuid::Uuid;
 
-use crate::SipRequest;
+use crate::{Bus, BusError, Part, Recipient, SendMessage, SipRequest, SipResponse, Template};
 
 /// A request to raise or cancel an alert (TS 24.379 12.1.2.1 steps 6 to 12).
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -20,12 +20,44 @@ pub struct EmergencyNotification {
     pub location: Option<Location>,
     /// The client's Accept-Contact values.
     pub accept_contact: Vec<String>,
+    /// Whether our interworking function makes the request, for one of its users.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub from_iwf: bool,
 }
 
 impl EmergencyNotification {
     /// Passes a request on, with these bodies.
     pub fn new(request: &SipRequest, info: Info, location: Option<Location>) -> Self {
         let accept_contact = request.headers("Accept-Contact").map(str::to_owned).collect();
-        Self { key: request.key, received_at: request.received_at, info, location, accept_contact }
+        Self { key: request.key, received_at: request.received_at, info, location, accept_contact, from_iwf: false }
+    }
+
+    /// A request that the interworking function makes now (TS 29.379 12.1).
+    pub fn of_iwf(key: Uuid, info: Info, location: Option<Location>) -> Self {
+        let accept_contact = vec![feature::ACCEPT_MCPTT.into(), feature::ACCEPT_ICSI.into()];
+        Self { key, received_at: tocsin_runtime::unix_micros(), info, location, accept_contact, from_iwf: true }
+    }
+
+    /// Sends it to another system's controlling function, and gives the response for its sender.
+    pub async fn send_to(
+        &self,
+        bus: &Bus,
+        from: &PublicIdentity,
+        function: Recipient,
+    ) -> Result<SipResponse, BusError> {
+        let parts = [Part::from(&self.info)].into_iter().chain(self.location.as_ref().map(Part::from));
+        let template = Template::new(from, parts.collect())
+            .with_headers("Accept-Contact", self.accept_contact.iter().map(String::as_str));
+        let message = SendMessage { key: Some(self.key), ..SendMessage::new(template, function) };
+        let response = message.send(bus).await?;
+        Ok(match response.status {
+            // The sender should try again, whether the partner is away or only slow.
+            408 | 480 | 500..600 => SipResponse::try_again().because(format_args!(
+                "{} answered {}",
+                message.recipient.to.domain(),
+                response.status
+            )),
+            _ => response.relayed(),
+        })
     }
 }

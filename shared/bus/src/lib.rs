@@ -9,6 +9,7 @@ mod connection;
 mod delivery;
 mod determination;
 mod media;
+mod radio;
 mod sip;
 
 pub use alerts::EmergencyNotification;
@@ -23,6 +24,7 @@ pub use determination::{
     StopDetermining, Whereabouts,
 };
 pub use media::{CloseSession, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks};
+pub use radio::{DeliverToRadio, DetermineAsIwf, RadioNews, ToIwf};
 pub use sip::{Part, SendMessage, SipRequest, SipResponse, ToControlling, ToParticipating};
 
 /// Declares each event's subject and the type of its reply.
@@ -57,6 +59,9 @@ events! {
     InviteUsers: "participating.invite" -> ();
     Forwarded: "participating.forwarded" -> SipResponse;
     SendRequests: "edge.requests" -> ();
+    ToIwf: "iwf.sip" -> SipResponse;
+    DeliverToRadio: "iwf.deliver" -> ();
+    DetermineAsIwf: "determination.ask-as-iwf" -> SipResponse;
     // Any replica takes the first of these for a call, and the rest are addressed to it.
     Reserve: "media.reserve" -> Option<Reserved>;
     MediaSession: "media.session" -> bool;
@@ -67,6 +72,7 @@ events! {
     Abandon: "edge.all.abandon" -> ();
     Answer: "edge.all.answer" -> ();
     Acknowledged: "edge.all.acknowledged" -> ();
+    RadioNews: "iwf.all.news" -> ();
     Moved: "determination.all.moved" -> ();
     CriteriaChanged: "determination.all.changed" -> ();
     Affiliated: "determination.all.affiliated" -> ();

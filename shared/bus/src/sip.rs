@@ -249,6 +249,24 @@ impl SipResponse {
         self
     }
 
+    /// What of it is passed on: a 2xx as a bare 200, and a refusal with its warning and its mcptt-info.
+    pub fn relayed(&self) -> Self {
+        let mut relayed = Self::new(match self.status {
+            200..300 => 200,
+            // A redirection or a challenge is meant for this function, and means nothing further back.
+            300..=399 | 401 | 407 => 403,
+            status => status,
+        });
+        for name in ["P-Asserted-Identity", "Retry-After"] {
+            relayed = self.headers(name).fold(relayed, |relayed, value| relayed.with_header(name, value));
+        }
+        if !self.is_success() {
+            (relayed.cause, relayed.warning) = (self.cause.clone(), self.warning.clone());
+            relayed.parts.extend(self.bodies().ok().and_then(|bodies| bodies.info).as_ref().map(Part::from));
+        }
+        relayed
+    }
+
     /// Whether the status is 2xx.
     pub fn is_success(&self) -> bool {
         (200..300).contains(&self.status)

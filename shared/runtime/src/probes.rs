@@ -4,8 +4,10 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::Response;
 use axum::routing::get;
 use tokio::net::TcpListener;
 
@@ -15,6 +17,11 @@ use crate::{Process, Settings, telemetry};
 impl Process {
     /// Serves the probes until the process ends, and gives the address that is bound.
     pub async fn serve_probes(&self, settings: &Settings) -> Result<SocketAddr> {
+        self.serve_http(settings, Router::new()).await
+    }
+
+    /// The same, with the roles' own routes beside the probes.
+    pub async fn serve_http(&self, settings: &Settings, others: Router) -> Result<SocketAddr> {
         let address = socket_address("TOCSIN_HTTP_LISTEN", settings.http_listen.as_deref().unwrap_or("0.0.0.0:8080"))?;
         let listener = TcpListener::bind(address)
             .await
@@ -31,10 +38,15 @@ impl Process {
             .route("/healthz", get(|| async { "alive\n" }))
             .route("/readyz", get(readiness))
             .route("/metrics", get(metrics))
-            .with_state(self.clone());
+            .with_state(self.clone())
+            .merge(others.layer(middleware::from_fn_with_state(self.clone(), finish_before_shutdown)));
         tokio::spawn(async { axum::serve(listener, routes).await });
         Ok(bound)
     }
+}
+
+async fn finish_before_shutdown(State(process): State<Process>, request: Request, next: Next) -> Response {
+    process.work.track_future(next.run(request)).await
 }
 
 async fn readiness(State(process): State<Process>) -> (StatusCode, String) {

@@ -18,7 +18,7 @@ type Check = Box<dyn Fn() -> bool + Send>;
 pub struct Process {
     checks: Arc<Mutex<Vec<(&'static str, Check)>>>,
     stopping: CancellationToken,
-    work: TaskTracker,
+    pub(crate) work: TaskTracker,
 }
 
 impl Process {

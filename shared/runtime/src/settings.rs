@@ -38,7 +38,7 @@ pub struct Settings {
     )]
     pub nats_url: String,
 
-    /// Where /healthz, /readyz and /metrics are served [default: 0.0.0.0:8080]
+    /// Where the probes, the metrics and /v1 are served [default: 0.0.0.0:8080]
     #[arg(long, env = "TOCSIN_HTTP_LISTEN", value_name = "HOST:PORT")]
     pub http_listen: Option<String>,
 
@@ -70,6 +70,18 @@ pub struct Settings {
     /// The controlling function's public service identity [default: sip:controlling@DOMAIN]
     #[arg(long, env = "TOCSIN_CONTROLLING_PSI", value_name = "URI")]
     pub controlling_psi: Option<PublicIdentity>,
+
+    /// The interworking function's public service identity [default: sip:iwf@DOMAIN]
+    #[arg(long, env = "TOCSIN_IWF_PSI", value_name = "URI")]
+    pub iwf_psi: Option<PublicIdentity>,
+
+    /// A bearer token with full rights under /v1
+    #[arg(long, env = "TOCSIN_API_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    pub api_token: Option<String>,
+
+    /// A bearer token for a radio gateway, with rights under /v1/iwf only
+    #[arg(long, env = "TOCSIN_IWF_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    pub iwf_token: Option<String>,
 
     /// For how long a cancellation or a receipt is retried
     #[arg(long, env = "TOCSIN_CANCELLATION_RETRY_SECONDS", value_name = "SECONDS", default_value_t = 24 * 3600,
@@ -141,6 +153,8 @@ pub struct ServiceIdentities {
     pub participating: PublicIdentity,
     /// The controlling function.
     pub controlling: PublicIdentity,
+    /// The interworking function, in both of its roles.
+    pub iwf: PublicIdentity,
 }
 
 impl Settings {
@@ -153,6 +167,7 @@ impl Settings {
         Ok(ServiceIdentities {
             participating: or_default(&self.participating_psi, "participating")?,
             controlling: or_default(&self.controlling_psi, "controlling")?,
+            iwf: or_default(&self.iwf_psi, "iwf")?,
         })
     }
 }

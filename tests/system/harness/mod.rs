@@ -1,6 +1,7 @@
 //! A running Tocsin behind a stand-in for the SIP core, with the cast of [`directory`].
 
 mod core;
+mod http;
 mod phone;
 mod stack;
 
@@ -12,6 +13,7 @@ use tocsin_mcptt::{Bodies, GroupId, Info, Location, McpttId, Position, feature, 
 use tocsin_sip::{Part, Request, Response};
 
 pub use self::core::{Behaviour, Core, Received, Wire};
+pub use self::http::{TOKEN, merged};
 pub use self::phone::{Phone, rtp};
 pub use self::stack::{Running, Stack, free_port, tocsin};
 

@@ -2,8 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File, Permissions};
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
@@ -59,7 +58,8 @@ pub struct Stack {
     pub processes: HashMap<String, Running>,
     postgres: Option<Postgres>,
     nats: Option<Nats>,
-    ports: HashMap<String, u16>,
+    pub(super) radio_taken: parking_lot::Mutex<Vec<Value>>,
+    pub(super) ports: HashMap<String, u16>,
     pub settings: HashMap<String, String>,
     folder: TempDir,
 }
@@ -69,9 +69,11 @@ impl Stack {
     pub fn bare() -> Self {
         let folder =
             tempfile::Builder::new().prefix("tocsin-test-").permissions(Permissions::from_mode(0o755)).tempdir();
-        let (processes, ports, settings) = Default::default();
-        let mut stack = Self { processes, postgres: None, nats: None, ports, settings, folder: folder.unwrap() };
+        let (processes, ports, settings, radio_taken) = Default::default();
+        let mut stack =
+            Self { processes, postgres: None, nats: None, ports, settings, radio_taken, folder: folder.unwrap() };
         stack.set("TOCSIN_MEDIA_ADDRESS", "127.0.0.1");
+        stack.set("TOCSIN_API_TOKEN", super::TOKEN);
         stack.start(&["postgres", "nats"]);
         stack
     }
@@ -165,17 +167,6 @@ impl Stack {
                 _ => drop(self.processes.remove(*name).unwrap()),
             }
         }
-    }
-
-    /// The status, or 0 if nothing listens, and the body.
-    pub fn http(&self, name: &str, path: &str) -> (u16, String) {
-        let mut response = String::new();
-        let _ = TcpStream::connect(("127.0.0.1", self.ports[name])).and_then(|mut stream| {
-            write!(stream, "GET {path} HTTP/1.0\r\n\r\n")?;
-            stream.read_to_string(&mut response)
-        });
-        let status = response.split(' ').nth(1).and_then(|status| status.parse().ok());
-        (status.unwrap_or(0), response.split_once("\r\n\r\n").unwrap_or_default().1.to_owned())
     }
 
     pub fn log(&self, name: &str) -> String {

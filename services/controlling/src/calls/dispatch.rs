@@ -71,8 +71,16 @@ impl Dispatch {
     pub fn new(directory: &View, group: &Group, decision: &Decision, version: i64) -> Result<Self> {
         let (before, talk) = (&group.talk, decision.talk.as_ref().unwrap_or(&group.talk));
         let urgency = talk.urgency(decision.in_emergency_after(group));
-        let (stored, mut dispatch) =
-            (Stored { directory, own: directory.own()?, group: &group.id, talk, urgency }, Self::default());
+        let (stored, mut dispatch) = (
+            Stored {
+                directory,
+                own: directory.controller_of(group.definition.as_deref())?,
+                group: &group.id,
+                talk,
+                urgency,
+            },
+            Self::default(),
+        );
         if let Some(session) = &talk.session {
             let hang_seconds = group.definition.as_ref().and_then(|definition| definition.document.hang_seconds);
             dispatch.media = session.relay.map(|relay| (relay, stored.media(session, version, hang_seconds)));

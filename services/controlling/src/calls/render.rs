@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 
 use tocsin_bus::{Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse};
 use tocsin_mcptt::sdp::{self, Description, FloorControl};
-use tocsin_mcptt::{GroupId, Info, Urgency, feature};
-use tocsin_runtime::settings::ServiceIdentities;
+use tocsin_mcptt::{GroupId, Info, PublicIdentity, Urgency, feature};
 use tocsin_store::directory::View;
 
 use crate::talk::{Errand, Leg, Phase, Sent, Session, Talk, Update};
@@ -17,7 +16,8 @@ const DEFAULT_HANG_SECONDS: u32 = 30;
 /// A call after a commit.
 pub struct Stored<'a> {
     pub directory: &'a View,
-    pub own: &'a ServiceIdentities,
+    /// The identity under which the group is controlled.
+    pub own: &'a PublicIdentity,
     pub group: &'a GroupId,
     pub talk: &'a Talk,
     pub urgency: Urgency,
@@ -57,7 +57,7 @@ impl Stored<'_> {
             return SipResponse::new(if leg.phase == Phase::Calling { 100 } else { 480 });
         };
         let mut response = SipResponse::new(200)
-            .asserting(&self.own.controlling)
+            .asserting(self.own)
             .with_header("Supported", "timer, tdialog, norefersub, explicitsub, nosub");
         (response.contact, response.warning) = (contact(session), received.warning.clone());
         if let Some(timer) = leg.timer {
@@ -91,7 +91,7 @@ impl Stored<'_> {
             Errand::Bye => "BYE",
         };
         let mut request = Outgoing::new(sent.id, method, &leg.dialog, leg.local_sequence)
-            .with_header("P-Asserted-Identity", format!("<{}>", self.own.controlling));
+            .with_header("P-Asserted-Identity", format!("<{}>", self.own));
         let partner = self.directory.partner_of(&leg.user);
         request.next_hop = partner.and_then(|partner| partner.next_hop.clone());
         match &sent.errand {
@@ -109,7 +109,7 @@ impl Stored<'_> {
             // 6.3.3.1.2, 6.3.3.1.7 and 17.4.2.1.1.
             Errand::Invite { with_alert } => {
                 let session = self.talk.session.as_ref()?;
-                request.dialog.local.uri = self.own.controlling.to_string();
+                request.dialog.local.uri = self.own.to_string();
                 if let Some(partner) = partner {
                     (request.dialog.remote.uri, request.dialog.target) =
                         (partner.participating.to_string(), partner.participating.to_string());

@@ -195,7 +195,7 @@ async fn find(service: &Controlling, directory: &View, groups: &[GroupId], withi
 fn answer_so_far(directory: &View, group: &Group, key: Uuid) -> Option<SipResponse> {
     let stored = Stored {
         directory,
-        own: directory.own().ok()?,
+        own: directory.controller_of(group.definition.as_deref()).ok()?,
         group: &group.id,
         talk: &group.talk,
         urgency: group.talk.urgency(group.in_emergency),

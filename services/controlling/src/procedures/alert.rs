@@ -1,8 +1,8 @@
-//! A request for emergency notification (TS 24.379 12.1.3.1).
+//! A request for emergency notification (TS 24.379 12.1.3.1, TS 29.379 12.2.1).
 
 use tocsin_mcptt::{Info, McpttId, Warning};
 
-use super::{Request, authorisation, cancellation, notices};
+use super::{Request, authorisation, cancellation, iwf, notices};
 use crate::decision::{Decision, Refusal, Topic};
 use crate::group::{Alert, Group, difference, union};
 
@@ -13,16 +13,17 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         return Err(Refusal::NoIcsi);
     }
     let definition = group.definition.as_ref().ok_or(Warning::NoGroupDocument)?;
+    let is_iwfs_own = iwf::is_own(definition, request);
     // Step 3. It comes before the next test, so that an alert can still be ended on a group that has changed.
     if request.info.alert_ind == Some(false) {
-        return cancellation::cancel(group, request);
+        return if is_iwfs_own { Ok(iwf::cancel(group, request)) } else { cancellation::cancel(group, request) };
     }
     // Added after Release 13.
     if definition.document.preconfigured_only {
         return Err(Warning::AlertOnPreconfiguredGroup.into());
     }
     // Step 4a.
-    if !authorisation::may_alert(request, definition) {
+    if !is_iwfs_own && !authorisation::may_alert(request, definition) {
         return Err(Refusal::AlertNotAllowed);
     }
 

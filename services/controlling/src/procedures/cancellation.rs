@@ -1,4 +1,6 @@
 //! A request to cancel an emergency alert, and perhaps the group's emergency with it (TS 24.379 12.1.3.2).
+//!
+//! On a group that the interworking function controls, TS 29.379 12.2.2 has the same steps under the same numbers.
 
 use tocsin_mcptt::Info;
 
@@ -42,7 +44,7 @@ fn end_emergency_alone(group: &Group, request: &Request) -> Decision {
 }
 
 /// Steps 2a to 2d.
-fn clear_alert(group: &Group, request: &Request, ends_emergency: bool) -> Decision {
+pub fn clear_alert(group: &Group, request: &Request, ends_emergency: bool) -> Decision {
     let mut draft = Draft::new(group, Decision::accept());
     match group.alert_of(request.originator()) {
         // Steps 2a and 2b.

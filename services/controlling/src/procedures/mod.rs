@@ -1,4 +1,4 @@
-//! The clauses of TS 24.379, each a pure function.
+//! The clauses of TS 24.379 and TS 29.379, each a pure function.
 
 pub mod adhoc_alert;
 pub mod adhoc_cancellation;
@@ -8,6 +8,7 @@ mod authorisation;
 pub mod calls;
 pub mod cancellation;
 pub mod correction;
+mod iwf;
 pub mod late_entry;
 mod notices;
 #[cfg(test)]
@@ -29,6 +30,8 @@ pub struct Request {
     pub profile: Option<Arc<Profile>>,
     /// Whether the sender is a partner's user, whose profile we need not have.
     pub is_from_partner: bool,
+    /// Whether our interworking function makes the request, for one of its users.
+    pub from_iwf: bool,
     /// Whether an Accept-Contact has the MCPTT ICSI.
     pub has_icsi: bool,
     pub info: Info,
@@ -51,6 +54,7 @@ impl Request {
             profile: directory.user(&sender).await?,
             sender,
             is_from_partner,
+            from_iwf: false,
             has_icsi,
             info,
             location,

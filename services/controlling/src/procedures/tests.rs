@@ -21,6 +21,7 @@ fn request(allow: &[&str], info: Info) -> Request {
         sender: id("alice"),
         profile: Some(profile),
         is_from_partner: false,
+        from_iwf: false,
         has_icsi: true,
         info,
         location: None,
@@ -48,6 +49,7 @@ fn crew(in_emergency: bool) -> Group {
         emergency_by: None,
         is_in_use: true,
         has_ports: true,
+        radio_users: Arc::default(),
     };
     group.alerts =
         alert::handle(&group, &request(&["activate-emergency-alert"], Info::new().alert_ind(true))).unwrap().saved;

@@ -43,7 +43,7 @@ impl Person {
     }
 
     pub fn show(&self, since: Instant, what: impl std::fmt::Display) {
-        say!("  {:>4} ms  {:<6} {what}", since.elapsed().as_millis(), self.id.user());
+        show(since, &self.id, what);
     }
 
     pub async fn hears_alert(&mut self, since: Instant, of: &McpttId) -> Result<Event> {
@@ -61,6 +61,10 @@ impl Person {
         let is_it = |event: &Event| matches!(event, Event::Receipt { alert_stands, .. } if *alert_stands == stands);
         self.is_told(since, "that the request arrived", is_it).await
     }
+}
+
+pub fn show(since: Instant, to: &McpttId, what: impl std::fmt::Display) {
+    say!("  {:>4} ms  {:<6} {what}", since.elapsed().as_millis(), to.user());
 }
 
 /// Introduces a scene, and gives the instant from which its times count.

@@ -1,6 +1,7 @@
 //! `tocsin demo`: a local stack, and a simulated crew that speaks real SIP to it.
 
 mod crew;
+mod radio;
 mod scenes;
 
 use anyhow::Result;
@@ -27,7 +28,7 @@ pub async fn run(Options { stay, mut dev }: Options) -> Result<()> {
     (settings.sip_core, settings.participating_psi, settings.controlling_psi) = (None, None, None);
     let stack = Stack::start("demo", dev, true).await?;
     let outcome = async {
-        scenes::play(stack.sip).await?;
+        scenes::play(&stack).await?;
         say!("\nEveryone was told what they had to be.");
         if stay { stack.stay().await } else { Ok(()) }
     };

@@ -1,13 +1,13 @@
 //! The demo's story. Each step fails unless its messages really arrive.
 
-use std::net::SocketAddr;
-
 use anyhow::{Context, Result, bail, ensure};
 use tocsin_client::{Callee, Cancellation, Error, Event, Speech};
 use tocsin_mcptt::{GroupId, Position, Urgency};
 use tocsin_sip::Transport::{Tcp, Udp};
 
 use super::crew::{PATIENCE, Person, scene};
+use super::radio::Radio;
+use crate::dev::Stack;
 
 const SPEECH: &[u8] = include_bytes!("../../../../examples/mayday.awb");
 
@@ -15,7 +15,8 @@ fn north_of_the_fire(kilometres: f64) -> Position {
     Position::from_degrees(59.9111 + kilometres / 111.4, 10.7528).expect("Oslo is on the Earth")
 }
 
-pub async fn play(server: SocketAddr) -> Result<()> {
+pub async fn play(stack: &Stack) -> Result<()> {
+    let (server, mut erik) = (stack.sip, Radio::switch_on(stack)?);
     let crew: GroupId = "sip:crew@example.org".parse()?;
     let fire = north_of_the_fire(0.0);
     let mut alice = Person::switch_on("alice", server, Tcp).await?;
@@ -28,6 +29,7 @@ pub async fn play(server: SocketAddr) -> Result<()> {
     for member in [&mut bob, &mut dana] {
         member.hears_alert(start, &alice.id).await?;
     }
+    erik.hears(start, &alice.id, true).await?;
 
     let start = scene("Carol switches her radio on. The alert has waited for her.");
     let mut carol = Person::switch_on("carol", server, Tcp).await?;
@@ -46,6 +48,18 @@ pub async fn play(server: SocketAddr) -> Result<()> {
     for member in [&mut alice, &mut bob, &mut carol] {
         member.hears_cancellation(start, &originator).await?;
     }
+    erik.hears(start, &originator, false).await?;
+
+    let start = scene("Erik, on a land mobile radio, presses his button, and then cancels.");
+    erik.sends("alerts", &crew, fire).await?;
+    for member in [&mut alice, &mut bob, &mut carol, &mut dana] {
+        member.hears_alert(start, &erik.id).await?;
+    }
+    erik.sends("cancellations", &crew, fire).await?;
+    for member in [&mut alice, &mut bob, &mut carol, &mut dana] {
+        member.hears_cancellation(start, &erik.id).await?;
+    }
+    erik.hears(start, &erik.id.clone(), false).await?;
 
     adhoc_alert(&mut alice, &mut carol, &mut dana).await?;
 

@@ -1,7 +1,6 @@
 //! The directory as the services read it: entries are loaded on first use, and all dropped when its version rises.
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,10 +8,10 @@ use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use sqlx::types::Json;
 use tocsin_mcptt::criteria::{Criteria, Term};
-use tocsin_mcptt::{GroupId, McpttId, PublicIdentity, Uri};
+use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
 use tocsin_runtime::settings::ServiceIdentities;
 use tocsin_runtime::{Process, Settings};
-use tokio::sync::watch;
+use tokio::sync::{OnceCell, watch};
 
 use super::model::{Group, GroupDocument, Partner, Profile, Service};
 use crate::connection::latest_migration;
@@ -110,6 +109,7 @@ impl Directory {
                 identities: service.domain.as_deref().map(|domain| self.settings.identities(domain)).transpose()?,
                 service,
                 loaded: Mutex::default(),
+                radio_users: OnceCell::new(),
             }),
         };
         let mut current = self.current.lock();
@@ -134,6 +134,7 @@ pub struct View {
     /// The partner systems.
     pub partners: Vec<Partner>,
     loaded: Mutex<Loaded>,
+    radio_users: OnceCell<Arc<HashSet<McpttId>>>,
 }
 
 /// Requests cannot make this much larger than the directory.
@@ -152,33 +153,20 @@ impl View {
         self.identities.as_ref().context("the directory names no domain; import one")
     }
 
-    /// The partner in whose domain a user or a group lies.
-    pub fn partner_of(&self, identity: &Uri) -> Option<&Partner> {
-        self.partners.iter().find(|partner| partner.domain == identity.domain())
+    /// The identity under which a group is controlled (TS 29.379 12.2).
+    pub fn controller_of(&self, group: Option<&Group>) -> Result<&PublicIdentity> {
+        let own = self.own()?;
+        Ok(if group.is_some_and(Group::is_on_radio) { &own.iwf } else { &own.controlling })
     }
 
-    /// The partner whose function, as `function` picks it, is among these asserted identities.
-    pub fn partner_asserted(
-        &self,
-        asserted: &[PublicIdentity],
-        function: fn(&Partner) -> &PublicIdentity,
-    ) -> Option<&Partner> {
-        self.partners.iter().find(|partner| asserted.contains(function(partner)))
-    }
-
-    /// Whether a trusted peer may assert these identities. One that is known to be a partner has only its own.
-    pub fn may_assert(&self, source: Option<IpAddr>, asserted: &[PublicIdentity]) -> bool {
-        let is_there = |partner: &&Partner| {
-            source.is_some_and(|source| partner.addresses.iter().any(|network| network.contains(&source)))
+    /// Every user who is homed in the interworking function.
+    pub async fn radio_users(&self) -> sqlx::Result<Arc<HashSet<McpttId>>> {
+        let load = async || {
+            let query = "SELECT coalesce(string_agg(id, ' '), '') FROM users WHERE profile->>'home' = 'iwf'";
+            let users: String = sqlx::query_scalar(query).fetch_one(&self.pool).await?;
+            Ok(Arc::new(split(&users)?.into_iter().collect()))
         };
-        let mut senders = self.partners.iter().filter(is_there).peekable();
-        senders.peek().is_none()
-            || senders.any(|partner| !asserted.is_empty() && asserted.iter().all(|identity| partner.owns(identity)))
-    }
-
-    /// The partner of this domain.
-    pub fn partner(&self, domain: &str) -> Option<&Partner> {
-        self.partners.iter().find(|partner| partner.domain == domain)
+        self.radio_users.get_or_try_init(load).await.cloned()
     }
 
     /// Reads criteria, and checks that the groups and areas which they name exist. The error is the cause.

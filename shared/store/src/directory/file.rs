@@ -225,6 +225,7 @@ fn partner(mut fields: Fields) -> Result<Partner, String> {
         None => format!("sip:{name}@{own}").parse().map_err(|error| format!("domain: {error}")),
     };
     let (participating, controlling) = (function("participating")?, function("controlling")?);
+    let iwf = fields.take("iwf")?;
     let identity_domains =
         fields.take::<Vec<String>>("identity_domains")?.iter().map(|text| domain(text)).collect::<Result<_, _>>()?;
     let network = |text: &String| {
@@ -244,7 +245,7 @@ fn partner(mut fields: Fields) -> Result<Partner, String> {
     }
     match fields.0.keys().next() {
         Some(key) => Err(format!("{key:?} is not a known key")),
-        None => Ok(Partner { domain: own, participating, controlling, next_hop, identity_domains, addresses }),
+        None => Ok(Partner { domain: own, participating, controlling, iwf, next_hop, identity_domains, addresses }),
     }
 }
 

@@ -191,8 +191,8 @@ async fn find_conflict(connection: &mut PgConnection, file: &DirectoryFile) -> R
             "SELECT n - 1, format('it shares a service identity with %s', other.domain)
              FROM unnest($1) WITH ORDINALITY given(domain, n) JOIN partners USING (domain) JOIN partners other
                ON other.domain <> given.domain
-              AND ARRAY[other.entry->>'participating', other.entry->>'controlling']
-                  && ARRAY[partners.entry->>'participating', partners.entry->>'controlling']",
+              AND ARRAY[other.entry->>'participating', other.entry->>'controlling', other.entry->>'iwf']
+                  && ARRAY[partners.entry->>'participating', partners.entry->>'controlling', partners.entry->>'iwf']",
         ),
     ];
     for (section, ids, query) in checks {

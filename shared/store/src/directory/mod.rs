@@ -5,6 +5,7 @@ mod cache;
 mod file;
 mod import;
 mod model;
+mod partners;
 
 pub use area::{Area, Ring};
 pub use cache::{Directory, View};

@@ -115,6 +115,11 @@ impl Profile {
     pub fn may(&self, permission: Permission) -> bool {
         self.allow.contains(&permission)
     }
+
+    /// Whether the user is homed in the interworking function.
+    pub fn is_on_radio(&self) -> bool {
+        self.home == Home::Iwf
+    }
 }
 
 /// A group document (TS 24.481 7.2), without its members.
@@ -148,6 +153,8 @@ pub struct Partner {
     pub participating: PublicIdentity,
     /// Its controlling function.
     pub controlling: PublicIdentity,
+    /// Its interworking function, if that is not `sip:iwf@DOMAIN`.
+    pub iwf: Option<PublicIdentity>,
     /// The next hop towards it, if that is not the SIP core.
     pub next_hop: Option<String>,
     /// Further domains of its users' public identities, which older releases assert.
@@ -159,10 +166,16 @@ pub struct Partner {
 }
 
 impl Partner {
+    /// Whether an identity is that of its interworking function, which has both roles.
+    pub fn has_iwf(&self, identity: &PublicIdentity) -> bool {
+        self.iwf.as_ref().map_or(identity.user() == "iwf" && identity.domain() == self.domain, |iwf| iwf == identity)
+    }
+
     /// Whether an identity is one of its functions', or lies in one of its domains.
     pub fn owns(&self, identity: &PublicIdentity) -> bool {
         let mut domains = self.identity_domains.iter().chain([&self.domain]);
         [&self.participating, &self.controlling].contains(&identity)
+            || self.has_iwf(identity)
             || domains.any(|domain| domain == identity.domain())
     }
 }
@@ -182,6 +195,11 @@ impl Group {
     /// Whether the group has a permission.
     pub fn allows(&self, permission: GroupPermission) -> bool {
         self.document.allow.contains(&permission)
+    }
+
+    /// Whether the interworking function controls the group.
+    pub fn is_on_radio(&self) -> bool {
+        self.document.home == Home::Iwf
     }
 
     /// Whether a user starts out affiliated.

@@ -85,6 +85,7 @@ impl Draft<'_> {
             is_urgency_tentative: false,
             remind_at: now + REMIND_EVERY,
         });
+        self.has_opened = true;
         self.restart_tng3();
     }
 

@@ -89,7 +89,7 @@ impl Draft<'_> {
         }
     }
 
-    fn tell_by_message(&mut self, topic: &Topic, users: &[McpttId]) {
+    pub(super) fn tell_by_message(&mut self, topic: &Topic, users: &[McpttId]) {
         let notices = match topic {
             Topic::Alert(originator) => {
                 let stands = self.group.alert_of(originator).is_some();

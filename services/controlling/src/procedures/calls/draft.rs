@@ -25,12 +25,14 @@ pub struct Draft<'a> {
     pub group: &'a Group,
     pub talk: Talk,
     pub decision: Decision,
+    /// Whether this decision has started a session, which it may also have released.
+    pub has_opened: bool,
 }
 
 impl<'a> Draft<'a> {
     /// Goes on from a decision that has been made so far.
     pub fn new(group: &'a Group, mut decision: Decision) -> Self {
-        Self { group, talk: decision.talk.take().unwrap_or_else(|| group.talk.clone()), decision }
+        Self { group, talk: decision.talk.take().unwrap_or_else(|| group.talk.clone()), decision, has_opened: false }
     }
 
     pub fn decide(&mut self, more: impl FnOnce(Decision) -> Decision) {
@@ -63,6 +65,9 @@ impl<'a> Draft<'a> {
         // Without room, one who matches stays new, and is invited the next time that the matches are followed.
         if has_room || membership != Membership::Matched {
             session.members.insert(user.clone(), membership);
+        }
+        if self.group.radio_users.contains(user) {
+            return self.pass_over(user);
         }
         if self.talk.legs.iter().any(|leg| leg.user == *user && leg.phase != Phase::Leaving) {
             return;
@@ -160,6 +165,9 @@ impl<'a> Draft<'a> {
         self.decision.emergency = self.decision.in_emergency_after(self.group).then_some((false, initiator));
         (self.talk.in_peril, self.talk.tng2) = (false, None);
         self.talk.urgent_users.clear();
+        if !is_adhoc {
+            self.withdraw_urgency();
+        }
         let alert_stands = self.group.adhoc_alert().is_some() && self.decision.cleared.is_none();
         if let Some(adhoc) = self.decision.adhoc_after(self.group).filter(|_| !alert_stands) {
             self.decision.queries = adhoc_members::stop_determining(self.group, adhoc).queries;
@@ -169,6 +177,7 @@ impl<'a> Draft<'a> {
 
     pub fn finish(mut self) -> Decision {
         self.answer_or_release();
+        self.tell_radio_of_new_call();
         if let Some((originator, _)) = self.decision.cleared.clone() {
             self.unsay_alert(&originator);
         }

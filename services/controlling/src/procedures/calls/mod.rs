@@ -7,6 +7,7 @@ pub mod deadlines;
 pub mod dialog;
 mod draft;
 pub mod group_call;
+mod radio;
 pub mod responses;
 mod session_timer;
 

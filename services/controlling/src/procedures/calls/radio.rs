@@ -1,0 +1,48 @@
+//! Radio users get no speech, so what an INVITE would say of an alert or an emergency reaches them by notification.
+
+use tocsin_mcptt::{McpttId, Urgency};
+
+use super::Draft;
+use crate::decision::Topic;
+use crate::procedures::notices;
+use crate::talk::Membership;
+
+impl Draft<'_> {
+    /// In place of an invitation. One who comes late to an urgent call hears of the urgency.
+    pub(super) fn pass_over(&mut self, user: &McpttId) {
+        let is_new = self.talk.session.as_mut().is_some_and(|session| {
+            session.members.entry(user.clone()).or_insert(Membership::Matched);
+            self.group.talk.session.is_none()
+        });
+        if !is_new && !self.is_adhoc() && self.urgency() != Urgency::Normal {
+            self.owe(user, Topic::Emergency, false);
+        }
+    }
+
+    /// The alert of a new call stands even if the call fails at once. Its urgency does not.
+    pub(super) fn tell_radio_of_new_call(&mut self) {
+        let group = self.group;
+        if group.radio_users.is_empty() || !self.has_opened {
+            return;
+        }
+        let members = group.affiliated_on_radio();
+        let alert = self.decision.saved.first().filter(|_| group.definition.is_some());
+        if let Some(notice) = alert.map(|alert| notices::alert(alert, members.clone())) {
+            self.decide(|decision| decision.notify(notice));
+        }
+        if !members.is_empty() && self.urgency() != group.talk.urgency(group.in_emergency) {
+            self.tell_by_message(&Topic::Emergency, &members);
+        }
+    }
+
+    /// An urgent call that nobody took has failed. Radio users have been told of its urgency, and so may those of a
+    /// partner, whose interworking function has only the INVITE to go by.
+    pub(super) fn withdraw_urgency(&mut self) {
+        let group = self.group;
+        let mut told = group.affiliated();
+        told.retain(|user| group.radio_users.contains(user) || group.partners.iter().any(|it| it == user.domain()));
+        if group.talk.session.is_some() && !told.is_empty() {
+            self.tell_by_message(&Topic::Emergency, &told);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! A radio user raises or cancels an alert (TS 29.379 12.1).
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tocsin_bus::{EmergencyNotification, Located, Recipient};
+use tocsin_http::{Body, IdempotencyKey, Place, Problem, digest};
+use tocsin_mcptt::{Fix, GroupId, Info, Location, McpttId, Position};
+use tocsin_store::within_deadline;
+use utoipa::ToSchema;
+
+use crate::{ANSWER_WITHIN, Iwf, idempotency, radio_user};
+
+/// A radio user's alert. Only a wrong `user` or `group` stops it.
+#[derive(Deserialize, ToSchema)]
+pub struct RadioAlert {
+    #[schema(value_type = String, example = "sip:radio7@example.org")]
+    user: McpttId,
+    #[schema(value_type = String, example = "sip:crew@example.org")]
+    group: GroupId,
+    #[schema(value_type = Option<Place>)]
+    position: Option<Value>,
+    #[serde(flatten)]
+    #[schema(ignore)]
+    unknown: BTreeMap<String, Value>,
+}
+
+/// A radio user's cancellation.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RadioCancellation {
+    #[schema(value_type = String, example = "sip:radio7@example.org")]
+    user: McpttId,
+    #[schema(value_type = String, example = "sip:crew@example.org")]
+    group: GroupId,
+    /// Whose alert it is, if not the user's own.
+    #[schema(value_type = Option<String>)]
+    originator: Option<McpttId>,
+    /// Whether to end the group's in-progress emergency too.
+    end_emergency: Option<bool>,
+    /// Where the user is now.
+    #[schema(value_type = Option<Place>)]
+    position: Option<Value>,
+}
+
+/// The group's controlling function has accepted the request.
+#[derive(Default, Serialize, ToSchema)]
+pub struct RadioAccepted {
+    /// What was left out of it, and why.
+    ignored: Vec<String>,
+}
+
+impl RadioAccepted {
+    fn position(&mut self, given: Option<Value>) -> Option<Position> {
+        let place = serde_json::from_value::<Place>(given?).map_err(|error| error.to_string());
+        let position = place.and_then(|place| Ok(Position::try_from(place)?));
+        position.map_err(|cause| self.ignored.push(format!("position: {cause}"))).ok()
+    }
+}
+
+/// Raise a radio user's alert
+#[utoipa::path(post, path = "/v1/iwf/alerts", operation_id = "raise_radio_alert", tag = "iwf", request_body = RadioAlert,
+    params(("Idempotency-Key" = Option<String>, Header, max_length = 256, description = "The same for every repeat")),
+    responses((status = 200, description = "Stored", body = RadioAccepted), Problem))]
+pub async fn raise(
+    State(service): State<Arc<Iwf>>,
+    key: IdempotencyKey,
+    Body(RadioAlert { user, group, position, unknown }): Body<RadioAlert>,
+) -> Result<Json<RadioAccepted>, Problem> {
+    let mut accepted = RadioAccepted { ignored: unknown.keys().map(|name| format!("{name}: unknown field")).collect() };
+    let position = accepted.position(position);
+    pass_on(&service, key, &user, &group, Info::new().alert_ind(true), position).await?;
+    Ok(Json(accepted))
+}
+
+/// Cancel an alert in a radio user's name
+#[utoipa::path(post, path = "/v1/iwf/cancellations", operation_id = "cancel_radio_alert", tag = "iwf", request_body = RadioCancellation,
+    params(("Idempotency-Key" = Option<String>, Header, max_length = 256, description = "The same for every repeat")),
+    responses((status = 200, description = "Stored", body = RadioAccepted), Problem))]
+pub async fn cancel(
+    State(service): State<Arc<Iwf>>,
+    key: IdempotencyKey,
+    Body(RadioCancellation { user, group, originator, end_emergency, position }): Body<RadioCancellation>,
+) -> Result<Json<RadioAccepted>, Problem> {
+    let (mut accepted, mut info) = (RadioAccepted::default(), Info::new().alert_ind(false));
+    info.originated_by = originator.filter(|originator| *originator != user);
+    info.emergency_ind = (end_emergency == Some(true)).then_some(false);
+    pass_on(&service, key, &user, &group, info, accepted.position(position)).await?;
+    Ok(Json(accepted))
+}
+
+/// To our controlling service, or to that of the partner in whose domain the group lies.
+async fn pass_on(
+    service: &Iwf,
+    key: IdempotencyKey,
+    user: &McpttId,
+    group: &GroupId,
+    info: Info,
+    position: Option<Position>,
+) -> Result<(), Problem> {
+    let directory = within_deadline(service.directory.view()).await?;
+    radio_user("user", user, within_deadline(directory.user(user)).await?.as_deref())?;
+    let partner = match (within_deadline(directory.group(group)).await?, directory.partner_of(group)) {
+        (Some(_), _) => None,
+        (None, Some(partner)) => Some(partner),
+        (None, None) => {
+            return Err(Problem::of_field(
+                404,
+                "group",
+                format_args!("{group} is not a group of the directory or of a partner"),
+            ));
+        }
+    };
+    // The radio stands for one client, whose ID never changes.
+    let client = digest([user.as_str()]).urn().to_string();
+    let info = info.request_uri(group).calling_user_id(user).client_id(client.as_str());
+    // A gateway may put a newer position into a repeat.
+    idempotency::once(&service.pool, key, &info.to_xml(), async |key| {
+        let location = position.filter(|_| info.alert_ind == Some(true)).map(Location::emergency_report);
+        let request = EmergencyNotification::of_iwf(key, info.clone(), location);
+        if let Some(position) = position {
+            let _ =
+                service.bus.publish(&Located(vec![(user.clone(), Fix { position, at: request.received_at })])).await;
+        }
+        let response = match partner {
+            None => service.bus.request(&request, ANSWER_WITHIN).await?,
+            Some(partner) => {
+                let function = Recipient::function(&partner.controlling, partner.next_hop.as_deref());
+                request.send_to(&service.bus, &directory.own()?.iwf, function).await?
+            }
+        };
+        if response.is_success() { Ok(()) } else { Err(Problem::of_refusal(&format!("{user} on {group}"), &response)) }
+    })
+    .await
+}

@@ -1,0 +1,115 @@
+//! Notifications for radio users, from our controlling service and from partners (TS 29.379 12.1). A 200, or a
+//! report that they are reached, means stored for the gateway.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tocsin_bus::{
+    DeliverToRadio, Determine, DetermineAsIwf, RadioNews, Report, SipRequest, SipResponse, Stage, StopDetermining,
+    ToControlling, ToIwf,
+};
+use tocsin_mcptt::{Bodies, Exchange, Info, Warning};
+use tocsin_store::directory::View;
+use tocsin_store::within_deadline;
+
+use crate::news::News;
+use crate::{ANSWER_WITHIN, Iwf, queue};
+
+pub async fn from_controlling(service: Arc<Iwf>, DeliverToRadio { attempt, batch, group, members }: DeliverToRadio) {
+    let storing = async {
+        let parts = attempt.template.parts.iter();
+        let bodies = Bodies::read(parts.map(|part| (part.content_type.as_str(), part.content.as_slice())))?;
+        let info = bodies.info.context("the notification has no mcptt-info")?;
+        if let Some(news) = News::of_message(&info, bodies.location.as_ref(), Some(&group)) {
+            within_deadline(queue::append_batch(&service.pool, batch, &news, &members)).await?;
+            let _ = service.bus.publish(&RadioNews).await;
+        }
+        let mut report = Report::default();
+        report.reached = members.iter().map(|(slot, _)| *slot).collect();
+        (report.ticket, report.stage, report.settled) = (attempt.ticket, Stage::Over, report.reached.clone());
+        anyhow::Ok(service.bus.request(&report, ANSWER_WITHIN).await?)
+    };
+    if let Err(error) = storing.await {
+        tracing::warn!(%error, %group, "cannot store notifications for the radio side; they will be retried");
+    }
+}
+
+pub async fn from_peer(service: Arc<Iwf>, ToIwf(request): ToIwf) -> SipResponse {
+    route(&service, request).await.unwrap_or_else(|error| {
+        tracing::warn!(%error, "cannot handle a request, so its sender is told to try again");
+        SipResponse::try_again()
+    })
+}
+
+/// Both roles have one identity, so the body says which is meant.
+async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
+    let directory = within_deadline(service.directory.view()).await?;
+    let bodies = request.bodies().unwrap_or_default();
+    let info = bodies.info.clone().unwrap_or_default();
+    if request.in_dialog().is_some() || !is_for_participating_role(&directory, &info).await? {
+        return Ok(service.bus.request(&ToControlling(request), ANSWER_WITHIN).await?);
+    }
+    let own = directory.own()?;
+    if !request.uri.as_ref().is_some_and(|uri| *uri == own.iwf || *uri == own.participating) {
+        return Ok(SipResponse::new(404).because(format_args!("this service is {}", own.iwf)));
+    }
+    let partner = directory.controlling_partner(&request.asserted);
+    let Some(partner) = partner.filter(|_| directory.may_assert(request.source, &request.asserted)) else {
+        return Ok(SipResponse::new(403).because("only a partner's controlling function may notify radio users"));
+    };
+    if !within_deadline(directory.is_on_own_group(partner, &request.method, &info)).await? {
+        return Ok(SipResponse::new(403).because(format_args!("the request names no group of {}", partner.domain)));
+    }
+    let partner = partner.domain.clone();
+    let response = match Exchange::of(&info).zip(info.requested_group()).filter(|_| request.method == "MESSAGE") {
+        // TS 24.379 12.1A.2.4 and 12.1A.2.5.
+        Some((Exchange::Ask, group)) => {
+            let question = Determine { key: request.key, partner, group, criteria: info.criteria.unwrap_or_default() };
+            service.bus.request(&DetermineAsIwf(question), ANSWER_WITHIN).await?
+        }
+        Some((Exchange::Stop, group)) => {
+            service.bus.request(&StopDetermining { partner, group }, ANSWER_WITHIN).await?
+        }
+        _ => within_deadline(notify(service, &directory, &request, &info, &bodies)).await?,
+    };
+    Ok(response.asserting(&own.iwf))
+}
+
+async fn is_for_participating_role(directory: &View, info: &Info) -> Result<bool> {
+    let is_for_our_group = match info.requested_group() {
+        Some(group) => within_deadline(directory.group(&group)).await?.is_some(),
+        None => false,
+    };
+    Ok(match Exchange::of(info) {
+        Some(Exchange::Ask | Exchange::Stop) => true,
+        _ => !is_for_our_group && (info.calling_group_id.is_some() || info.is_receipt()),
+    })
+}
+
+async fn notify(
+    service: &Iwf,
+    directory: &View,
+    request: &SipRequest,
+    info: &Info,
+    bodies: &Bodies,
+) -> Result<SipResponse> {
+    let Some(user) = info.requested_user() else {
+        return Ok(SipResponse::new(400).because("mcptt-info names no user in mcptt-request-uri"));
+    };
+    if !directory.user(&user).await?.is_some_and(|profile| profile.is_on_radio()) {
+        return Ok(SipResponse::from(Warning::UserUnknown).because("there is no such radio user"));
+    }
+    let (news, response) = match request.method.as_str() {
+        "INVITE" => (
+            News::of_invitation(info, bodies.location.as_ref()),
+            SipResponse::new(480).because("radio users get no speech"),
+        ),
+        _ => (News::of_message(info, bodies.location.as_ref(), None), SipResponse::new(200)),
+    };
+    if let Some(news) = news {
+        let is_stored = queue::append_one(&service.pool, request.key, &news, &user, request.received_at).await?;
+        anyhow::ensure!(is_stored, "the notification is stale, and a later one has been stored");
+        let _ = service.bus.publish(&RadioNews).await;
+    }
+    Ok(response)
+}
