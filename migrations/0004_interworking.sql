@@ -23,6 +23,8 @@ CREATE TABLE radio_notifications (
     -- The outbox row or the SIP request that brought it, so that a repeat adds nothing.
     source          uuid NOT NULL,
     news            jsonb NOT NULL,
+    -- When a partner's request reached an edge.
+    heard_at        timestamptz,
     stored_at       timestamptz NOT NULL DEFAULT now(),
     acknowledged_at timestamptz,
     UNIQUE (user_id, source)

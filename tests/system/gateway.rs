@@ -130,6 +130,7 @@ fn bad_input_gets_a_problem_document_that_names_it_and_a_bad_position_stops_no_a
         post(route, json!([])).names(400, "not a JSON object");
     }
     post("cancellations", merged(on("rita", "crew"), json!({"end_emergancy": true}))).names(400, "end_emergancy");
+    post("cancellations", merged(on("rita", "crew"), json!({"originator": id("alcie")}))).names(404, "alcie");
     post("positions", json!({"user": id("rita"), "position": {"latitude": 91, "longitude": 0}})).names(400, "±90");
     post("acknowledgements", json!({"ids": ["x"]})).names(400, "ids[0]");
     post("nothing", json!({})).names(404, "no such route");

@@ -157,6 +157,7 @@ fn on_an_mcptt_group_a_radio_user_has_only_the_rights_of_their_profile() {
     post("alerts", on("rita", "other")).names(403, "does not allow the alert");
     post("alerts", on("rolf", "quiet")).names(403, "sip:quiet@example.org");
     post("alerts", on("rolf", "other")).has(200, json!({}));
+    scene.stack.radio_hears("rolf", json!({"group": group("other"), "originator": id("rolf"), "alert": true}));
     let alert = scene.gets("alice", alert_of("rolf"));
     assert_eq!(alert.header("P-Asserted-Identity"), format!("<{CONTROLLING}>"));
     post("cancellations", on("rolf", "other")).names(403, "may not cancel");
@@ -175,7 +176,7 @@ fn an_emergency_call_that_fails_leaves_radio_users_with_its_alert_alone() {
     scene.stack.radio_hears("rita", json!({"emergency": true}));
     [bob, carol].iter().for_each(|phone| phone.rings().answer(486));
     assert_eq!(alice.outcome(&invite).status, 480);
-    scene.stack.radio_hears("rita", json!({"emergency": false, "alert": null}));
+    scene.stack.radio_hears("rita", json!({"by": id("alice"), "emergency": false, "alert": null}));
 
     // Nobody but radio users is there to be called.
     assert_eq!(alice.tries(emergency(true).request_uri(&group("other")), &[]).status, 480);
@@ -210,6 +211,7 @@ fn a_radio_user_takes_part_in_a_partners_group_under_the_iwfs_identity() {
     let scene = with_radios();
     scene.stack.post("iwf", "/v1/iwf/alerts", on("rita", THEIRS)).has(200, json!({}));
     let sent = from_iwf(scene.gets(PARTNER, alert_of("rita").request_uri(&group(THEIRS))));
+    scene.stack.radio_hears("rita", json!({"group": THEIRS, "originator": id("rita"), "alert": true}));
     assert!(sent.client_id.unwrap().to_string().starts_with("urn:uuid:"));
     for (answer, status) in [(403, 403), (503, 503)] {
         scene.core.behave(PARTNER, Behaviour::Answers(answer));

@@ -132,6 +132,11 @@ impl Group {
         union(provisioned, self.affiliations.iter().filter(|user| self.has_member(user)))
     }
 
+    /// Whether a user lies in the domain of a partner system.
+    pub fn is_partners(&self, user: &McpttId) -> bool {
+        self.partners.iter().any(|domain| domain == user.domain())
+    }
+
     /// The affiliated members on the radio side, sorted.
     pub fn affiliated_on_radio(&self) -> Vec<McpttId> {
         self.affiliated().into_iter().filter(|member| self.radio_users.contains(member)).collect()

@@ -62,12 +62,11 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
         }
         for ((partner, radio), members) in by_system {
             let purpose = notice.word().map_or(Purpose::Other, Purpose::Word);
-            // The gateway gets every change, so an alert that begins an emergency keeps its place before the end of that.
+            // A gateway keeps the group's state, so an alert that begins an emergency stays ahead of the end of that.
             let mut topics = notice.topics.clone();
-            topics.extend(
-                Some(Topic::Emergency)
-                    .filter(|it| radio && notice.info.emergency_ind.is_some() && !notice.topics.contains(it)),
-            );
+            let keeps_order =
+                (radio || partner.is_some()) && notice.info.emergency_ind.is_some() && !notice.info.is_receipt();
+            topics.extend(Some(Topic::Emergency).filter(|it| keeps_order && !notice.topics.contains(it)));
             write(
                 &topics,
                 Some(Message { template: template.clone(), partner: partner.cloned(), radio, purpose }),

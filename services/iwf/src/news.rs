@@ -42,14 +42,21 @@ pub enum Refused {
 }
 
 impl News {
-    /// Of a MESSAGE, if it says more than that a request has been accepted. `group` is for a receipt.
-    pub fn of_message(info: &Info, location: Option<&Location>, group: Option<&GroupId>) -> Option<Self> {
-        let group = info.calling_group_id.as_ref().or(group).cloned();
+    /// A user's own alert has been accepted. Without this, an earlier cancellation would be their last word on it.
+    pub fn of_own_alert(user: &McpttId, group: &GroupId) -> Self {
+        let user = Some(user.clone());
+        Self { group: Some(group.clone()), originator: user.clone(), by: user, alert: Some(true), ..Self::default() }
+    }
+
+    /// Of a MESSAGE. `about` is what a receipt leaves out: its user and its group.
+    pub fn of_message(info: &Info, location: Option<&Location>, about: Option<(&McpttId, &GroupId)>) -> Option<Self> {
+        let group = info.calling_group_id.as_ref().or(about.map(|(_, group)| group)).cloned();
         if info.is_receipt() {
             // TS 29.379 12.2.2 steps 1b viii and 2j.
-            let refused = match (info.alert_ind?, info.emergency_ind?) {
-                (true, false) => Refused::Alert,
-                (false, true) => Refused::Emergency,
+            let refused = match (info.alert_ind?, info.emergency_ind) {
+                (true, None) => return about.map(|(user, group)| Self::of_own_alert(user, group)),
+                (true, Some(false)) => Refused::Alert,
+                (false, Some(true)) => Refused::Emergency,
                 _ => return None,
             };
             return Some(Self { group, refused: Some(refused), ..Self::default() });
@@ -61,7 +68,8 @@ impl News {
             by: info.calling_user_id.clone(),
             alert,
             emergency: info.emergency_ind,
-            imminent_peril: info.imminentperil_ind,
+            // An emergency replaces a peril, and the notification that said so may have been overtaken.
+            imminent_peril: info.imminentperil_ind.or(info.emergency_ind.map(|_| false)),
             adhoc: info.adhoc_alert_ind.is_some(),
             organization: info.mc_org.as_ref().map(|name| name.replace('\0', "")),
             position: location.and_then(Location::position).map(Place::from),
@@ -73,8 +81,9 @@ impl News {
     /// Of an INVITE, in which a false indicator ends nothing. An adhoc call's urgency ends with the call, unannounced.
     pub fn of_invitation(info: &Info, location: Option<&Location>) -> Option<Self> {
         let mut info = info.clone();
-        info.imminentperil_ind.take_if(|is_on| !*is_on && info.emergency_ind != Some(true));
-        for indicator in [&mut info.alert_ind, &mut info.adhoc_alert_ind, &mut info.emergency_ind] {
+        for indicator in
+            [&mut info.alert_ind, &mut info.adhoc_alert_ind, &mut info.emergency_ind, &mut info.imminentperil_ind]
+        {
             indicator.take_if(|is_on| !*is_on);
         }
         Self::of_message(&info, location, None).filter(|_| !info.is_session("adhoc") && !info.is_receipt())

@@ -7,13 +7,14 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tocsin_bus::{EmergencyNotification, Located, Recipient};
+use tocsin_bus::{EmergencyNotification, Located, RadioNews, Recipient};
 use tocsin_http::{Body, IdempotencyKey, Place, Problem, digest};
 use tocsin_mcptt::{Fix, GroupId, Info, Location, McpttId, Position};
 use tocsin_store::within_deadline;
 use utoipa::ToSchema;
 
-use crate::{ANSWER_WITHIN, Iwf, idempotency, radio_user};
+use crate::news::News;
+use crate::{ANSWER_WITHIN, Iwf, idempotency, queue, radio_user};
 
 /// A radio user's alert. Only a wrong `user` or `group` stops it.
 #[derive(Deserialize, ToSchema)]
@@ -115,6 +116,12 @@ async fn pass_on(
             ));
         }
     };
+    if let Some(originator) = &info.originated_by
+        && directory.partner_of(originator).or(partner).is_none()
+        && within_deadline(directory.user(originator)).await?.is_none()
+    {
+        return Err(Problem::of_field(404, "originator", format_args!("there is no user {originator}")));
+    }
     // The radio stands for one client, whose ID never changes.
     let client = digest([user.as_str()]).urn().to_string();
     let info = info.request_uri(group).calling_user_id(user).client_id(client.as_str());
@@ -133,7 +140,16 @@ async fn pass_on(
                 request.send_to(&service.bus, &directory.own()?.iwf, function).await?
             }
         };
-        if response.is_success() { Ok(()) } else { Err(Problem::of_refusal(&format!("{user} on {group}"), &response)) }
+        if !response.is_success() {
+            return Err(Problem::of_refusal(&format!("{user} on {group}"), &response));
+        }
+        // A partner's receipt does not say which group it is about.
+        if partner.is_some() && info.alert_ind == Some(true) {
+            let news = News::of_own_alert(user, group);
+            within_deadline(queue::append_one(&service.pool, key, &news, user, request.received_at)).await?;
+            let _ = service.bus.publish(&RadioNews).await;
+        }
+        Ok(())
     })
     .await
 }

@@ -33,8 +33,8 @@ macro_rules! append {
              numbers AS (
                  UPDATE radio_cursor SET last = last + (SELECT count(*) FROM owed) WHERE EXISTS (TABLE owed) RETURNING last),
              stored AS (
-                 INSERT INTO radio_notifications (id, user_id, source, news)
-                 SELECT last + 1 - row_number() OVER (ORDER BY user_id DESC), user_id, $1, $2 FROM owed, numbers
+                 INSERT INTO radio_notifications (id, user_id, source, news, heard_at)
+                 SELECT last + 1 - row_number() OVER (ORDER BY user_id DESC), user_id, $1, $2, heard_at FROM owed, numbers
                  ON CONFLICT (user_id, source) DO NOTHING)
              SELECT EXISTS (TABLE owed)"
         )
@@ -45,7 +45,7 @@ macro_rules! append {
 /// process has been paused.
 pub async fn append_batch(pool: &Pool, batch: Uuid, news: &News, members: &[(Slot, McpttId)]) -> sqlx::Result<()> {
     let query = append!(
-        "SELECT user_id FROM (SELECT pending FROM outbox WHERE id = $1 FOR SHARE) batch,
+        "SELECT user_id, NULL::timestamptz AS heard_at FROM (SELECT pending FROM outbox WHERE id = $1 FOR SHARE) batch,
              unnest($3, string_to_array($4, ' ')) member(slot, user_id)
          WHERE get_bit(pending, slot) = 1"
     );
@@ -54,12 +54,14 @@ pub async fn append_batch(pool: &Pool, batch: Uuid, news: &News, members: &[(Slo
     sqlx::query(query).bind(batch).bind(Json(news)).bind(slots).bind(users).execute(pool).await.map(drop)
 }
 
-/// For a partner's request. Gives `false` if it is so old that its sender has given up, and has sent another since.
+/// For news that came by SIP at `received_at`. Gives `false` if later news on the same matter has been stored first.
 pub async fn append_one(pool: &Pool, key: Uuid, news: &News, user: &McpttId, received_at: i64) -> sqlx::Result<bool> {
     let query = append!(
-        "SELECT $3 AS user_id WHERE to_timestamp($4 / 1e6) > clock_timestamp() - interval '4 seconds' OR NOT EXISTS (
-             SELECT FROM radio_notifications WHERE user_id = $3 AND stored_at > to_timestamp($4 / 1e6)
-                 AND news->'group' = $2::jsonb->'group')"
+        "SELECT $3 AS user_id, to_timestamp($4 / 1e6) AS heard_at WHERE NOT EXISTS (
+             SELECT FROM radio_notifications WHERE user_id = $3 AND heard_at > to_timestamp($4 / 1e6) AND source <> $1
+                 AND news->'group' = $2::jsonb->'group' AND (
+                     (news->>'imminent_peril' IS NOT NULL AND $2::jsonb->>'imminent_peril' IS NOT NULL)
+                     OR (news->'originator' = $2::jsonb->'originator' AND news->>'alert' <> $2::jsonb->>'alert')))"
     );
     sqlx::query_scalar(query).bind(key).bind(Json(news)).bind(user.as_str()).bind(received_at).fetch_one(pool).await
 }

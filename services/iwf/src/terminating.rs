@@ -20,7 +20,9 @@ pub async fn from_controlling(service: Arc<Iwf>, DeliverToRadio { attempt, batch
         let parts = attempt.template.parts.iter();
         let bodies = Bodies::read(parts.map(|part| (part.content_type.as_str(), part.content.as_slice())))?;
         let info = bodies.info.context("the notification has no mcptt-info")?;
-        if let Some(news) = News::of_message(&info, bodies.location.as_ref(), Some(&group)) {
+        if let Some(news) =
+            News::of_message(&info, bodies.location.as_ref(), members.first().map(|(_, user)| (user, &group)))
+        {
             within_deadline(queue::append_batch(&service.pool, batch, &news, &members)).await?;
             let _ = service.bus.publish(&RadioNews).await;
         }
@@ -61,7 +63,7 @@ async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
         return Ok(SipResponse::new(403).because(format_args!("the request names no group of {}", partner.domain)));
     }
     let partner = partner.domain.clone();
-    let response = match Exchange::of(&info).zip(info.requested_group()).filter(|_| request.method == "MESSAGE") {
+    let response = match Exchange::of(&info).zip(info.requested_group()) {
         // TS 24.379 12.1A.2.4 and 12.1A.2.5.
         Some((Exchange::Ask, group)) => {
             let question = Determine { key: request.key, partner, group, criteria: info.criteria.unwrap_or_default() };
@@ -69,6 +71,9 @@ async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
         }
         Some((Exchange::Stop, group)) => {
             service.bus.request(&StopDetermining { partner, group }, ANSWER_WITHIN).await?
+        }
+        Some((exchange, _)) if exchange != Exchange::ChangeCriteria => {
+            SipResponse::new(400).because("a list of users goes to the controlling function")
         }
         _ => within_deadline(notify(service, &directory, &request, &info, &bodies)).await?,
     };
@@ -108,7 +113,8 @@ async fn notify(
     };
     if let Some(news) = news {
         let is_stored = queue::append_one(&service.pool, request.key, &news, &user, request.received_at).await?;
-        anyhow::ensure!(is_stored, "the notification is stale, and a later one has been stored");
+        // Its sender tries again if it still holds.
+        anyhow::ensure!(is_stored, "a later notification for {user} has overtaken this one");
         let _ = service.bus.publish(&RadioNews).await;
     }
     Ok(response)

@@ -162,11 +162,11 @@ impl<'a> Draft<'a> {
             return;
         }
         // The urgency ends with an adhoc call, and with one that has failed. An adhoc group goes unless its alert stands.
-        self.decision.emergency = self.decision.in_emergency_after(self.group).then_some((false, initiator));
+        self.decision.emergency = self.decision.in_emergency_after(self.group).then(|| (false, initiator.clone()));
         (self.talk.in_peril, self.talk.tng2) = (false, None);
         self.talk.urgent_users.clear();
         if !is_adhoc {
-            self.withdraw_urgency();
+            self.withdraw_urgency(&initiator);
         }
         let alert_stands = self.group.adhoc_alert().is_some() && self.decision.cleared.is_none();
         if let Some(adhoc) = self.decision.adhoc_after(self.group).filter(|_| !alert_stands) {

@@ -3,7 +3,7 @@
 use tocsin_mcptt::{McpttId, Urgency};
 
 use super::Draft;
-use crate::decision::Topic;
+use crate::decision::{Notice, Topic};
 use crate::procedures::notices;
 use crate::talk::Membership;
 
@@ -30,19 +30,20 @@ impl Draft<'_> {
         if let Some(notice) = alert.map(|alert| notices::alert(alert, members.clone())) {
             self.decide(|decision| decision.notify(notice));
         }
-        if !members.is_empty() && self.urgency() != group.talk.urgency(group.in_emergency) {
+        if !members.is_empty() && !self.is_adhoc() && self.urgency() != Urgency::Normal {
             self.tell_by_message(&Topic::Emergency, &members);
         }
     }
 
     /// An urgent call that nobody took has failed. Radio users have been told of its urgency, and so may those of a
     /// partner, whose interworking function has only the INVITE to go by.
-    pub(super) fn withdraw_urgency(&mut self) {
+    pub(super) fn withdraw_urgency(&mut self, initiator: &McpttId) {
         let group = self.group;
         let mut told = group.affiliated();
-        told.retain(|user| group.radio_users.contains(user) || group.partners.iter().any(|it| it == user.domain()));
-        if group.talk.session.is_some() && !told.is_empty() {
-            self.tell_by_message(&Topic::Emergency, &told);
+        told.retain(|user| group.radio_users.contains(user) || group.is_partners(user));
+        if group.talk.session.is_some() {
+            let info = notices::notification(group, initiator).emergency_ind(false).imminentperil_ind(false);
+            self.decide(|decision| decision.notify(Notice::new(told, info).on(Topic::Emergency)));
         }
     }
 }

@@ -59,6 +59,16 @@ impl Draft<'_> {
                 self.on_accepted(index, response, session_timer::adopt(&timer, now), is_first);
                 outdated.into_iter().for_each(|originator| self.owe(&user, Topic::Alert(originator), false));
             }
+            // It may be an interworking function, which has only the INVITE to learn of the urgency from.
+            (Errand::Invite { .. }, 408 | 500..600)
+                if self.group.is_partners(&leg.user) && leg.urgency != Urgency::Normal =>
+            {
+                let user = leg.user.clone();
+                self.forget(index);
+                if self.group.definition.is_some() {
+                    self.owe(&user, Topic::Emergency, false);
+                }
+            }
             (Errand::Invite { .. } | Errand::Bye, _) | (_, 481) => self.forget(index),
             // RFC 3261 12.2.1.2, RFC 4028 section 10.
             (_, 408 | 503) => self.hang_up(index, SipResponse::new(480)),
