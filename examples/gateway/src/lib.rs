@@ -27,7 +27,9 @@ pub struct Gateway {
 impl Gateway {
     /// `url` is that of the `iwf` service, such as `http://127.0.0.1:8080`.
     pub fn new(url: &str, token: &str) -> Result<Self> {
-        let http = Client::builder().no_proxy().connect_timeout(SILENCE).read_timeout(SILENCE).build()?;
+        // A machine without certificates can still speak plain HTTP.
+        let http = if url.starts_with("http:") { Client::builder().tls_certs_only([]) } else { Client::builder() };
+        let http = http.no_proxy().connect_timeout(SILENCE).read_timeout(SILENCE).build()?;
         let (url, token) = (format!("{url}/v1/iwf"), token.to_owned());
         Ok(Self { http, url, token, cursor: String::new(), stream: None, unread: Vec::new() })
     }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use tocsin_bus::{Attempt, Deliver, DeliverToRadio, FanOut, Recipient, Renewal, Report, Stage};
+use tocsin_bus::{Attempt, Deliver, DeliverToRadio, FanOut, Recipient, Renewal, Report, Slot, Stage};
 use tocsin_mcptt::GroupId;
 use tocsin_store::outbox::{self, Bits, Claim, Outcome, PERMIT};
 use tocsin_store::within_deadline;
@@ -15,7 +15,7 @@ use uuid::Uuid;
 use crate::Controlling;
 use crate::letters::{Message, Purpose};
 use crate::procedures::{adhoc_members, correction};
-use crate::repository::Scope;
+use crate::repository::{self, Scope};
 
 /// All that a replica needs to take a report on an attempt that another one started.
 #[derive(Serialize, Deserialize)]
@@ -36,10 +36,11 @@ pub async fn dispatch(
 ) {
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
         let sending = async {
-            let Message { template, partner, radio, purpose } = serde_json::from_str(&claim.message)?;
+            let Message { template, partner, radio, purpose, told } = serde_json::from_str(&claim.message)?;
             let ticket =
                 Ticket { group: group.clone(), batch: claim.batch, attempt: claim.attempt, size: claim.size, purpose };
-            let attempt = Attempt::new(serde_json::value::to_raw_value(&ticket)?, template, leased_at + PERMIT);
+            let mut attempt = Attempt::new(serde_json::value::to_raw_value(&ticket)?, template, leased_at + PERMIT);
+            attempt.told = told;
             if radio {
                 let (batch, group, members) = (claim.batch, group.clone(), claim.members);
                 return Ok(service.bus.publish(&DeliverToRadio { attempt, batch, group, members }).await?);
@@ -50,10 +51,11 @@ pub async fn dispatch(
             // A partner's participating function is addressed directly (TS 24.379 6.3.3.1.11).
             let directory = within_deadline(service.directory.view()).await?;
             let partner = directory.partner(&domain).context("the partner is no longer in the directory")?;
+            let protection = directory.partner_protection(partner, &attempt.template.from);
             let recipients = claim.members.into_iter().map(|(slot, user)| {
                 let mut recipient = Recipient::function(&partner.participating, partner.next_hop.as_deref());
                 (recipient.slot, recipient.user) = (slot, user);
-                recipient
+                recipient.protected(protection.clone())
             });
             anyhow::Ok(service.bus.publish(&FanOut { attempt, recipients: recipients.collect() }).await?)
         };
@@ -80,7 +82,7 @@ pub async fn on_report(service: Arc<Controlling>, report: Report) -> Option<Rene
 
 async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Renewal>> {
     let ticket: Ticket = serde_json::from_str(report.ticket.get())?;
-    let bits = |slots| Bits::from_slots(ticket.size.min(outbox::BATCH_SIZE), slots);
+    let bits = |slots: &[Slot]| Bits::from_slots(ticket.size.min(outbox::BATCH_SIZE), slots);
     let mut outcome = Outcome {
         batch: ticket.batch,
         attempt: ticket.attempt,
@@ -104,6 +106,16 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         }
         Purpose::Stop if !report.refused.is_empty() => outcome.reached = bits(&report.refused),
         _ => {}
+    }
+    if !report.reached_in_part.is_empty() {
+        repository::note_told(&service.pool, ticket.batch, report.reached_in_part.iter().map(|(_, to)| to).collect())
+            .await?;
+    }
+    // A client that stays away must not keep its user's others from the next message.
+    let in_part: Vec<Slot> =
+        report.reached_in_part.iter().map(|(slot, _)| *slot).chain(report.told.iter().copied()).collect();
+    if !in_part.is_empty() && repository::holds_up_another(&service.pool, ticket.batch).await? {
+        outcome.reached = bits(&[&report.reached[..], &in_part].concat());
     }
     let turn = service.turns.of(&ticket.group).read().await;
     let settled = outbox::settle(&service.pool, &outcome).await?;

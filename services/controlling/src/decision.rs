@@ -13,6 +13,8 @@ use uuid::Uuid;
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Decision {
     pub affiliated: Option<McpttId>,
+    /// A member whose own affiliation ends, and whether one from the directory ends with it.
+    pub withdrawn: Option<(McpttId, bool)>,
     /// Alerts that are new, or have changed.
     pub saved: Vec<Alert>,
     /// The originator of the alert that ends, and who ends it.
@@ -65,6 +67,10 @@ impl Decision {
 
     pub fn affiliate(self, user: &McpttId) -> Self {
         Self { affiliated: Some(user.clone()), ..self }
+    }
+
+    pub fn changes_members(&self) -> bool {
+        self.affiliated.is_some() || self.withdrawn.is_some()
     }
 
     pub fn save(mut self, alert: Alert) -> Self {

@@ -93,6 +93,10 @@ pub struct Group {
     pub definition: Option<Arc<directory::Group>>,
     /// Those who have affiliated since the directory set the group up.
     pub affiliations: Vec<McpttId>,
+    /// Those whom the directory has start out affiliated, and who have de-affiliated.
+    pub deaffiliations: HashSet<McpttId>,
+    /// Those in the call who also have a client that is not.
+    pub with_other_clients: Vec<McpttId>,
     /// The in-progress emergency state.
     pub in_emergency: bool,
     /// The standing alerts within the scope that was loaded.
@@ -123,12 +127,14 @@ impl Group {
     /// TS 24.379 6.3.6.
     pub fn is_affiliated(&self, user: &McpttId) -> bool {
         let is_provisioned = self.definition.as_ref().is_some_and(|definition| definition.affiliates(user));
-        is_provisioned || (self.affiliations.contains(user) && self.has_member(user))
+        (is_provisioned && !self.deaffiliations.contains(user))
+            || (self.affiliations.contains(user) && self.has_member(user))
     }
 
     /// The affiliated members, sorted.
     pub fn affiliated(&self) -> Vec<McpttId> {
         let provisioned = self.definition.iter().flat_map(|definition| &definition.affiliated);
+        let provisioned = provisioned.filter(|user| !self.deaffiliations.contains(user));
         union(provisioned, self.affiliations.iter().filter(|user| self.has_member(user)))
     }
 

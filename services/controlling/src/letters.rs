@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tocsin_bus::Template;
-use tocsin_mcptt::{Exchange, McpttId, Uri};
+use tocsin_mcptt::{Exchange, McpttId, PublicIdentity, Uri};
 use tocsin_store::directory::View;
 use tocsin_store::outbox::Letter;
 
@@ -22,6 +22,9 @@ pub struct Message {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub radio: bool,
     pub purpose: Purpose,
+    /// Clients that have it, while others of their users' have not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub told: Vec<PublicIdentity>,
 }
 
 /// What the answers to a message mean.
@@ -69,7 +72,13 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
             topics.extend(Some(Topic::Emergency).filter(|it| keeps_order && !notice.topics.contains(it)));
             write(
                 &topics,
-                Some(Message { template: template.clone(), partner: partner.cloned(), radio, purpose }),
+                Some(Message {
+                    template: template.clone(),
+                    partner: partner.cloned(),
+                    radio,
+                    purpose,
+                    told: Vec::new(),
+                }),
                 members,
             )?;
         }
@@ -88,7 +97,7 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
         let member = format!("sip:{partner}").parse::<Uri>()?.into();
         write(
             &[Topic::Query(partner.clone())],
-            Some(Message { template, partner: Some(partner.clone()), radio: false, purpose }),
+            Some(Message { template, partner: Some(partner.clone()), radio: false, purpose, told: Vec::new() }),
             vec![member],
         )?;
     }

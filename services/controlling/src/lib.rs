@@ -8,6 +8,7 @@ mod courier;
 mod decision;
 mod group;
 mod letters;
+mod members;
 mod partners;
 mod procedures;
 mod refusal;
@@ -59,6 +60,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     });
     bus.serve(&service, requests::from_participating).await?;
     bus.serve(&service, partners::from_edge).await?;
+    bus.serve(&service, members::change_affiliation).await?;
+    bus.serve(&service, members::on_new_client).await?;
     bus.serve(&service, courier::on_report).await?;
     bus.serve(&service, upkeep::on_bound).await?;
     bus.serve(&service, upkeep::on_matched).await?;

@@ -13,16 +13,16 @@ use crate::repository::{Scope, Stamp};
 use crate::{Controlling, calls, requests};
 
 pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToControlling) -> SipResponse {
-    requests::or_try_again(answer(&service, &request)).await
+    requests::or_try_again(route(&service, request)).await
 }
 
-async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipResponse> {
+async fn route(service: &Arc<Controlling>, request: SipRequest) -> Result<SipResponse> {
     let directory = service.directory.view().await?;
     if let Some(within) = request.in_dialog() {
-        return calls::requests::within_dialog(service, &directory, request, within).await;
+        return calls::requests::within_dialog(service, &directory, &request, within).await;
     }
     let Some(partner) =
-        sender(&directory, request).await?.filter(|_| directory.may_assert(request.source, &request.asserted))
+        sender(&directory, &request).await?.filter(|_| directory.may_assert(request.source, &request.asserted))
     else {
         return Ok(SipResponse::new(403)
             .because("only a partner's participating function may address the controlling function"));
@@ -31,6 +31,16 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
     if !request.uri.as_ref().is_some_and(|uri| uri == own || uri == iwf) && request.session().is_none() {
         return Ok(SipResponse::new(404).because(format_args!("this service is {own}")));
     }
+    let protection = directory.partner_protection(partner, if request.uri.as_ref() == Some(iwf) { iwf } else { own });
+    Ok(answer(service, &directory, partner, &request.decrypted(protection.as_deref())).await?.protected(protection))
+}
+
+async fn answer(
+    service: &Arc<Controlling>,
+    directory: &View,
+    partner: &Partner,
+    request: &SipRequest,
+) -> Result<SipResponse> {
     let bodies = match request.bodies() {
         Ok(bodies) => bodies,
         Err(error) => return Ok(error.into()),
@@ -45,7 +55,7 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
 
     if request.method == "INVITE" {
         return match info.calling_user_id.as_ref().filter(|user| is_its_own(user)) {
-            Some(caller) => calls::requests::start(service, &directory, caller, request).await,
+            Some(caller) => calls::requests::start(service, directory, caller, request).await,
             None => not_its_own(),
         };
     }
@@ -65,18 +75,14 @@ async fn answer(service: &Arc<Controlling>, request: &SipRequest) -> Result<SipR
             }
             let stamp = Some(Stamp { key: request.key, received_at: request.received_at });
             let take = |group: &_| adhoc_members::take_list(group, &partner.domain, &info, &users);
-            requests::respond(
-                &directory,
-                None,
-                service.transact(&directory, &id, Scope::Everything, stamp, take).await?,
-            )
-            .await
+            requests::respond(directory, None, service.transact(directory, &id, Scope::Everything, stamp, take).await?)
+                .await
         }
         Some(Exchange::Ask | Exchange::Stop) => {
             Ok(SipResponse::new(403).because("determination is the participating function's"))
         }
         _ if info.calling_user_id.as_ref().is_some_and(|user| !is_its_own(user)) => not_its_own(),
-        _ => requests::handle(service, &directory, EmergencyNotification::new(request, info, location)).await,
+        _ => requests::handle(service, directory, EmergencyNotification::new(request, info, location)).await,
     }
 }
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Deserialize;
 use sqlx::types::Json;
 use sqlx::{Postgres, QueryBuilder};
-use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
+use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId, PublicIdentity};
 use tocsin_store::directory::View;
 use tocsin_store::outbox::{BATCHES_JSON, Batch, Plan};
 use tocsin_store::{Pool, joined, split};
@@ -16,6 +16,7 @@ use uuid::Uuid;
 use crate::calls::tables;
 use crate::decision::{Decision, GroupChange, Topic};
 use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
+use crate::talk::Talk;
 
 /// How much of a group a procedure needs.
 #[derive(Debug, Clone, Copy)]
@@ -60,6 +61,8 @@ struct Row {
     is_repeat: bool,
     has_had_alerts: bool,
     affiliations: String,
+    deaffiliations: String,
+    has_bindings: bool,
     alerts: Json<Vec<AlertRow>>,
     adhoc: Option<Json<AdhocRow>>,
     matches: Option<Json<MatchesRow>>,
@@ -85,16 +88,17 @@ struct AdhocRow {
 const STATE: &str = "
     (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, checked_with,
     coalesce(in_emergency, false) AS in_emergency, coalesce(heard_at, 0) AS heard_at, emergency_by,
-    (SELECT state FROM calls WHERE group_id = $1) AS talk,
+    (SELECT state FROM calls WHERE group_id = $1) AS talk, EXISTS (SELECT FROM bindings) AS has_bindings,
     EXISTS (SELECT FROM requests WHERE key = $2) AS is_repeat,
     (SELECT coalesce(json_agg(json_build_array(id, originator, info, location, array_to_string(recipients, ' '),
                                                array_to_string(former, ' '))), '[]')
      FROM alerts WHERE group_id = $1 AND cancelled_at IS NULL AND ($3 IS NULL OR originator = $3)) AS alerts";
 const DEFINED: &str = "
     (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = $1) AS affiliations,
+    (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_deaffiliations WHERE group_id = $1) AS deaffiliations,
     false AS has_had_alerts, NULL::json AS adhoc, NULL::json AS matches";
 const ADHOC: &str = "
-    '' AS affiliations, EXISTS (SELECT FROM alerts WHERE group_id = $1) AS has_had_alerts,
+    '' AS affiliations, '' AS deaffiliations, EXISTS (SELECT FROM alerts WHERE group_id = $1) AS has_had_alerts,
     (SELECT to_json(adhoc_groups) FROM adhoc_groups WHERE group_id = $1) AS adhoc,
     (SELECT json_build_array(revision, epoch, anchor, array_to_string(members, ' ')) FROM determinations
      WHERE group_id = $1 AND partner IS NULL) AS matches";
@@ -143,13 +147,20 @@ pub async fn load(
     let matches = row.matches.map(|Json(MatchesRow(revision, epoch, anchor, members))| {
         split(&members).map(|members| Matches { revision, epoch, anchor, members })
     });
+    let talk: Talk = row.talk.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default();
+    let with_other_clients = match row.has_bindings && !talk.legs.is_empty() {
+        true => directory.with_several_clients(talk.legs.iter().map(|leg| &leg.user)).await?,
+        false => Vec::new(),
+    };
     let group = Group {
         id: id.clone(),
         now: row.now,
         is_in_use: definition.is_some() || row.version > 0 || row.has_had_alerts,
         definition,
         service: directory.service.clone(),
-        talk: row.talk.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default(),
+        talk,
+        with_other_clients,
+        deaffiliations: split(&row.deaffiliations)?.into_iter().collect(),
         emergency_by: row.emergency_by.as_deref().map(str::parse).transpose()?,
         has_ports: true,
         radio_users: directory.radio_users().await?,
@@ -172,7 +183,7 @@ impl Loaded {
         let standing = self.group.alerts.len() + decision.saved.len() - usize::from(decision.cleared.is_some());
         match (scope, self.checked_with) {
             (Scope::Everything, _) => (standing > 0 || has_call).then_some(directory.version),
-            (_, Some(_)) if decision.affiliated.is_some() => Some(0),
+            (_, Some(_)) if decision.changes_members() => Some(0),
             (_, Some(version)) => Some(version.min(directory.version)),
             (_, None) => (!decision.saved.is_empty() || has_call).then_some(directory.version),
         }
@@ -226,6 +237,7 @@ impl Loaded {
                 .push_bind(stamp.key)
                 .push(" FROM decided)");
         }
+        push_affiliations(&mut query, decision);
         push_alerts(&mut query, decision);
         push_adhoc(&mut query, decision);
         if decision.talk.is_some() {
@@ -237,11 +249,26 @@ impl Loaded {
     }
 }
 
-fn push_alerts(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
-    if let Some(user) = &decision.affiliated {
-        query.push(", affiliated AS (INSERT INTO group_affiliations SELECT group_id, ").push_bind(user.as_str());
-        query.push(" FROM decided ON CONFLICT DO NOTHING)");
+fn push_affiliations(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
+    let (user, rows) = match (&decision.affiliated, &decision.withdrawn) {
+        (Some(user), _) => (user, [true, false]),
+        (_, Some((user, despite_directory))) => (user, [false, *despite_directory]),
+        _ => return,
+    };
+    for (table, has_row) in ["group_affiliations", "group_deaffiliations"].into_iter().zip(rows) {
+        if has_row {
+            query.push(format_args!(", new_{table} AS (INSERT INTO {table} SELECT group_id, "));
+            query.push_bind(user.as_str()).push(" FROM decided ON CONFLICT DO NOTHING)");
+        } else {
+            query.push(format_args!(
+                ", old_{table} AS (DELETE FROM {table} old USING decided WHERE old.group_id = decided.group_id"
+            ));
+            query.push(" AND user_id = ").push_bind(user.as_str()).push(")");
+        }
     }
+}
+
+fn push_alerts(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
     if !decision.saved.is_empty() {
         let alerts = || decision.saved.iter();
         query.push(
@@ -304,6 +331,26 @@ pub async fn due_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<Group
                      (SELECT group_id FROM group_states WHERE due_at <= now() ORDER BY due_at LIMIT 128)
                      UNION (SELECT group_id FROM group_states WHERE checked_with < $1 LIMIT 128)) due";
     split(&sqlx::query_scalar::<_, String>(query).bind(directory.version).fetch_one(pool).await?)
+}
+
+/// The groups on which an alert stands for a user.
+pub async fn groups_alerting(pool: &Pool, user: &McpttId) -> sqlx::Result<Vec<GroupId>> {
+    let query = "SELECT coalesce(string_agg(DISTINCT group_id, ' '), '') FROM alerts WHERE cancelled_at IS NULL AND $1 = ANY(recipients)";
+    split(&sqlx::query_scalar::<_, String>(query).bind(user.as_str()).fetch_one(pool).await?)
+}
+
+/// Notes in a batch's message that these clients have it, so that only their users' others are tried again.
+pub async fn note_told(pool: &Pool, batch: Uuid, identities: Vec<&PublicIdentity>) -> sqlx::Result<()> {
+    let query = "UPDATE outbox SET message = jsonb_set(message::jsonb, '{told}', (
+                     SELECT jsonb_agg(DISTINCT it) FROM jsonb_array_elements(coalesce(message::jsonb->'told', '[]') || $2) it))::text
+                 WHERE id = $1";
+    sqlx::query(query).bind(batch).bind(Json(identities)).execute(pool).await.map(drop)
+}
+
+/// Whether a later message is waiting for a batch that it cannot overtake.
+pub async fn holds_up_another(pool: &Pool, batch: Uuid) -> sqlx::Result<bool> {
+    let query = sqlx::query("SELECT FROM outbox WHERE id = $1 AND followed AND cardinality(topics) > 1").bind(batch);
+    Ok(query.fetch_optional(pool).await?.is_some())
 }
 
 /// The adhoc groups whose latest matches have not been acted on.

@@ -7,8 +7,8 @@ use std::time::SystemTime;
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use opentelemetry::KeyValue;
-use tocsin_bus::{Affiliated, CriteriaChanged};
-use tocsin_mcptt::GroupId;
+use tocsin_bus::{Affiliated, AffiliatedImplicitly, CriteriaChanged};
+use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_store::directory::View;
 use tocsin_store::outbox::Plan;
 use tokio::sync::RwLock;
@@ -99,7 +99,8 @@ impl Controlling {
                     call,
                     leased_at,
                     has_new_criteria: epoch(loaded.group.adhoc.as_ref()) != epoch(decision.adhoc_after(&loaded.group)),
-                    has_new_member: decision.affiliated.is_some(),
+                    has_other_members: decision.changes_members(),
+                    affiliated: decision.affiliated,
                     has_late_member: checked_with == Some(0),
                 };
                 self.process.spawn(follow_up.run(self.clone()).in_current_span());
@@ -147,7 +148,8 @@ struct FollowUp {
     call: Option<Dispatch>,
     leased_at: SystemTime,
     has_new_criteria: bool,
-    has_new_member: bool,
+    has_other_members: bool,
+    affiliated: Option<McpttId>,
     has_late_member: bool,
 }
 
@@ -163,8 +165,11 @@ impl FollowUp {
             if has_waiting {
                 courier::advance(&service, &self.group).await;
             }
-            if self.has_new_member {
+            if self.has_other_members {
                 let _ = service.bus.publish(&Affiliated(self.group.clone())).await;
+            }
+            if let Some(user) = self.affiliated {
+                let _ = service.bus.publish(&AffiliatedImplicitly(user)).await;
             }
             if let Some(call) = self.call {
                 call.run(&service).await;

@@ -95,7 +95,7 @@ pub async fn on_bound(service: Arc<Controlling>, Bound { user }: Bound) {
     }
 }
 
-async fn hasten(service: &Controlling, users: Option<&[McpttId]>) {
+pub async fn hasten(service: &Controlling, users: Option<&[McpttId]>) {
     if let Ok(groups) = within_deadline(outbox::hasten(&service.pool, users)).await {
         advance_all(service, groups).await;
     }

@@ -13,7 +13,7 @@ use tocsin_store::directory::{Area, Profile, Text, View};
 use tocsin_store::{joined, split, within_deadline};
 use tokio::time::{sleep, timeout};
 
-use crate::matcher::Traits;
+use crate::matcher::{Traits, roster_of};
 use crate::{Determination, RETRY};
 
 const PAGE: i64 = 5000;
@@ -30,6 +30,12 @@ impl Users {
     /// Reads the users who have changed, a page at a time.
     pub async fn read(&mut self, service: &Determination) -> Result<()> {
         let directory = within_deadline(service.directory.view()).await?;
+        // First, because a user may have been added again since.
+        let removed =
+            sqlx::query_scalar("SELECT coalesce(string_agg(id, ' '), '') FROM removed_users WHERE version > $1");
+        let removed: String = within_deadline(removed.bind(self.version).fetch_one(&service.pool)).await?;
+        let removed: Vec<McpttId> = split(&removed)?;
+        service.update(|matcher| matcher.set_users(removed.into_iter().map(|user| (user, Traits::default()))));
         let mut after = (self.version + 1, String::new());
         loop {
             let query =
@@ -63,7 +69,7 @@ pub async fn run(service: &Determination, mut users: Users) {
             .matcher
             .lock()
             .terms()
-            .filter(|term| is_new || matches!(term, Term::Affiliated(_)))
+            .filter(|term| is_new || matches!(term, Term::Affiliated(_) | Term::Alias(_)))
             .cloned()
             .collect();
         if (is_new && users.read(service).await.is_err()) || read_named(service, &terms).await.is_err() {
@@ -76,22 +82,17 @@ pub async fn run(service: &Determination, mut users: Users) {
 }
 
 pub async fn on_affiliated(service: Arc<Determination>, Affiliated(group): Affiliated) {
-    let term = Term::Affiliated(group);
-    if service.matcher.lock().terms().any(|used| *used == term) {
-        let _ = read_named(&service, &[term]).await;
+    let terms = [Term::Alias((&group).into()), Term::Affiliated(group)];
+    if service.matcher.lock().terms().any(|used| terms.contains(used)) {
+        let _ = read_named(&service, &terms).await;
     }
 }
 
-/// Reads the groups and areas that these terms name.
+/// Reads the groups, aliases and areas that these terms name.
 pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
-    let (mut groups, mut areas): (HashSet<&GroupId>, HashSet<&str>) = Default::default();
-    for term in terms {
-        match term {
-            Term::Member(group) | Term::Affiliated(group) => groups.insert(group),
-            Term::Area(name) => areas.insert(name),
-            _ => false,
-        };
-    }
+    let groups: HashSet<GroupId> = terms.iter().filter_map(roster_of).collect();
+    let areas: HashSet<&String> =
+        terms.iter().filter_map(|term| if let Term::Area(name) = term { Some(name) } else { None }).collect();
     if groups.is_empty() && areas.is_empty() {
         return Ok(());
     }
@@ -108,7 +109,10 @@ pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
                     SELECT FROM group_affiliations joined WHERE joined.group_id = id AND joined.user_id = member.user_id)), ''),
                 coalesce(string_agg(user_id, ' ') FILTER (WHERE NOT EXISTS (SELECT FROM users WHERE users.id = user_id)), '')
          FROM string_to_table($1, ' ') named(id) LEFT JOIN LATERAL (
-             SELECT user_id, affiliated FROM group_members WHERE group_id = id
+             SELECT user_id, affiliated AND NOT EXISTS (
+                 SELECT FROM group_deaffiliations WHERE group_id = id AND user_id = listed.user_id) AS affiliated
+             FROM group_members listed WHERE group_id = id
+             UNION ALL SELECT user_id, true FROM alias_holders WHERE alias = id
              UNION ALL
              -- Of a partner's group, we know only those of our users who have affiliated.
              SELECT user_id, true FROM user_affiliations WHERE group_id = id AND pending_until IS NULL
@@ -116,7 +120,7 @@ pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
          GROUP BY id",
     );
     let rosters: Vec<(String, String, String, String)> =
-        within_deadline(rosters.bind(joined(groups)).fetch_all(&service.pool)).await?;
+        within_deadline(rosters.bind(joined(&groups)).fetch_all(&service.pool)).await?;
     for (group, members, affiliated, without_profile) in rosters {
         let (group, members, affiliated): (GroupId, Vec<McpttId>, Vec<McpttId>) =
             (group.parse()?, split(&members)?, split(&affiliated)?);

@@ -3,6 +3,7 @@
 //! Every replica knows every user and position. Each set of criteria is evaluated by one replica, which stores its
 //! matches before anyone hears of them.
 
+mod bindings;
 mod following;
 mod matcher;
 mod matches;
@@ -45,6 +46,7 @@ struct Determination {
     /// Groups whose criteria are to be read again, and what wakes the task that does.
     nudged: Mutex<HashSet<GroupId>>,
     nudge: Notify,
+    bindings_changed: Notify,
     /// Held while groups and areas are read into the matcher, so that an older reading cannot replace a newer one.
     reading: tokio::sync::Mutex<()>,
     /// Partners' groups that a task is reporting on, and whether there is more for it to do.
@@ -77,6 +79,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         unwritten: Mutex::default(),
         nudged: Mutex::default(),
         nudge: Notify::new(),
+        bindings_changed: Notify::new(),
         reading: tokio::sync::Mutex::default(),
         reporting: Mutex::default(),
     });
@@ -84,6 +87,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, positions::on_moved).await?;
     bus.serve(&service, positions::whereabouts).await?;
     bus.serve(&service, sharing::on_criteria_changed).await?;
+    bus.serve(&service, bindings::on_changed).await?;
     bus.serve(&service, following::on_affiliated).await?;
     bus.serve(&service, partners::determine).await?;
     bus.serve(&service, partners::determine_as_iwf).await?;
@@ -100,13 +104,18 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     });
     process.spawn_loop(async move {
         let (mut users, mut fixes) = (following::Users::default(), positions::Reader::default());
-        while users.read(&service).await.is_err() || fixes.read(&service).await.is_err() {
+        let mut bound = bindings::Reader::default();
+        while users.read(&service).await.is_err()
+            || bound.read(&service).await.is_err()
+            || fixes.read(&service).await.is_err()
+        {
             tokio::time::sleep(RETRY).await;
         }
         is_loaded.store(true, Ordering::Relaxed);
         tokio::join!(
             following::run(&service, users),
             positions::run(&service, fixes),
+            bindings::run(&service, bound),
             sharing::run(&service),
             matches::run(&service),
         );

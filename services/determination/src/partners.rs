@@ -164,12 +164,14 @@ async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
     let mut info = Info::new().request_uri(group).criteria(&row.criteria);
     info.partial_list = (exchange == Exchange::Answer && users != members).then_some(true);
     info = if exchange == Exchange::Answer { info.resp_type(exchange) } else { info.req_type(exchange) };
-    let template = Template::new(
-        if row.as_iwf { &directory.own()?.iwf } else { &directory.own()?.participating },
-        vec![(&info).into(), (&ResourceList::of(&users)).into()],
-    );
+    let own = if row.as_iwf { &directory.own()?.iwf } else { &directory.own()?.participating };
+    let template = Template::new(own, vec![(&info).into(), (&ResourceList::of(&users)).into()]);
     let partner = directory.partner(&row.partner).context("the partner is no longer in the directory")?;
-    let message = SendMessage::new(template, Recipient::function(&partner.controlling, partner.next_hop.as_deref()));
+    let message = SendMessage::new(
+        template,
+        Recipient::function(&partner.controlling, partner.next_hop.as_deref())
+            .protected(directory.partner_protection(partner, own)),
+    );
 
     // Until the 200, the partner may or may not have acted on the message.
     unsure.extend(users.iter().cloned());

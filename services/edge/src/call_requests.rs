@@ -1,12 +1,13 @@
-//! The requests of calls, from the services to peers.
+//! The requests of calls and subscriptions, from the services to peers.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tocsin_bus::{
-    Abandon, Forwarded, IsRunning, Outgoing, Progressed, SendRequests, SipRequest, SipResponse, Ticket, Ticketed,
+    Abandon, Forwarded, IsRunning, Outgoing, Part, Progressed, SendMessage, SendRequest, SendRequests, SipRequest,
+    SipResponse, Ticket, Ticketed,
 };
-use tocsin_sip::{Failure, Hop, Response};
+use tocsin_sip::{Failure, Response};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
@@ -79,6 +80,13 @@ pub async fn send_all(edge: Arc<Edge>, SendRequests(requests): SendRequests) {
     }
 }
 
+pub async fn send_one(edge: Arc<Edge>, SendRequest(request): SendRequest) -> SipResponse {
+    let Some(running) = Running::start(&edge, request.id) else { return SipResponse::try_again() };
+    tokio::time::timeout(SendMessage::PATIENCE, run(&running, request, |_| {}))
+        .await
+        .unwrap_or_else(|_| SipResponse::new(408))
+}
+
 /// Responses that come while the last are being stored go together.
 pub async fn report_all(edge: Arc<Edge>, mut reported: mpsc::UnboundedReceiver<Reported>) {
     let mut batch = Vec::new();
@@ -116,22 +124,26 @@ pub async fn forward(edge: &Arc<Edge>, request: SipRequest, onward: Outgoing) ->
 
 /// Runs one transaction to its final response.
 async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Response)) -> SipResponse {
-    let (edge, Outgoing { method, dialog, sequence, next_hop, contact, headers, parts, .. }) =
+    let (edge, Outgoing { method, dialog, sequence, next_hop, contact, headers, mut parts, protection, .. }) =
         (&running.edge, outgoing);
     let sending = async {
         let unusable = |error: tocsin_sip::HopError| Failure::Transport(error.to_string());
-        let proxy = next_hop.as_deref().map(Hop::proxy).transpose().map_err(unusable)?.or_else(|| edge.core.clone());
+        let proxy = next_hop
+            .as_deref()
+            .map(|uri| edge.next_hop(uri))
+            .transpose()
+            .map_err(unusable)?
+            .or_else(|| edge.core.clone());
         let dialog = convert::dialog_from_bus(dialog);
         let (hop, mut request) =
             (dialog.next_hop(proxy.as_ref()).map_err(unusable)?, dialog.request(&method, sequence));
         if let Some(contact) = contact {
-            request.headers.push(
-                "Contact",
-                convert::contact(&contact, &edge.endpoint.address_towards(&hop).await?, hop.transport()),
-            );
+            let (address, transport) = edge.endpoint.way_towards(&hop).await?;
+            request.headers.push("Contact", convert::contact(&contact, &address, transport));
             request.headers.push("Allow", inbound::ALLOWED.join(", "));
         }
         headers.into_iter().for_each(|(name, value)| request.headers.push(name, value));
+        Part::encrypt_all(&mut parts, protection.as_deref());
         let request = request.with_parts(&convert::parts_from_bus(parts));
         if method != "INVITE" {
             return edge.endpoint.request(request, &hop).await;
@@ -150,5 +162,5 @@ async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Res
             }
         }
     };
-    convert::outcome_to_bus(sending.await)
+    convert::outcome_to_bus(sending.await, protection.as_deref())
 }

@@ -2,8 +2,10 @@
 
 use sha2::{Digest, Sha256};
 use tocsin_bus::{Contact, Part, Party, SipRequest, SipResponse, Within};
+use tocsin_mcptt::body::has_type;
+use tocsin_mcptt::protection::Protection;
 use tocsin_mcptt::{PublicIdentity, feature};
-use tocsin_sip::multipart::MultipartError;
+use tocsin_sip::multipart::{self, MultipartError};
 use tocsin_sip::{Address, Dialog, Failure, Headers, Request, Response, Transport};
 use uuid::Uuid;
 
@@ -41,7 +43,15 @@ pub fn request_to_bus(request: &Request) -> Result<SipRequest, MultipartError> {
             (Dialog::answering(request, &local_tag(request)), request.headers.tag("To").is_none());
         event.within = Some(Within { is_initial, ..within(dialog, &request.headers) });
     }
-    event.parts = parts_to_bus(request.parts()?);
+    for part in request.parts()? {
+        // A third-party REGISTER wraps the client's own (TS 24.229 5.4.1.7A).
+        let is_wrapper = request.method == "REGISTER" && has_type(&part.content_type, "message/sip");
+        event.parts.extend(parts_to_bus(if is_wrapper {
+            multipart::unpack_request(&part.content)?
+        } else {
+            vec![part]
+        }));
+    }
     Ok(event)
 }
 
@@ -77,7 +87,11 @@ pub fn dialog_from_bus(dialog: tocsin_bus::Dialog) -> Dialog {
 
 /// `address` is the edge's own, as the peer sees it.
 pub fn contact(contact: &Contact, address: &str, transport: Option<Transport>) -> String {
-    let transport = if transport == Some(Transport::Tcp) { ";transport=tcp" } else { "" };
+    let transport = match transport {
+        Some(Transport::Tcp) => ";transport=tcp",
+        Some(Transport::Tls) => ";transport=tls",
+        _ => "",
+    };
     format!(
         "<sip:{}@{address}{transport}>{}{}",
         contact.user,
@@ -140,7 +154,7 @@ pub fn headers_from_bus(fields: Vec<(String, String)>) -> Headers {
 }
 
 /// `host` is the warn-agent (TS 24.379 4.4.2).
-pub fn response_from_bus(event: SipResponse, host: &str) -> Response {
+pub fn response_from_bus(mut event: SipResponse, host: &str) -> Response {
     let mut response = Response::new(event.status);
     if let Some(cause) = &event.cause {
         response = response.because(cause);
@@ -149,6 +163,7 @@ pub fn response_from_bus(event: SipResponse, host: &str) -> Response {
     if let Some(warning) = event.warning {
         response.headers.push("Warning", format!("399 {host} \"{}\"", warning.replace(['"', '\\'], "'")));
     }
+    Part::encrypt_all(&mut event.parts, event.protection.as_deref());
     response.with_parts(&parts_from_bus(event.parts))
 }
 
@@ -163,9 +178,13 @@ pub fn response_to_bus(response: &Response) -> SipResponse {
 }
 
 /// A failure counts as a response (RFC 3261 8.1.3.1).
-pub fn outcome_to_bus(outcome: Result<Response, Failure>) -> SipResponse {
+pub fn outcome_to_bus(outcome: Result<Response, Failure>, protection: Option<&Protection>) -> SipResponse {
     match outcome {
-        Ok(response) => response_to_bus(&response),
+        Ok(response) => {
+            let mut event = response_to_bus(&response);
+            Part::decrypt_all(&mut event.parts, protection);
+            event
+        }
         Err(Failure::Timeout) => SipResponse::new(408),
         Err(failure) => SipResponse::new(503).because(failure),
     }

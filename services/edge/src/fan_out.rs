@@ -1,10 +1,12 @@
 //! One attempt to deliver a batch: a MESSAGE to each recipient, and reports to the controlling function.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use opentelemetry::KeyValue;
-use tocsin_bus::{FanOut, Recipient, Report, Stage, Template};
+use tocsin_bus::{FanOut, Part, Recipient, Report, Stage, Template};
+use tocsin_mcptt::PublicIdentity;
 use tocsin_mcptt::xml::escape;
 use tocsin_sip::{Batch, Flight, Target};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -41,7 +43,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
         recipients.retain(|recipient| wanted.contains(&recipient.slot));
         until = renewed;
     }
-    let batch = address(&edge, attempt.template, recipients, &mut tally);
+    let batch = address(&edge, attempt.template, &attempt.told, recipients, &mut tally);
     let started = Instant::now();
     let mut attempt = Attempt { flight: edge.endpoint.fan_out(batch, until).await, tally, until };
     if turn.is_some() {
@@ -78,16 +80,36 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     }
 }
 
-fn address(edge: &Edge, template: Template, recipients: Vec<Recipient>, tally: &mut Tally) -> Batch {
-    let mut targets = Vec::with_capacity(recipients.len());
+/// `told` have had it from an earlier attempt.
+fn address(
+    edge: &Edge,
+    template: Template,
+    told: &[PublicIdentity],
+    recipients: Vec<Recipient>,
+    tally: &mut Tally,
+) -> Batch {
+    let (mut targets, mut encrypted) = (Vec::with_capacity(recipients.len()), Vec::new());
+    let (told, hole): (HashSet<_>, _) = (told.iter().collect(), template.hole.unwrap_or_default());
     for recipient in recipients {
+        if told.contains(&recipient.to) {
+            tally.skip(&recipient);
+            continue;
+        }
         let Some((hop, uri)) = edge.way_to(&recipient) else { continue };
         let fill = if template.hole.is_some() { escape(recipient.user.as_str()).into_owned() } else { String::new() };
+        if recipient.protection.is_some() {
+            let mut parts = template.parts.clone();
+            parts.iter_mut().take(1).for_each(|first| drop(first.content.splice(hole..hole, fill.bytes())));
+            Part::encrypt_all(&mut parts, recipient.protection.as_deref());
+            encrypted.push((targets.len(), convert::parts_from_bus(parts)));
+        }
         targets.push(Target { to: recipient.to.as_str().to_owned(), uri, fill, hop });
         tally.expect(&recipient);
     }
     let (headers, parts) = (convert::headers_from_bus(template.headers), convert::parts_from_bus(template.parts));
-    Batch::new(template.from.as_str(), headers, &parts, template.hole.unwrap_or_default(), targets)
+    let mut batch = Batch::new(template.from.as_str(), headers, &parts, hole, targets);
+    encrypted.iter().for_each(|(index, parts)| batch.set_body(*index, parts));
+    batch
 }
 
 /// The members who are still wanted, and until when they may be sent to.

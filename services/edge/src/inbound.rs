@@ -13,8 +13,9 @@ use tracing::Instrument;
 use crate::reports::{self, Reports};
 use crate::{Edge, call_requests, convert, invitations};
 
-pub const ALLOWED: [&str; 9] = ["INVITE", "ACK", "CANCEL", "BYE", "UPDATE", "INFO", "MESSAGE", "OPTIONS", "REGISTER"];
-const KNOWN: [&str; 5] = ["PRACK", "REFER", "PUBLISH", "SUBSCRIBE", "NOTIFY"];
+pub const ALLOWED: [&str; 11] =
+    ["INVITE", "ACK", "CANCEL", "BYE", "UPDATE", "INFO", "MESSAGE", "OPTIONS", "REGISTER", "PUBLISH", "SUBSCRIBE"];
+const KNOWN: [&str; 3] = ["PRACK", "REFER", "NOTIFY"];
 /// The option tags that a request may require.
 const SUPPORTED: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
 /// A request that cannot be stored is refused within five seconds.
@@ -26,6 +27,11 @@ pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
     let room = Arc::new(Semaphore::new(MAX_WAITING));
     let reports = Reports::start(&edge);
     while let Some(incoming) = requests.recv().await {
+        if edge.certified.oversteps(&incoming.request, &incoming.responder) {
+            edge.answered.add(1, &[KeyValue::new("status", 403)]);
+            incoming.responder.respond(&Response::new(403).because("the certificate is not trusted for that identity"));
+            continue;
+        }
         if reports::is_report(&incoming.request)
             && !edge.process.is_stopping()
             && screen(&edge, &incoming.request).is_none()
@@ -142,15 +148,19 @@ enum Function {
 
 /// The edge does not know the domain. The service checks the whole of the identity.
 fn function_for(edge: &Edge, request: &SipRequest) -> Function {
+    // Bindings and affiliations are the participating service's, whichever function a partner addresses.
+    let is_about_clients = matches!(request.method.as_str(), "REGISTER" | "PUBLISH" | "SUBSCRIBE");
     let names = |set: &Option<PublicIdentity>, default: &str| {
-        let uri = request.uri.as_ref().filter(|_| request.method != "REGISTER");
+        let uri = request.uri.as_ref().filter(|_| !is_about_clients);
         uri.is_some_and(|uri| set.as_ref().map_or(uri.user() == default, |psi| psi == uri))
     };
     // Whoever joins a session has to get past the participating function first.
     let is_in_session = request.session().is_some() && request.within.as_ref().is_some_and(|within| !within.is_initial);
     match names(&edge.iwf, "iwf") {
         true => Function::Interworking,
-        false if is_in_session || names(&edge.controlling, "controlling") => Function::Controlling,
+        false if (is_in_session && !is_about_clients) || names(&edge.controlling, "controlling") => {
+            Function::Controlling
+        }
         false => Function::Participating,
     }
 }

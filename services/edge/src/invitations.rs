@@ -20,6 +20,7 @@ pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder) -> 
     let (sender, mut answers) = mpsc::channel(1);
     edge.unanswered.lock().insert(invite.key, sender);
     let (mut reply, started) = (inbound::ask(edge, invite.clone()).await, Instant::now());
+    let protection = reply.protection.clone();
     while reply.status == 100 {
         let asking_again = async {
             sleep(ASK_EVERY).await;
@@ -38,7 +39,7 @@ pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder) -> 
         }
     }
     edge.unanswered.lock().remove(&invite.key);
-    reply
+    reply.protected(protection)
 }
 
 pub async fn on_answer(edge: Arc<Edge>, Answer(key, response): Answer) {

@@ -10,6 +10,7 @@ mod invitations;
 mod outbound;
 mod reports;
 mod tally;
+mod trust;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -32,6 +33,9 @@ struct Edge {
     process: Process,
     /// Without a core, this is a lab.
     core: Option<Hop>,
+    certified: trust::Certified,
+    /// Partners' next hops, by URI. Each is watched from its first use.
+    next_hops: Mutex<HashMap<String, Hop>>,
     controlling: Option<PublicIdentity>,
     iwf: Option<PublicIdentity>,
     /// The warn-agent of Warning headers.
@@ -56,7 +60,6 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         .map(Hop::proxy)
         .transpose()
         .map_err(|error| anyhow!("TOCSIN_SIP_CORE: {error}"))?;
-    let trusted = tocsin_runtime::settings::networks("TOCSIN_SIP_TRUSTED", &settings.sip_trusted)?;
     if let Some(advertised) = &settings.sip_advertise {
         let is_host_and_port =
             !advertised.contains(['@', ';', '?']) && Hop::direct(&format!("sip:{advertised}")).is_ok();
@@ -65,9 +68,15 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     let mut config = Config::new(listen);
     config.advertise.clone_from(&settings.sip_advertise);
     config.max_message = settings.sip_max_message as usize;
-    config.trusts = Box::new(move |address| trusted.iter().any(|network| network.contains(&address)));
-    let (endpoint, requests) = Endpoint::bind(config)
-        .with_context(|| format!("cannot listen for SIP on {listen}; choose another with TOCSIN_SIP_LISTEN"))?;
+    let certified = trust::Certified::configure(settings, &mut config)?;
+    for server in settings.sip_dns.iter().flat_map(|list| list.split(',')) {
+        let address = server.trim().parse().map(|ip| SocketAddr::new(ip, 53));
+        config.name_servers.push(address.or_else(|_| socket_address("TOCSIN_SIP_DNS", server))?);
+    }
+    let secured = config.tls_listen.map(|address| format!(" or on {address}")).unwrap_or_default();
+    let (endpoint, requests) = Endpoint::bind(config).with_context(|| {
+        format!("cannot listen for SIP on {listen}{secured}; choose another with TOCSIN_SIP_LISTEN")
+    })?;
     let address = endpoint.local_address();
     let meter = telemetry::meter();
     let (progress, reported) = mpsc::unbounded_channel();
@@ -79,6 +88,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         bus: bus.clone(),
         process: process.clone(),
         core,
+        certified,
+        next_hops: Mutex::default(),
         controlling: settings.controlling_psi.clone(),
         iwf: settings.iwf_psi.clone(),
         host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
@@ -88,11 +99,13 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     });
     bus.serve(&edge, fan_out::run).await?;
     bus.serve(&edge, outbound::send_message).await?;
+    bus.serve(&edge, call_requests::send_one).await?;
     bus.serve(&edge, call_requests::send_all).await?;
     bus.serve(&edge, call_requests::is_running).await?;
     bus.serve(&edge, call_requests::abandon).await?;
     bus.serve(&edge, invitations::on_answer).await?;
     bus.serve(&edge, invitations::on_acknowledged).await?;
+    edge.core.iter().for_each(|core| edge.watch(core));
     tokio::spawn(call_requests::report_all(edge.clone(), reported));
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
     tokio::spawn(inbound::serve(edge, requests));

@@ -2,16 +2,34 @@
 
 use std::sync::Arc;
 
-use tocsin_bus::{Recipient, SendMessage, SipResponse};
-use tocsin_sip::{Failure, Hop, Request};
+use tocsin_bus::{Part, Recipient, SendMessage, SipResponse};
+use tocsin_sip::{Failure, Hop, HopError, Request};
 
 use crate::{Edge, convert};
 
 impl Edge {
+    /// Keeps track of which of a hop's servers are alive.
+    pub fn watch(&self, hop: &Hop) {
+        let (endpoint, hop) = (self.endpoint.clone(), hop.clone());
+        self.process.spawn_loop(async move { endpoint.watch(&hop).await });
+    }
+
+    /// A partner's. Only the directory gives these, so they are few.
+    pub fn next_hop(&self, uri: &str) -> Result<Hop, HopError> {
+        let mut known = self.next_hops.lock();
+        if let Some(hop) = known.get(uri) {
+            return Ok(hop.clone());
+        }
+        let hop = Hop::proxy(uri)?;
+        self.watch(&hop);
+        known.insert(uri.to_owned(), hop.clone());
+        Ok(hop)
+    }
+
     /// The next hop, and the Request-URI if that is not the recipient's identity.
     pub fn way_to(&self, recipient: &Recipient) -> Option<(Hop, Option<String>)> {
         let way = match (&recipient.next_hop, &self.core, &recipient.contact) {
-            (Some(own), ..) => Hop::proxy(own).map(|hop| (hop, None)),
+            (Some(own), ..) => self.next_hop(own).map(|hop| (hop, None)),
             (_, Some(core), _) => Ok((core.clone(), None)),
             (.., Some(contact)) => Hop::direct(contact).map(|hop| (hop, Some(contact.clone()))),
             _ => {
@@ -23,7 +41,10 @@ impl Edge {
     }
 }
 
-pub async fn send_message(edge: Arc<Edge>, SendMessage { template, recipient, key, .. }: SendMessage) -> SipResponse {
+pub async fn send_message(
+    edge: Arc<Edge>,
+    SendMessage { mut template, recipient, key, .. }: SendMessage,
+) -> SipResponse {
     let Some((hop, uri)) = edge.way_to(&recipient) else { return SipResponse::new(480) };
     let (from, to) = (template.from.as_str(), recipient.to.as_str());
     let mut request = Request::new("MESSAGE", uri.as_deref().unwrap_or(to), from, to);
@@ -32,6 +53,11 @@ pub async fn send_message(edge: Arc<Edge>, SendMessage { template, recipient, ke
         request.headers.set("Call-ID", key);
     }
     template.headers.into_iter().for_each(|(name, value)| request.headers.push(name, value));
+    let protection = recipient.protection.as_deref();
+    Part::encrypt_all(&mut template.parts, protection);
     let sending = edge.endpoint.request(request.with_parts(&convert::parts_from_bus(template.parts)), &hop);
-    convert::outcome_to_bus(tokio::time::timeout(SendMessage::PATIENCE, sending).await.unwrap_or(Err(Failure::Timeout)))
+    convert::outcome_to_bus(
+        tokio::time::timeout(SendMessage::PATIENCE, sending).await.unwrap_or(Err(Failure::Timeout)),
+        protection,
+    )
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use tocsin_bus::{Recipient, Report, Slot, Stage, Ticket};
-use tocsin_mcptt::McpttId;
+use tocsin_mcptt::{McpttId, PublicIdentity};
 use tocsin_sip::Progress;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +20,8 @@ pub enum State {
 struct Entry {
     slot: Slot,
     user: McpttId,
+    /// Set if the member also has a client at another identity.
+    identity: Option<PublicIdentity>,
     state: State,
 }
 
@@ -27,17 +29,28 @@ struct Entry {
 pub struct Tally {
     ticket: Ticket,
     entries: Vec<Entry>,
+    /// Members with a client that an earlier attempt has reached.
+    told: Vec<Slot>,
     /// Those whose 2xx came after the permit had run out, when a later message may already have gone to them.
     pub reached_late: Vec<McpttId>,
 }
 
 impl Tally {
     pub fn new(ticket: Ticket) -> Self {
-        Self { ticket, entries: Vec::new(), reached_late: Vec::new() }
+        Self { ticket, entries: Vec::new(), told: Vec::new(), reached_late: Vec::new() }
     }
 
     pub fn expect(&mut self, recipient: &Recipient) {
-        self.entries.push(Entry { slot: recipient.slot, user: recipient.user.clone(), state: State::Unanswered });
+        self.entries.push(Entry {
+            slot: recipient.slot,
+            user: recipient.user.clone(),
+            identity: recipient.has_siblings.then(|| recipient.to.clone()),
+            state: State::Unanswered,
+        });
+    }
+
+    pub fn skip(&mut self, recipient: &Recipient) {
+        self.told.push(recipient.slot);
     }
 
     pub fn record(&mut self, index: usize, progress: &Progress, is_late: bool) {
@@ -73,7 +86,7 @@ impl Tally {
         (0..self.entries.len()).filter(|index| !wanted.contains(&self.entries[*index].slot)).collect()
     }
 
-    /// A member with several contacts is reached when one of them is, and settled when all are.
+    /// An identity is reached when one of its contacts is, and a member when each of their identities is.
     pub fn report(&self, stage: Stage) -> Report {
         let slots = |is_meant: fn(State) -> bool| {
             self.entries.iter().filter(move |entry| is_meant(entry.state)).map(|entry| entry.slot)
@@ -82,9 +95,20 @@ impl Tally {
         let mut report = Report::default();
         report.ticket = self.ticket.clone();
         report.stage = stage;
-        report.reached = slots(|state| state == State::Reached).collect();
+        let siblings = |is_reached: bool| {
+            let entries = self.entries.iter().filter(move |entry| (entry.state == State::Reached) == is_reached);
+            entries.filter_map(|entry| Some((entry.slot, entry.identity.clone()?)))
+        };
+        let answered: HashSet<(Slot, PublicIdentity)> = siblings(true).collect();
+        let lacking: HashSet<Slot> =
+            siblings(false).filter(|it| !answered.contains(it)).map(|(slot, _)| slot).collect();
+        let told = || self.told.iter().copied();
+        report.reached =
+            slots(|state| state == State::Reached).chain(told()).filter(|slot| !lacking.contains(slot)).collect();
+        report.reached_in_part = answered.into_iter().filter(|(slot, _)| lacking.contains(slot)).collect();
+        report.told.clone_from(&self.told);
         report.refused = slots(|state| state == State::Refused).collect();
-        report.settled = slots(|_| true).filter(|slot| !open.contains(slot)).collect();
+        report.settled = slots(|_| true).chain(told()).filter(|slot| !open.contains(slot)).collect();
         report.held = slots(|state| state == State::Held).collect();
         report.reached_late.clone_from(&self.reached_late);
         report

@@ -136,7 +136,8 @@ async fn pass_on(
         let response = match partner {
             None => service.bus.request(&request, ANSWER_WITHIN).await?,
             Some(partner) => {
-                let function = Recipient::function(&partner.controlling, partner.next_hop.as_deref());
+                let function = Recipient::function(&partner.controlling, partner.next_hop.as_deref())
+                    .protected(directory.partner_protection(partner, &directory.own()?.iwf));
                 request.send_to(&service.bus, &directory.own()?.iwf, function).await?
             }
         };

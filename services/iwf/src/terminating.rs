@@ -46,16 +46,19 @@ pub async fn from_peer(service: Arc<Iwf>, ToIwf(request): ToIwf) -> SipResponse 
 /// Both roles have one identity, so the body says which is meant.
 async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
     let directory = within_deadline(service.directory.view()).await?;
+    let (own, partner) = (directory.own()?, directory.controlling_partner(&request.asserted));
+    let protection = partner
+        .or(directory.participating_partner(&request.asserted))
+        .and_then(|it| directory.partner_protection(it, &own.iwf));
+    let request = request.decrypted(protection.as_deref());
     let bodies = request.bodies().unwrap_or_default();
     let info = bodies.info.clone().unwrap_or_default();
     if request.in_dialog().is_some() || !is_for_participating_role(&directory, &info).await? {
         return Ok(service.bus.request(&ToControlling(request), ANSWER_WITHIN).await?);
     }
-    let own = directory.own()?;
     if !request.uri.as_ref().is_some_and(|uri| *uri == own.iwf || *uri == own.participating) {
         return Ok(SipResponse::new(404).because(format_args!("this service is {}", own.iwf)));
     }
-    let partner = directory.controlling_partner(&request.asserted);
     let Some(partner) = partner.filter(|_| directory.may_assert(request.source, &request.asserted)) else {
         return Ok(SipResponse::new(403).because("only a partner's controlling function may notify radio users"));
     };

@@ -1,7 +1,7 @@
 //! Implicit affiliation, as it counts towards N2 (TS 24.379 9.2.2.2.11 to 9.2.2.2.14).
 
 use anyhow::Result;
-use tocsin_bus::{Affiliated, SipResponse};
+use tocsin_bus::{Affiliated, AffiliatedImplicitly, SipResponse};
 use tocsin_mcptt::{GroupId, McpttId, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::{Pool, within_deadline};
@@ -56,10 +56,25 @@ pub async fn implicitly(
 
 pub async fn conclude(service: &Participating, user: &McpttId, group: &GroupId, key: Uuid, is_accepted: bool) {
     match within_deadline(settle(&service.pool, user, group, key, is_accepted)).await {
-        Ok(()) if is_accepted => drop(service.bus.publish(&Affiliated(group.clone())).await),
+        Ok(()) if is_accepted => {
+            let _ = service.bus.publish(&Affiliated(group.clone())).await;
+            let _ = service.bus.publish(&AffiliatedImplicitly(user.clone())).await;
+        }
         Ok(()) => {}
         Err(error) => tracing::warn!(%error, %user, %group, "an implicit affiliation is left to expire"),
     }
+}
+
+/// Notes what a controlling function has made of a PUBLISH.
+pub async fn record(service: &Participating, user: &McpttId, group: &GroupId, is_affiliated: bool) -> sqlx::Result<()> {
+    if is_affiliated {
+        settle(&service.pool, user, group, Uuid::nil(), true).await?;
+    } else {
+        let query = sqlx::query("DELETE FROM user_affiliations WHERE user_id = $1 AND group_id = $2");
+        query.bind(user.as_str()).bind(group.as_str()).execute(&service.pool).await?;
+    }
+    let _ = service.bus.publish(&Affiliated(group.clone())).await;
+    Ok(())
 }
 
 /// 9.2.2.2.11 and 9.2.2.2.12. Should this replica die before it settles the affiliation, that expires.
@@ -69,6 +84,7 @@ async fn begin(pool: &Pool, user: &Profile, group: &GroupId, request: Uuid) -> s
     let (is_affiliated, has_room): (bool, bool) = sqlx::query_as(
         "WITH held AS (
              SELECT group_id, true AS is_complete FROM group_members WHERE user_id = $1 AND affiliated
+                 AND NOT EXISTS (SELECT FROM group_deaffiliations WHERE group_id = group_members.group_id AND user_id = $1)
              UNION ALL
              SELECT group_id, pending_until IS NULL FROM user_affiliations
              WHERE user_id = $1 AND coalesce(pending_until > now(), true)),

@@ -97,10 +97,10 @@ pub async fn address(
     let members: Vec<_> = (0..).zip(invitations.iter().map(|(user, ..)| (*user).clone())).collect();
     let directory = service.directory.view().await?;
     let profiles = directory.users(&members.iter().map(|(_, user)| user).collect::<Vec<_>>()).await?;
-    let recipients = terminating::recipients(service, &members).await?;
+    let (recipients, bindings) = terminating::clients(service, &members).await?;
     let normal = directory.service.resource_priority(Urgency::Normal);
     let mut refusals = Vec::new();
-    for ((slot, (_, call_id, invite)), profile) in (0..).zip(invitations).zip(profiles) {
+    for ((slot, (user, call_id, invite)), profile) in (0..).zip(invitations).zip(profiles) {
         let is_urgent = invite
             .headers
             .iter()
@@ -117,7 +117,10 @@ pub async fn address(
                 invite.dialog.remote.uri = recipient.to.to_string();
                 invite.dialog.target = recipient.contact.clone().unwrap_or_else(|| recipient.to.to_string());
                 // A standing binding answers by itself.
-                invite.headers.push(("Answer-Mode".into(), "Auto".into()));
+                let binding = bindings.get(user).into_iter().flatten().find(|binding| binding.identity == recipient.to);
+                let mode = if binding.is_some_and(|binding| binding.is_manual) { "Manual" } else { "Auto" };
+                invite.headers.push(("Answer-Mode".into(), mode.into()));
+                invite.protection.clone_from(&recipient.protection);
                 None
             }
             _ => Some(SipResponse::new(404).because("the user has no binding")),

@@ -10,11 +10,10 @@ use crate::requests::ANSWER_WITHIN;
 use crate::{Participating, affiliation};
 
 /// Steps 8 and 9: the client's body, with nothing in it that this function cannot vouch for.
-pub fn vouched_for(mut info: Info, sender: &Profile) -> Info {
+pub async fn vouched_for(directory: &View, mut info: Info, sender: &Profile) -> Result<Info> {
     info.access_token = None;
-    // A functional alias is passed on only while it is active, and none can be activated.
-    info.functional_alias = None;
-    info.calling_user_id(&sender.id)
+    info.functional_alias = within_deadline(directory.if_active(&sender.id, info.functional_alias)).await?;
+    Ok(info.calling_user_id(&sender.id))
 }
 
 fn no_group() -> SipResponse {
@@ -69,11 +68,7 @@ async fn to_owner(
         return to_ours(service, request).await;
     }
     let Some(partner) = directory.partner_of(group) else { return Ok(Warning::NoControllingFunction.into()) };
-    Ok(request
-        .send_to(
-            &service.bus,
-            &directory.own()?.participating,
-            Recipient::function(&partner.controlling, partner.next_hop.as_deref()),
-        )
-        .await?)
+    let own = &directory.own()?.participating;
+    let function = Recipient::function(&partner.controlling, partner.next_hop.as_deref());
+    Ok(request.send_to(&service.bus, own, function.protected(directory.partner_protection(partner, own))).await?)
 }

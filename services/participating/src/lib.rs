@@ -1,5 +1,6 @@
 //! The participating MCPTT function: who a sender is, how many groups they may join, and the way to each client.
 
+mod accounts;
 mod affiliation;
 mod calls;
 mod emergency;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::Bus;
+use tocsin_idms::Idms;
 use tocsin_mcptt::location::Triggers;
 use tocsin_runtime::{Process, Settings};
 use tocsin_store::Pool;
@@ -23,6 +25,9 @@ use tocsin_store::directory::Directory;
 struct Participating {
     bus: Bus,
     pool: Pool,
+    process: Process,
+    /// Without one, only the directory binds users.
+    idms: Option<Idms>,
     directory: Arc<Directory>,
     /// Without a SIP core, clients are reached at their registered contacts.
     is_lab: bool,
@@ -35,6 +40,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     let service = Arc::new(Participating {
         bus: bus.clone(),
         pool: directory.pool().clone(),
+        process: process.clone(),
+        idms: Idms::new(settings)?,
         directory: directory.clone(),
         is_lab: settings.sip_core.is_none(),
         triggers: Triggers {
@@ -49,6 +56,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, calls::invite_users).await?;
     bus.serve(&service, relay::on_forwarded).await?;
     bus.serve(&service, location::take_reports).await?;
+    bus.serve(&service, accounts::settle::on_affiliated).await?;
+    process.spawn_loop(accounts::settle::sweep(service.clone()));
     process.spawn_loop(async move {
         loop {
             tokio::time::sleep(Duration::from_secs(60)).await;

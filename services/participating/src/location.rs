@@ -39,7 +39,11 @@ fn read(directory: &View, report: &LocationReport, sender: Option<Arc<Profile>>)
     }
     let sender = sender.filter(|_| directory.may_assert(Some(report.source), &report.asserted));
     let sender = sender.ok_or_else(|| SipResponse::from(Warning::UserUnknown))?;
-    let body = body::recoded(&report.body.content_type, &report.body.content).and_then(|body| Location::parse(&body));
+    let mut part = std::borrow::Cow::Borrowed(&report.body);
+    if let Some(protection) = directory.client_protection(&sender, None) {
+        Part::decrypt_all(std::slice::from_mut(part.to_mut()), Some(&protection));
+    }
+    let body = body::recoded(&part.content_type, &part.content).and_then(|body| Location::parse(&body));
     position(&sender, &body.map_err(SipResponse::from)?, report.received_at)
 }
 

@@ -1,4 +1,4 @@
-//! REGISTER: from a core it says that a user can be reached again, and in a lab also where (RFC 3261 10.3).
+//! REGISTER: from a core it says that a client has come or gone, perhaps with its token, and in a lab also where it is (RFC 3261 10.3).
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,7 +9,8 @@ use tocsin_mcptt::{PublicIdentity, Warning};
 use tocsin_store::directory::View;
 use tocsin_store::{Pool, joined, parsed};
 
-use crate::{Participating, location};
+use crate::accounts::authorisation::{self, Applicant};
+use crate::{Participating, accounts, location};
 
 const DEFAULT_SECONDS: u32 = 3600;
 const MAX_SECONDS: u32 = 24 * 3600;
@@ -19,13 +20,12 @@ const MAX_CONTACT_BYTES: usize = 1024;
 
 pub async fn register(service: &Arc<Participating>, directory: &View, request: &SipRequest) -> Result<SipResponse> {
     let Some(identity) = &request.to else { return Ok(SipResponse::new(400).because("To is not a SIP or tel URI")) };
-    let expires = request.headers("Expires").next().and_then(|text| text.parse::<u64>().ok());
-    let expires = expires.map_or(DEFAULT_SECONDS, |seconds| u32::try_from(seconds).unwrap_or(u32::MAX));
-    let mut response = SipResponse::new(200).with_header("Expires", expires.to_string());
-    let Some(user) = directory.bound_user(std::slice::from_ref(identity)).await? else {
-        // A core reports every subscriber, and may log one off whose report fails.
-        return Ok(if request.contacts.is_empty() { response } else { Warning::UserUnknown.into() });
-    };
+    let expires = accounts::expires(request).unwrap_or(DEFAULT_SECONDS);
+    let user = directory.bound_user(std::slice::from_ref(identity)).await?;
+    // In a lab, a client registers before it shows its token.
+    if user.is_none() && service.idms.is_none() && !request.contacts.is_empty() {
+        return Ok(Warning::UserUnknown.into());
+    }
     let seconds = |own: Option<u32>| own.unwrap_or(expires).min(MAX_SECONDS);
     let contacts: HashMap<&str, u32> =
         request.contacts.iter().map(|(uri, own)| (uri.as_str(), seconds(*own))).collect();
@@ -35,13 +35,34 @@ pub async fn register(service: &Arc<Participating>, directory: &View, request: &
     if contacts.keys().any(|uri| uri.len() > MAX_CONTACT_BYTES) {
         return Ok(SipResponse::new(400).because(format_args!("a Contact is longer than {MAX_CONTACT_BYTES} bytes")));
     }
+    let (mut response, mut lasts) = (SipResponse::new(200).with_header("Expires", expires.to_string()), expires);
     if service.is_lab {
+        let stored = store(&service.pool, identity, &contacts).await?;
         response = SipResponse::new(200).with_header("Expires", seconds(None).to_string());
-        for (contact, seconds) in store(&service.pool, identity, &contacts).await? {
-            response = response.with_header("Contact", format!("<{contact}>;expires={seconds}"));
+        response
+            .headers
+            .extend(stored.iter().map(|(contact, left)| ("Contact".into(), format!("<{contact}>;expires={left}"))));
+        lasts =
+            stored.iter().map(|(_, left)| *left as u32).max().unwrap_or(if contacts.is_empty() { expires } else { 0 });
+    }
+    if lasts > 0 {
+        // TS 24.379 7.3.2.
+        let applicant = Applicant { identity, seconds: lasts, settings: None };
+        match authorisation::authorise(service, directory, request, applicant).await? {
+            Some(Ok((_, accepted))) => {
+                response.parts = accepted.parts;
+                return Ok(response.protected(accepted.protection));
+            }
+            Some(Err(refusal)) => return Ok(*refusal),
+            None => {}
         }
     }
-    if contacts.values().max().map_or(expires, |longest| *longest) > 0 {
+    // A core reports every subscriber, and may log one off whose report fails.
+    let Some(user) = user else { return Ok(response) };
+    if lasts == 0 {
+        authorisation::log_off(service, &user.id, identity).await?;
+    } else if contacts.values().max().is_none_or(|longest| *longest > 0) {
+        authorisation::prolong(service, &user.id, identity, lasts).await?;
         // Should this be lost, the user waits for the next retry.
         let _ = service.bus.publish(&Bound { user: user.id.clone() }).await;
         location::configure(service, &user.id);

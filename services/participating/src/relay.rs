@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use sqlx::types::Json;
 use tocsin_bus::{Abandon, Contact, Dialog, Forwarded, Outgoing, Part, Party, SipRequest, SipResponse, Within};
 use tocsin_mcptt::body::has_type;
+use tocsin_mcptt::protection::Protection;
 use tocsin_mcptt::{
     Bodies, CallKind, GroupId, Info, McpttId, Permission, PublicIdentity, Urgency, Warning, feature, info,
 };
@@ -64,9 +65,9 @@ fn unauthorised(user: &Profile, is_adhoc: bool, info: &Info, is_in_call: bool) -
 }
 
 /// The call goes ahead without an alert that the user may not raise.
-fn vouched_for(mut info: Info, user: &Profile) -> Info {
+async fn vouched_for(directory: &View, mut info: Info, user: &Profile) -> Result<Info> {
     info.alert_ind = info.alert_ind.map(|raises| raises && user.may(Permission::ActivateAlert));
-    emergency::vouched_for(info, user)
+    emergency::vouched_for(directory, info, user).await
 }
 
 /// A client calls a partner's group, or rejoins a partner's call.
@@ -107,7 +108,8 @@ pub async fn to_partner(
         is_adhoc,
     };
     let mut onward = call.onward(request, within, true, own, partner);
-    set_info(&mut onward, &vouched_for(info, user));
+    onward.protection = directory.partner_protection(partner, own);
+    set_info(&mut onward, &vouched_for(directory, info, user).await?);
     call.start(&service.pool, onward).await
 }
 
@@ -195,6 +197,15 @@ impl Relayed {
         Ok(forwarding(onward.with_header("P-Asserted-Service", feature::ICSI)))
     }
 
+    /// The keys for the client's side, or for the partner's.
+    async fn protection(&self, directory: &View, of_client: bool) -> Result<Option<Box<Protection>>> {
+        let own = &directory.own()?.participating;
+        Ok(match of_client {
+            true => directory.dialog_protection(&parsed(&self.user_id)?, &self.to_client.remote.uri, own).await?,
+            false => directory.partner(&self.partner).and_then(|partner| directory.partner_protection(partner, own)),
+        })
+    }
+
     fn transaction(&self, sequence: u32, is_from_client: bool) -> Uuid {
         Uuid::from_u128(self.id.as_u128() ^ u128::from(sequence) << 1 ^ u128::from(is_from_client))
     }
@@ -235,7 +246,10 @@ pub async fn within_dialog(
 ) -> Result<Option<SipResponse>> {
     let Some((call, is_from_client)) = Relayed::find(&service.pool, within).await? else { return Ok(None) };
     let partner = directory.partner(&call.partner).context("the partner is no longer in the directory")?;
+    let near = call.protection(directory, is_from_client).await?;
+    let request = &request.clone().decrypted(near.as_deref());
     let mut onward = call.onward(request, within, is_from_client, &directory.own()?.participating, partner);
+    onward.protection = call.protection(directory, !is_from_client).await?;
     let bodies = request.bodies().unwrap_or_default();
     Ok(Some(match request.method.as_str() {
         // The edge has acknowledged the other side's 200 already, so an answer in this ACK could not be passed on.
@@ -251,9 +265,9 @@ pub async fn within_dialog(
                 let user =
                     directory.user(&parsed(&call.user_id)?).await?.context("the user is no longer in the directory")?;
                 if let Some(refusal) = unauthorised(&user, call.is_adhoc, &info, true) {
-                    return Ok(Some(refusal));
+                    return Ok(Some(refusal.protected(near)));
                 }
-                set_info(&mut onward, &vouched_for(info, &user));
+                set_info(&mut onward, &vouched_for(directory, info, &user).await?);
             }
             forwarding(onward)
         }
@@ -269,6 +283,7 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
         let Some((mut call, is_from_client)) = Relayed::find(&service.pool, within).await? else {
             return anyhow::Ok(back);
         };
+        back.protection = call.protection(&*service.directory.view().await?, is_from_client).await?;
         let (near, far) = if is_from_client {
             (&mut call.to_client, &mut call.to_partner)
         } else {
@@ -285,7 +300,7 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
             (back.contact, back.warning, back.parts) =
                 (call.contact(is_from_client), response.warning.clone(), response.parts.clone());
         }
-        let bodies = request.bodies().unwrap_or_default();
+        let bodies = request.clone().decrypted(back.protection.as_deref()).bodies().unwrap_or_default();
         let is_urgent = |info: &&Info| {
             within.is_initial
                 && is_from_client

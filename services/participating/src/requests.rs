@@ -9,40 +9,65 @@ use tocsin_mcptt::{Bodies, Exchange, Fix, Location, PublicIdentity, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
-use crate::{Participating, calls, emergency, location, partners, registration, relay};
+use crate::{Participating, accounts, calls, emergency, location, partners, registration, relay};
 
 /// Longer than another service works on a request, and shorter than the edge waits.
 pub const ANSWER_WITHIN: Duration = Duration::from_secs(4);
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
     // TS 24.379 12.1.2.1 step 1.
-    route(&service, &request).await.unwrap_or_else(|error| {
+    route(&service, request).await.unwrap_or_else(|error| {
         tracing::warn!(%error, "cannot handle a request, so its sender is told to try again");
         SipResponse::try_again()
     })
 }
 
-async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<SipResponse> {
+async fn route(service: &Arc<Participating>, request: SipRequest) -> Result<SipResponse> {
     let directory = within_deadline(service.directory.view()).await?;
+    let is_about_clients = matches!(request.method.as_str(), "PUBLISH" | "SUBSCRIBE");
     // Within a dialog, its identifiers say who the sender is.
-    if let Some(within) = request.in_dialog() {
-        return match within_deadline(relay::within_dialog(service, &directory, request, within)).await? {
+    if let Some(within) = request.in_dialog().filter(|_| !is_about_clients) {
+        return match within_deadline(relay::within_dialog(service, &directory, &request, within)).await? {
             Some(response) => Ok(response),
-            None => to_controlling(service, request).await,
+            None => to_controlling(service, &request).await,
         };
     }
     let claimed = if request.method == "REGISTER" { request.to.as_slice() } else { &request.asserted };
-    if !directory.may_assert(request.source, claimed) {
+    let is_refresh = request.method == "SUBSCRIBE" && claimed.is_empty();
+    if !is_refresh && !directory.may_assert(request.source, claimed) {
         return Ok(SipResponse::new(403).because("a partner may assert only its own identities"));
     }
     if request.method == "REGISTER" {
-        return within_deadline(registration::register(service, &directory, request)).await;
+        return within_deadline(registration::register(service, &directory, &request)).await;
     }
+    // Step 2. What the body says about its sender never counts.
+    let partner = directory.controlling_partner(claimed).or(directory.participating_partner(claimed));
+    let sender = if partner.is_some() { None } else { within_deadline(directory.bound_user(claimed)).await? };
+    let protection = match (partner.zip(request.uri.as_ref()), &sender) {
+        (Some((partner, own)), _) => directory.partner_protection(partner, own),
+        (_, Some(sender)) => within_deadline(directory.protection_at(sender, claimed)).await?,
+        _ => None,
+    };
+    // A token may be that of the device's next user, under their key.
+    let has_token = request.method == "PUBLISH" && request.headers("Event").any(|event| event.contains("poc-settings"));
+    let request = request.decrypted(protection.as_deref().filter(|_| !has_token));
+    if is_about_clients {
+        return within_deadline(accounts::answer(service, &directory, request, sender.as_deref())).await;
+    }
+    Ok(out_of_dialog(service, &directory, &request, sender.as_deref()).await?.protected(protection))
+}
+
+async fn out_of_dialog(
+    service: &Participating,
+    directory: &View,
+    request: &SipRequest,
+    sender: Option<&Profile>,
+) -> Result<SipResponse> {
     let rejoins = request.method == "INVITE" && request.session().or(relay::named(request)).is_some();
     if rejoins && directory.participating_partner(&request.asserted).is_some() {
         return to_controlling(service, request).await;
     }
-    if let Some(refusal) = misdirected(&directory, request.uri.as_ref()).filter(|_| !rejoins) {
+    if let Some(refusal) = misdirected(directory, request.uri.as_ref()).filter(|_| !rejoins) {
         return Ok(refusal);
     }
     let bodies = match request.bodies() {
@@ -57,14 +82,13 @@ async fn route(service: &Arc<Participating>, request: &SipRequest) -> Result<Sip
         return Ok(SipResponse::nothing_usable("there is no mcptt-info or location body"));
     }
     if let Some(partner) = directory.controlling_partner(&request.asserted) {
-        return partners::answer(service, &directory, partner, request, bodies).await;
+        return partners::answer(service, directory, partner, request, bodies).await;
     }
-    // Step 2. What the body says about its sender never counts.
-    match within_deadline(directory.bound_user(&request.asserted)).await? {
+    match sender {
         Some(sender) if request.method == "INVITE" => {
-            calls::originate(service, &directory, &sender, request, bodies).await
+            calls::originate(service, directory, sender, request, bodies).await
         }
-        Some(sender) => from_client(service, &directory, request, &sender, bodies).await,
+        Some(sender) => from_client(service, directory, request, sender, bodies).await,
         None => Ok(Warning::UserUnknown.into()),
     }
 }
@@ -110,7 +134,8 @@ async fn from_client(
     if let Some(position) = location.as_ref().and_then(Location::position) {
         location::note(service, &sender.id, Fix { position, at: request.received_at }).await;
     }
-    let notification = EmergencyNotification::new(request, emergency::vouched_for(info, sender), location);
+    let notification =
+        EmergencyNotification::new(request, emergency::vouched_for(directory, info, sender).await?, location);
     match is_adhoc {
         true => emergency::pass_on_adhoc(service, directory, &notification).await,
         false => emergency::pass_on(service, directory, sender, &notification).await,

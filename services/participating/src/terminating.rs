@@ -1,5 +1,6 @@
 //! Notifications and receipts on their way to served clients (TS 24.379 12.1.2.2, 12.1.2.3).
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -7,7 +8,10 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tocsin_bus::{Deliver, FanOut, Recipient, SendMessage, SipResponse, Slot, Template};
 use tocsin_mcptt::McpttId;
+use tocsin_store::directory::Binding;
 use tocsin_store::within_deadline;
+
+use tracing::Instrument;
 
 use crate::{Participating, registration};
 
@@ -28,7 +32,8 @@ pub async fn send(service: &Participating, user: &McpttId, template: Template) -
     let recipients = within_deadline(recipients(service, &[(0, user.clone())])).await?;
     let send = |recipient| {
         let message = SendMessage::new(template.clone(), recipient);
-        async move { message.send(&service.bus).await }
+        let bus = service.bus.clone();
+        tokio::spawn(async move { message.send(&bus).await }.in_current_span())
     };
     let mut answers: FuturesUnordered<_> = recipients.into_iter().map(send).collect();
     // Step 3.
@@ -36,26 +41,52 @@ pub async fn send(service: &Participating, user: &McpttId, template: Template) -
     while !answer.is_success()
         && let Some(next) = answers.next().await
     {
-        answer = next?;
+        answer = next??;
     }
     Ok(answer)
 }
 
-/// Step 2. A user without a binding is left out, and so stays unreached, as after the 404 of step 3.
 pub async fn recipients(service: &Participating, members: &[(Slot, McpttId)]) -> Result<Vec<Recipient>> {
-    let ids: Vec<&McpttId> = members.iter().map(|(_, user)| user).collect();
-    let profiles = service.directory.view().await?.users(&ids).await?;
-    let bound = members.iter().zip(profiles).filter_map(|((slot, user), profile)| {
-        Some(Recipient::new(*slot, user.clone(), profile?.public_identity.clone()?))
-    });
-    let recipients: Vec<Recipient> = bound.collect();
+    Ok(clients(service, members).await?.0)
+}
+
+/// Step 2: each member's clients, the latest to be authorised first, and the bindings among them.
+///
+/// A user without any is left out, and so stays unreached, as after the 404 of step 3.
+pub async fn clients(
+    service: &Participating,
+    members: &[(Slot, McpttId)],
+) -> Result<(Vec<Recipient>, HashMap<McpttId, Vec<Binding>>)> {
+    let (directory, ids) = (service.directory.view().await?, members.iter().map(|(_, user)| user).collect::<Vec<_>>());
+    let (profiles, mut bindings) = (directory.users(&ids).await?, HashMap::<McpttId, Vec<Binding>>::new());
+    if service.idms.is_some() {
+        for binding in directory.bindings(ids).await? {
+            bindings.entry(binding.user.clone()).or_default().push(binding);
+        }
+    }
+    let mut recipients: Vec<Recipient> = Vec::with_capacity(members.len());
+    for ((slot, user), profile) in members.iter().zip(profiles) {
+        let (Some(profile), first) = (profile, recipients.len()) else { continue };
+        let by_token = bindings.get(user).into_iter().flatten().map(|it| (&it.identity, Some(it.client.as_str())));
+        for (identity, client) in by_token.chain(profile.public_identity.iter().map(|identity| (identity, None))) {
+            // The core forks to the clients that share an identity.
+            if !recipients[first..].iter().any(|other| other.to == *identity) {
+                recipients.push(
+                    Recipient::new(*slot, user.clone(), identity.clone())
+                        .protected(directory.client_protection(&profile, client)),
+                );
+            }
+        }
+        let has_siblings = recipients.len() > first + 1;
+        recipients[first..].iter_mut().for_each(|recipient| recipient.has_siblings = has_siblings);
+    }
     if !service.is_lab {
-        return Ok(recipients);
+        return Ok((recipients, bindings));
     }
     let contacts = registration::contacts(&service.pool, recipients.iter().map(|recipient| &recipient.to)).await?;
     let at_each_contact = |recipient: Recipient| match contacts.get(&recipient.to) {
         Some(contacts) => contacts.iter().map(|contact| recipient.clone().at(contact)).collect(),
         None => vec![recipient],
     };
-    Ok(recipients.into_iter().flat_map(at_each_contact).collect())
+    Ok((recipients.into_iter().flat_map(at_each_contact).collect(), bindings))
 }

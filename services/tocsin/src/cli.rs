@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser};
 use tocsin_runtime::{Settings, settings};
 
 use crate::serve::Role;
@@ -23,9 +23,9 @@ enum Command {
     },
     /// Bring the database's schema up to date
     Migrate(Settings),
-    /// Manage users, groups, areas, partners and service settings
+    /// Manage users, groups, aliases, areas, partners and service settings
     #[command(subcommand)]
-    Directory(DirectoryCommand),
+    Directory(database::DirectoryCommand),
     /// Run every service on loopback, with its own PostgreSQL and NATS
     Dev(dev::Options),
     /// Run every service and a simulated crew, and show who is told what
@@ -36,23 +36,12 @@ enum Command {
     Bench(bench::Options),
 }
 
-#[derive(Subcommand)]
-enum DirectoryCommand {
-    /// Add or update entries from JSON and GeoJSON files, all or nothing
-    Import {
-        #[arg(required = true, value_name = "FILE")]
-        files: Vec<PathBuf>,
-        #[command(flatten)]
-        settings: Settings,
-    },
-}
-
 /// Runs the command that the process was started with.
 pub async fn run() -> Result<()> {
     match parse()? {
         Command::Serve { roles, settings } => serve::run(&roles, &settings).await,
         Command::Migrate(settings) => database::migrate(&settings).await,
-        Command::Directory(DirectoryCommand::Import { files, settings }) => database::import(&files, &settings).await,
+        Command::Directory(command) => database::directory(command).await,
         Command::Dev(options) => dev::run(options).await,
         Command::Demo(options) => demo::run(options).await,
         Command::Bench(options) => bench::run(options),

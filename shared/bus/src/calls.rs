@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use tocsin_mcptt::McpttId;
+use tocsin_mcptt::protection::Protection;
 use uuid::Uuid;
 
 use crate::{Part, SipRequest, SipResponse, Ticket};
@@ -82,6 +83,9 @@ pub struct Outgoing {
     pub headers: Vec<(String, String)>,
     /// The parts of the body.
     pub parts: Vec<Part>,
+    /// With which the edge encrypts them, and decrypts those of the response.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<Box<Protection>>,
 }
 
 impl Outgoing {

@@ -7,6 +7,7 @@ use futures_util::StreamExt;
 use opentelemetry::KeyValue;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tocsin_runtime::settings::key_pair;
 use tocsin_runtime::{Process, Settings, telemetry};
 use tokio::sync::Semaphore;
 use tracing::Instrument;
@@ -69,13 +70,9 @@ impl Bus {
         let servers = settings.nats_url.split(',').map(|url| url.trim().parse::<ServerAddr>());
         let servers: Vec<_> =
             servers.collect::<Result<_, _>>().ok().context("TOCSIN_NATS_URL is not a list of NATS URLs")?;
-        let options = match servers.first().map(|server| (server.username(), server.password())) {
-            Some((Some(user), Some(password))) => ConnectOptions::with_user_and_password(user.into(), password.into()),
-            Some((Some(token), None)) => ConnectOptions::with_token(token.into()),
-            _ => ConnectOptions::new(),
-        };
         let (last_logged, watched) = (parking_lot::Mutex::new(String::new()), process.clone());
-        let options = options
+        let options = security(settings, servers.first())
+            .await?
             .name("tocsin")
             .retry_on_initial_connect()
             .max_reconnects(None)
@@ -219,6 +216,29 @@ impl Bus {
     pub async fn flush(&self) {
         let _ = tokio::time::timeout(Duration::from_millis(500), self.client.flush()).await;
     }
+}
+
+async fn security(settings: &Settings, server: Option<&ServerAddr>) -> anyhow::Result<ConnectOptions> {
+    let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let mut options = match server.map(|server| (server.username(), server.password())) {
+        Some((Some(user), Some(password))) => ConnectOptions::with_user_and_password(decoded(user), decoded(password)),
+        Some((Some(token), None)) => ConnectOptions::with_token(decoded(token)),
+        _ => ConnectOptions::new(),
+    };
+    // The client would only say that it cannot connect.
+    for path in [&settings.nats_ca, &settings.nats_cert, &settings.nats_key].into_iter().flatten() {
+        std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    }
+    if let Some(path) = &settings.nats_credentials {
+        options = options.credentials_file(path).await.with_context(|| format!("cannot use {}", path.display()))?;
+    }
+    if let Some(path) = &settings.nats_ca {
+        options = options.add_root_certificates(path.clone()).require_tls(true);
+    }
+    if let Some((certificate, key)) = key_pair("TOCSIN_NATS", &settings.nats_cert, &settings.nats_key)? {
+        options = options.add_client_certificate(certificate, key).require_tls(true);
+    }
+    Ok(options)
 }
 
 fn decode<E: Event>(message: &Message) -> Option<E> {

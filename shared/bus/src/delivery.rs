@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tocsin_mcptt::protection::Protection;
 use tocsin_mcptt::{Info, Location, McpttId, PublicIdentity, Uri, feature, info};
 
 use crate::sip::Part;
@@ -70,13 +71,16 @@ pub struct Attempt {
     pub template: Template,
     /// After this Unix time in milliseconds, nothing may be sent without a [`Renewal`].
     pub not_after: u64,
+    /// Identities that an earlier attempt has reached, while their members' other clients are still owed it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub told: Vec<PublicIdentity>,
 }
 
 impl Attempt {
     /// An attempt that may be sent until the given time.
     pub fn new(ticket: Ticket, template: Template, not_after: SystemTime) -> Self {
         let not_after = not_after.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        Self { ticket, template, not_after }
+        Self { ticket, template, not_after, told: Vec::new() }
     }
 
     /// How much longer it may be sent, by this machine's clock.
@@ -119,17 +123,28 @@ pub struct Recipient {
     /// A next hop of its own, in place of the SIP core.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next_hop: Option<String>,
+    /// With which the edge encrypts the body, and decrypts that of the response.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<Box<Protection>>,
+    /// Whether the member also has a client at another identity, which has to be reached too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_siblings: bool,
 }
 
 impl Recipient {
     /// A recipient that is reached through the SIP core.
     pub fn new(slot: Slot, user: McpttId, to: PublicIdentity) -> Self {
-        Self { slot, user, to, contact: None, next_hop: None }
+        Self { slot, user, to, contact: None, next_hop: None, protection: None, has_siblings: false }
     }
 
     /// A function of another system, reached through this next hop or else the SIP core.
     pub fn function(identity: &PublicIdentity, next_hop: Option<&str>) -> Self {
         Self { next_hop: next_hop.map(str::to_owned), ..Self::new(0, Uri::from(identity).into(), identity.clone()) }
+    }
+
+    /// The same recipient, whose XML is encrypted if there are keys.
+    pub fn protected(self, protection: Option<Box<Protection>>) -> Self {
+        Self { protection, ..self }
     }
 
     /// The same recipient, at a registered Contact.
@@ -162,6 +177,12 @@ pub struct Report {
     pub stage: Stage,
     /// Members who answered 2xx.
     pub reached: Vec<Slot>,
+    /// Members of whose clients only some have, each with the identity of one that has.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub reached_in_part: Vec<(Slot, PublicIdentity)>,
+    /// Members with a client among the attempt's `told`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub told: Vec<Slot>,
     /// Members who answered 403 or 404.
     pub refused: Vec<Slot>,
     /// Members with no request outstanding, whatever the outcome.

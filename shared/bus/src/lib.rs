@@ -5,6 +5,7 @@
 
 mod alerts;
 mod calls;
+mod clients;
 mod connection;
 mod delivery;
 mod determination;
@@ -17,6 +18,7 @@ pub use calls::{
     Abandon, Acknowledged, Answer, CallFrom, Contact, Dialog, Forwarded, InviteUsers, IsRunning, Outgoing, Party,
     Progressed, SESSION_PREFIX, SendRequests, Ticketed, Within,
 };
+pub use clients::{AffiliatedImplicitly, BindingsChanged, ChangeAffiliation, NewClient, SendRequest, Wish};
 pub use connection::{Bus, BusError, Event};
 pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
 pub use determination::{
@@ -59,6 +61,10 @@ events! {
     InviteUsers: "participating.invite" -> ();
     Forwarded: "participating.forwarded" -> SipResponse;
     SendRequests: "edge.requests" -> ();
+    SendRequest: "edge.request" -> SipResponse;
+    ChangeAffiliation: "controlling.affiliation" -> SipResponse;
+    NewClient: "controlling.new-client" -> bool;
+    AffiliatedImplicitly: "participating.affiliated" -> ();
     ToIwf: "iwf.sip" -> SipResponse;
     DeliverToRadio: "iwf.deliver" -> ();
     DetermineAsIwf: "determination.ask-as-iwf" -> SipResponse;
@@ -73,6 +79,7 @@ events! {
     Answer: "edge.all.answer" -> ();
     Acknowledged: "edge.all.acknowledged" -> ();
     RadioNews: "iwf.all.news" -> ();
+    BindingsChanged: "determination.all.bindings" -> ();
     Moved: "determination.all.moved" -> ();
     CriteriaChanged: "determination.all.changed" -> ();
     Affiliated: "determination.all.affiliated" -> ();

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
+use tocsin_mcptt::protection::Protection;
 use tocsin_mcptt::{
     Bodies, BodyError, Info, Location, PublicIdentity, ResourceList, Warning, info, location, resource_list,
 };
@@ -25,6 +26,20 @@ impl Part {
     /// A part of this type.
     pub fn new(content_type: &str, content: impl Into<Vec<u8>>) -> Self {
         Self { content_type: content_type.to_owned(), content: content.into() }
+    }
+
+    /// Encrypts what can be, if there are keys.
+    pub fn encrypt_all(parts: &mut [Self], protection: Option<&Protection>) {
+        protection
+            .into_iter()
+            .for_each(|keys| parts.iter_mut().for_each(|part| keys.encrypt(&part.content_type, &mut part.content)));
+    }
+
+    /// Decrypts what can be, if there are keys.
+    pub fn decrypt_all(parts: &mut [Self], protection: Option<&Protection>) {
+        protection
+            .into_iter()
+            .for_each(|keys| parts.iter_mut().for_each(|part| keys.decrypt(&mut part.content_type, &mut part.content)));
     }
 }
 
@@ -124,6 +139,12 @@ impl SipRequest {
         values(&self.headers, name)
     }
 
+    /// The same request, with whatever these keys can decrypt in the clear.
+    pub fn decrypted(mut self, protection: Option<&Protection>) -> Self {
+        Part::decrypt_all(&mut self.parts, protection);
+        self
+    }
+
     /// The dialog that the request belongs to, unless it is an INVITE that makes one.
     pub fn in_dialog(&self) -> Option<&Within> {
         self.within.as_ref().filter(|within| !within.is_initial || self.method != "INVITE")
@@ -203,6 +224,9 @@ pub struct SipResponse {
     /// In place of an answer: the edge is to send this, and to pass its response back through [`Forwarded`](crate::Forwarded).
     #[serde(skip_serializing_if = "Option::is_none")]
     pub forward: Option<Box<Outgoing>>,
+    /// With which the edge encrypts the parts, also those of the answer that follows a 100.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<Box<Protection>>,
 }
 
 impl SipResponse {
@@ -236,6 +260,11 @@ impl SipResponse {
     /// Adds a Warning.
     pub fn with_warning(self, warning: Warning) -> Self {
         Self { warning: Some(warning.text().to_owned()), ..self }
+    }
+
+    /// Has the edge encrypt it, unless it has keys already.
+    pub fn protected(self, protection: Option<Box<Protection>>) -> Self {
+        Self { protection: self.protection.or(protection), ..self }
     }
 
     /// Adds a P-Asserted-Identity.

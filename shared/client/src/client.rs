@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tocsin_mcptt::presence::FOREVER;
 use tocsin_mcptt::{
     Bodies, BodyError, GroupId, Info, Location, Permission, Position, Urgency, feature, info, location,
 };
@@ -17,7 +18,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::call::Leg;
 use crate::locator::Locator;
-use crate::{Call, Callee, Cancellation, Config, Error, Event, State};
+use crate::{Call, Callee, Cancellation, Config, Error, Event, State, digest};
 
 const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, MESSAGE, OPTIONS";
 const REGISTER_SECONDS: u32 = 120;
@@ -48,7 +49,7 @@ pub(crate) struct Session {
 }
 
 impl Client {
-    /// Opens the sockets and registers. What is to be shown to the user comes out of the receiver.
+    /// Opens the sockets, registers, and shows the access token if there is one. What is to be shown to the user comes out of the receiver.
     pub async fn connect(config: Config) -> Result<(Self, mpsc::Receiver<Event>), Error> {
         let server = config.server.ip();
         let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
@@ -80,6 +81,7 @@ impl Client {
         let mut tasks = JoinSet::new();
         tasks.spawn(session.clone().answer_all(requests));
         session.register(REGISTER_SECONDS).await?;
+        session.authorise(FOREVER).await?;
         tasks.spawn(session.clone().stay_registered());
         tasks.spawn(session.clone().report_when_due());
         Ok((Self { _closing: session.closed.clone().drop_guard(), session, _tasks: tasks }, receiver))
@@ -93,6 +95,11 @@ impl Client {
     /// The present state.
     pub fn state(&self) -> State {
         self.session.state.lock().clone()
+    }
+
+    /// Affiliates to exactly these groups. The server drops those that it cannot grant, without saying so here.
+    pub async fn affiliate(&self, groups: &[GroupId]) -> Result<(), Error> {
+        self.session.affiliate(groups).await
     }
 
     /// Raises an emergency alert (TS 24.379 12.1.1.1). Success means that the server has stored it.
@@ -163,6 +170,7 @@ impl Client {
             for call in self.calls() {
                 let _ = call.leave().await;
             }
+            let _ = self.session.authorise(0).await;
             self.session.register(0).await
         };
         let _ = tokio::time::timeout(Duration::from_secs(2), closing).await;
@@ -184,7 +192,8 @@ impl Session {
             .with_header("Contact", self.contact_header())
             .with_header("Expires", seconds.to_string());
         request.headers.set("Call-ID", call_id);
-        request.headers.set("CSeq", format!("{} REGISTER", sequence.fetch_add(1, Ordering::Relaxed)));
+        // The number in between is for the answer to a challenge.
+        request.headers.set("CSeq", format!("{} REGISTER", sequence.fetch_add(2, Ordering::Relaxed)));
         self.send(request).await.map(drop)
     }
 
@@ -245,8 +254,19 @@ impl Session {
     }
 
     pub async fn send(&self, request: Request) -> Result<Response, Error> {
-        let response = self.endpoint.request(request, &self.hop).await.map_err(Error::Unreachable)?;
+        let mut response = self.endpoint.request(request.clone(), &self.hop).await.map_err(Error::Unreachable)?;
+        if let Some(again) = self.with_credentials(request, &response) {
+            response = self.endpoint.request(again, &self.hop).await.map_err(Error::Unreachable)?;
+        }
         if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
+    }
+
+    /// The request again, if the response is a challenge that the client can answer.
+    pub fn with_credentials(&self, mut request: Request, response: &Response) -> Option<Request> {
+        let (name, value) =
+            digest::answer(&request, response, self.config.identity.user(), self.config.password.as_ref()?.expose())?;
+        request.headers.set("CSeq", format!("{} {}", request.headers.cseq()?.0 + 1, request.method));
+        Some(request.with_header(name, value))
     }
 
     async fn answer_all(self: Arc<Self>, mut requests: mpsc::Receiver<Incoming>) {

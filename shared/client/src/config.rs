@@ -28,6 +28,32 @@ pub struct Config {
     pub answers_calls: bool,
     /// Whether its own calls offer AMR-WB octet-aligned, as by default, or bandwidth-efficient.
     pub octet_aligned: bool,
+    /// For a SIP core's challenges. The user name is that of the public user identity.
+    pub password: Option<Secret>,
+    /// For service authorisation, unless the directory binds the user.
+    pub access_token: Option<Secret>,
+}
+
+/// A text that `Debug` does not show.
+#[derive(Clone)]
+pub struct Secret(String);
+
+impl Secret {
+    pub(crate) fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<&str> for Secret {
+    fn from(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("Secret")
+    }
 }
 
 impl Config {
@@ -45,6 +71,8 @@ impl Config {
             permissions: None,
             answers_calls: true,
             octet_aligned: true,
+            password: None,
+            access_token: None,
         }
     }
 }

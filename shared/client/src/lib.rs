@@ -16,15 +16,17 @@
 mod call;
 mod client;
 mod config;
+mod digest;
 mod error;
 mod event;
 mod locator;
+mod publish;
 mod speech;
 mod state;
 
 pub use call::{Call, Callee};
 pub use client::Client;
-pub use config::Config;
+pub use config::{Config, Secret};
 pub use error::Error;
 pub use event::Event;
 pub use speech::{Speech, SpeechError};

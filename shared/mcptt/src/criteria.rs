@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{GroupId, Position};
+use crate::{GroupId, Position, Uri};
 
 /// The longest criteria, in bytes.
 pub const MAX_LENGTH: usize = 4096;
@@ -42,6 +42,8 @@ pub enum Term {
     Circle(Position, f64),
     /// `area:NAME`, as its [`name_key`].
     Area(String),
+    /// `alias:URI`: the present holders of a functional alias.
+    Alias(Uri),
 }
 
 /// Alternatives separated by commas, each made of terms joined by `and`.
@@ -167,8 +169,8 @@ fn term(text: &str) -> Result<Term, String> {
                 format!("{latitude},{longitude}").parse().or(Err("the centre is not a latitude and a longitude"))?;
             Ok(Term::Circle(centre, metres(radius)?))
         }
-        "alias" => Err("functional aliases are not implemented".into()),
-        _ => Err("the known terms are member:, affiliated:, role:, org:, near:, circle: and area:".into()),
+        "alias" => group().map(|alias| Term::Alias(Uri::from(&alias))),
+        _ => Err("the known terms are member:, affiliated:, role:, org:, alias:, near:, circle: and area:".into()),
     }
 }
 

@@ -62,7 +62,8 @@ values! {
     GroupId => identity;
 }
 
-fn boolean(text: &str) -> Result<bool, String> {
+/// Reads a boolean in any letter case, or as a digit.
+pub fn boolean(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "1" => Ok(true),
         "false" | "0" => Ok(false),
@@ -193,6 +194,8 @@ elements! {
         partial_list: bool = "tocsin-partial-list" as PLAIN;
         functional_alias: Uri = "functional-alias-URI" as URI;
         emergency_ind_rcvd: bool = "emergency-ind-rcvd" as BOOLEAN;
+        multiple_devices_ind: bool = "multiple-devices-ind" as BOOLEAN;
+        request_type: String = "request-type" as PLAIN;
     }
 }
 

@@ -11,6 +11,8 @@ pub mod info;
 pub mod location;
 mod permission;
 mod position;
+pub mod presence;
+pub mod protection;
 pub mod resource_list;
 pub mod sdp;
 mod warning;

@@ -25,9 +25,12 @@ macro_rules! warnings {
 
 warnings! {
     NotAllowedByLocalPolicy = 403, 100, "function not allowed due to local policy";
+    AuthorisationFailed = 403, 101, "service authorisation failed";
     TooManyAffiliations = 486, 102, "too many simultaneous affiliations";
     TooManyCalls = 486, 103, "maximum simultaneous MCPTT group calls reached";
     NoGroupDocument = 404, 113, "group document does not exist";
+    GroupDisabled = 403, 115, "group is disabled";
+    NotAMember = 403, 116, "user is not part of the MCPTT group";
     NotAffiliated = 403, 120, "user is not affiliated to this group";
     TooManyParticipants = 486, 122, "too many participants";
     SessionExists = 200, 123, "MCPTT session already exists";
@@ -35,8 +38,10 @@ warnings! {
     UnableToDecrypt = 403, 140, "unable to decrypt XML content";
     UserUnknown = 404, 141, "user unknown to the participating function";
     NoControllingFunction = 404, 142, "unable to determine the controlling function";
+    NoCalledParty = 403, 145, "unable to determine called party";
     InfoPending = 200, 149, "SIP INFO request pending";
     InvalidCombination = 403, 150, "invalid combinations of data received in MIME body";
+    TooManyAuthorisations = 486, 164, "maximum number of service authorizations reached";
     CallOnPreconfiguredGroup = 403, 167, "call is not allowed on the preconfigured group";
     AlertOnPreconfiguredGroup = 403, 168, "alert is not allowed on the preconfigured group";
     MayNotStartAdhocCall = 403, 185, "user is not authorised to initiate the adhoc group call";
@@ -48,4 +53,5 @@ warnings! {
     LocationRequestNotAllowed = 403, 193, "user not authorized to request location information";
     LocationConfigurationNotAllowed = 403, 194, "user not authorized to request location configuration changes";
     CannotDetermineGroup = 403, 195, "can't determine the adhoc group";
+    MayNotChangeAlias = 403, 201, "user not authorized to change the functional alias status";
 }

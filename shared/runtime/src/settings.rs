@@ -38,6 +38,22 @@ pub struct Settings {
     )]
     pub nats_url: String,
 
+    /// A PEM file with the authorities of the NATS servers' certificates. It makes TLS required
+    #[arg(long, env = "TOCSIN_NATS_CA", value_name = "FILE")]
+    pub nats_ca: Option<PathBuf>,
+
+    /// A PEM file with a client certificate for NATS
+    #[arg(long, env = "TOCSIN_NATS_CERT", value_name = "FILE")]
+    pub nats_cert: Option<PathBuf>,
+
+    /// A PEM file with its key
+    #[arg(long, env = "TOCSIN_NATS_KEY", value_name = "FILE")]
+    pub nats_key: Option<PathBuf>,
+
+    /// A NATS credentials file, with a user's JWT and seed
+    #[arg(long, env = "TOCSIN_NATS_CREDENTIALS", value_name = "FILE")]
+    pub nats_credentials: Option<PathBuf>,
+
     /// Where the probes, the metrics and /v1 are served [default: 0.0.0.0:8080]
     #[arg(long, env = "TOCSIN_HTTP_LISTEN", value_name = "HOST:PORT")]
     pub http_listen: Option<String>,
@@ -50,13 +66,57 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_SIP_ADVERTISE", value_name = "HOST:PORT")]
     pub sip_advertise: Option<String>,
 
-    /// The next hop of every request sent. Without it, requests go to registered contacts
+    /// The next hop of every request sent, or several by preference, separated by commas. Without it, requests go to registered contacts
     #[arg(long, env = "TOCSIN_SIP_CORE", value_name = "URI")]
     pub sip_core: Option<String>,
 
     /// Networks whose P-Asserted-Identity counts, separated by commas. Anyone else gets 403
     #[arg(long, env = "TOCSIN_SIP_TRUSTED", value_name = "CIDRS", default_value = "127.0.0.0/8,::1/128")]
     pub sip_trusted: String,
+
+    /// Where the edge takes SIP over TLS
+    #[arg(long, env = "TOCSIN_SIP_TLS_LISTEN", value_name = "HOST:PORT")]
+    pub sip_tls_listen: Option<String>,
+
+    /// A PEM file with the edge's certificate chain, as a server and as a client
+    #[arg(long, env = "TOCSIN_SIP_TLS_CERT", value_name = "FILE")]
+    pub sip_tls_cert: Option<PathBuf>,
+
+    /// A PEM file with its key
+    #[arg(long, env = "TOCSIN_SIP_TLS_KEY", value_name = "FILE")]
+    pub sip_tls_key: Option<PathBuf>,
+
+    /// A PEM file with the authorities of peers' certificates [default: the system's, for servers only]
+    #[arg(long, env = "TOCSIN_SIP_TLS_CA", value_name = "FILE")]
+    pub sip_tls_ca: Option<PathBuf>,
+
+    /// Certificate names that make a peer trusted, separated by commas. NAME=DOMAIN trusts it for that domain only
+    #[arg(long, env = "TOCSIN_SIP_TLS_TRUSTED", value_name = "NAMES")]
+    pub sip_tls_trusted: Option<String>,
+
+    /// Name servers for next hops, separated by commas [default: the system's]
+    #[arg(long, env = "TOCSIN_SIP_DNS", value_name = "IP:PORTS")]
+    pub sip_dns: Option<String>,
+
+    /// The identity server's keys: a JWKS file or URL. Without it, no access token is accepted
+    #[arg(long, env = "TOCSIN_IDMS_JWKS", value_name = "FILE|URL")]
+    pub idms_jwks: Option<String>,
+
+    /// The issuer that its tokens name
+    #[arg(long, env = "TOCSIN_IDMS_ISSUER", value_name = "URL")]
+    pub idms_issuer: Option<String>,
+
+    /// The audience that its tokens must name [default: any]
+    #[arg(long, env = "TOCSIN_IDMS_AUDIENCE", value_name = "NAME")]
+    pub idms_audience: Option<String>,
+
+    /// A PEM file with the authorities of its certificate [default: the system's]
+    #[arg(long, env = "TOCSIN_IDMS_CA", value_name = "FILE")]
+    pub idms_ca: Option<PathBuf>,
+
+    /// How the key that encrypts XML follows from a provisioned one: ts33180 or none
+    #[arg(long, env = "TOCSIN_XML_KEY_DERIVATION", value_name = "WAY", default_value = "ts33180")]
+    pub xml_key_derivation: tocsin_mcptt::protection::Derivation,
 
     /// The largest SIP message. A larger one gets 513
     #[arg(long, env = "TOCSIN_SIP_MAX_MESSAGE", value_name = "BYTES", default_value_t = 256 * 1024,
@@ -176,6 +236,16 @@ impl Settings {
 pub fn socket_address(variable: &str, value: &str) -> Result<SocketAddr> {
     let found = value.trim().to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
     found.ok_or_else(|| anyhow!("{variable}: {value:?} is not an address such as 0.0.0.0:5060 or [::]:5060"))
+}
+
+/// A certificate and its key, which are set together or not at all.
+pub fn key_pair(
+    prefix: &str,
+    certificate: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+) -> Result<Option<(PathBuf, PathBuf)>> {
+    anyhow::ensure!(certificate.is_some() == key.is_some(), "{prefix}_CERT and {prefix}_KEY need each other");
+    Ok(certificate.clone().zip(key.clone()))
 }
 
 /// Makes a variable that is set but empty count as unset, as templates leave them.

@@ -1,5 +1,6 @@
 //! One MESSAGE for many recipients, filled in from a template.
 
+use std::collections::HashMap;
 use std::io::Write;
 
 use bytes::Bytes;
@@ -26,23 +27,39 @@ pub struct Target {
 pub struct Batch {
     from: String,
     headers: Vec<u8>,
+    content_type: Option<String>,
     before: Bytes,
     after: Bytes,
+    /// By index: the Content-Type and the body of targets that have their own.
+    own_bodies: HashMap<usize, (String, Bytes)>,
     pub(crate) targets: Vec<Target>,
 }
 
 impl Batch {
     /// `hole` is the offset in the first part's content at which each target's `fill` goes.
     pub fn new(from: &str, mut headers: Headers, parts: &[Part], hole: usize, targets: Vec<Target>) -> Self {
-        let (mut before, mut after) = (Bytes::new(), Bytes::new());
-        if let Some((content_type, body, offset)) = multipart::pack_with_offset(parts) {
-            headers.set("Content-Type", content_type);
-            after = body;
+        let (mut before, mut after, mut content_type) = (Bytes::new(), Bytes::new(), None);
+        if let Some((kind, body, offset)) = multipart::pack_with_offset(parts) {
+            headers.remove("Content-Type");
+            (content_type, after) = (Some(kind), body);
             before = after.split_to(offset + hole.min(parts[0].content.len()));
         }
         let mut written = b"CSeq: 1 MESSAGE\r\nMax-Forwards: 70\r\n".to_vec();
         headers.write(&mut written);
-        Self { from: from.to_owned(), headers: written, before, after, targets }
+        Self {
+            from: from.to_owned(),
+            headers: written,
+            content_type,
+            before,
+            after,
+            own_bodies: HashMap::new(),
+            targets,
+        }
+    }
+
+    /// Gives one target a body of its own, in place of the template.
+    pub fn set_body(&mut self, index: usize, parts: &[Part]) {
+        self.own_bodies.extend(multipart::pack(parts).map(|body| (index, body)));
     }
 
     /// `token` is unique to the request, and serves as its tag and its Call-ID.
@@ -59,9 +76,16 @@ impl Batch {
         out.extend_from_slice(token.as_bytes());
         out.extend_from_slice(b"\r\n");
         out.extend_from_slice(&self.headers);
-        let _ = write!(out, "Content-Length: {}\r\n\r\n", self.before.len() + target.fill.len() + self.after.len());
-        out.extend_from_slice(&self.before);
-        out.extend_from_slice(target.fill.as_bytes());
-        out.extend_from_slice(&self.after);
+        let (content_type, pieces): (_, [&[u8]; 3]) = match self.own_bodies.get(&index) {
+            Some((content_type, body)) => (Some(content_type), [body, b"", b""]),
+            None => (self.content_type.as_ref(), [&self.before, target.fill.as_bytes(), &self.after]),
+        };
+        if let Some(content_type) = content_type {
+            out.extend_from_slice(b"Content-Type: ");
+            push_text(out, content_type);
+            out.extend_from_slice(b"\r\n");
+        }
+        let _ = write!(out, "Content-Length: {}\r\n\r\n", pieces.iter().map(|piece| piece.len()).sum::<usize>());
+        pieces.iter().for_each(|piece| out.extend_from_slice(piece));
     }
 }

@@ -10,11 +10,11 @@ use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::batch::Batch;
-use crate::hop::Hop;
+use crate::hop::{Hop, Transport};
 use crate::message::{Request, Response};
 use crate::parse::{Malformed, Message, parse};
 use crate::transaction::{ClientTable, Failure, Flight, Incoming, Invitation, Progress, Script, ServerTable, TIMEOUT};
-use crate::transport::{Links, Origin, Resolver, Udp, bind_pair, serve_tcp};
+use crate::transport::{Links, Origin, Resolver, Tls, TlsFiles, Udp, bind_listener, bind_pair, listen};
 
 /// Requests that wait for the application. Beyond this, the answer is 503.
 const BACKLOG: usize = 8192;
@@ -32,12 +32,30 @@ pub struct Config {
     pub max_connections: usize,
     /// Whether to take requests from an address. Others get 403.
     pub trusts: Box<dyn Fn(IpAddr) -> bool + Send + Sync>,
+    /// The address for TLS, which needs an identity in `tls`.
+    pub tls_listen: Option<SocketAddr>,
+    /// The certificates.
+    pub tls: TlsFiles,
+    /// A peer whose certificate is valid for one of these names is trusted at any address.
+    pub trusted_names: Vec<String>,
+    /// Name servers in place of the system's.
+    pub name_servers: Vec<SocketAddr>,
 }
 
 impl Config {
     /// Takes requests from anyone, within the default limits.
     pub fn new(listen: SocketAddr) -> Self {
-        Self { listen, advertise: None, max_message: 256 * 1024, max_connections: 8192, trusts: Box::new(|_| true) }
+        Self {
+            listen,
+            advertise: None,
+            max_message: 256 * 1024,
+            max_connections: 8192,
+            trusts: Box::new(|_| true),
+            tls_listen: None,
+            tls: TlsFiles::default(),
+            trusted_names: Vec::new(),
+            name_servers: Vec::new(),
+        }
     }
 }
 
@@ -53,6 +71,7 @@ pub(crate) struct Core {
     pub config: Config,
     pub udp: Udp,
     pub links: Links,
+    pub tls: Tls,
     pub resolver: Resolver,
     pub clients: ClientTable,
     pub servers: ServerTable,
@@ -65,11 +84,14 @@ impl Endpoint {
     pub fn bind(mut config: Config) -> io::Result<(Self, mpsc::Receiver<Incoming>)> {
         let (udp, listener) = bind_pair(config.listen)?;
         config.listen = listener.local_addr()?;
+        let secured = config.tls_listen.map(bind_listener).transpose()?;
+        config.tls_listen = secured.as_ref().map(|listener| listener.local_addr()).transpose()?;
         let (requests, incoming) = mpsc::channel(BACKLOG);
         let core = Arc::new(Core {
             udp: Udp::new(udp, config.listen),
             links: Links::default(),
-            resolver: Resolver::new(config.listen, config.advertise.clone()),
+            resolver: Resolver::new(&config),
+            tls: Tls::new(config.tls.clone()),
             clients: ClientTable::default(),
             servers: ServerTable::default(),
             requests,
@@ -77,7 +99,8 @@ impl Endpoint {
             config,
         });
         core.spawn(Udp::serve(core.clone()));
-        core.spawn(serve_tcp(core.clone(), listener));
+        core.spawn(listen(core.clone(), listener, false));
+        secured.into_iter().for_each(|listener| core.spawn(listen(core.clone(), listener, true)));
         core.spawn(ServerTable::expire(core.clone()));
         Ok((Self { _stop: Arc::new(core.stopped.clone().drop_guard()), core }, incoming))
     }
@@ -89,7 +112,19 @@ impl Endpoint {
 
     /// The `host:port` at which this hop can reach the endpoint.
     pub async fn address_towards(&self, hop: &Hop) -> Result<String, Failure> {
-        Ok(self.core.resolver.resolve(hop).await?.sent_by.to_string())
+        Ok(self.way_towards(hop).await?.0)
+    }
+
+    /// The same, with the transport that the hop needs, if any.
+    pub async fn way_towards(&self, hop: &Hop) -> Result<(String, Option<Transport>), Failure> {
+        let peers = Resolver::resolve(&self.core, hop).await?;
+        let peer = &peers[self.core.resolver.pick(&peers, 0).unwrap_or_default()];
+        Ok((peer.sent_by.to_string(), peer.transport))
+    }
+
+    /// Probes the servers of a hop that has several, so that requests avoid those that are down. It never ends.
+    pub async fn watch(&self, hop: &Hop) {
+        Resolver::watch(&self.core, hop).await;
     }
 
     /// Runs one client transaction to its final response. Dropping the future ends the transaction.

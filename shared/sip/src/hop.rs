@@ -15,6 +15,8 @@ pub enum Transport {
     Udp,
     /// TCP.
     Tcp,
+    /// TLS over TCP.
+    Tls,
 }
 
 impl Transport {
@@ -23,7 +25,12 @@ impl Transport {
         match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         }
+    }
+
+    pub(crate) fn default_port(transport: Option<Self>) -> u16 {
+        if transport == Some(Self::Tls) { 5061 } else { 5060 }
     }
 }
 
@@ -35,70 +42,66 @@ pub struct HopError {
     cause: String,
 }
 
-/// A next hop. Cheap to clone.
+/// A next hop, perhaps with others to fail over to. Cheap to clone.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Hop(Arc<Inner>);
+pub struct Hop(Arc<[Element]>);
 
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Inner {
-    host: Result<IpAddr, String>,
-    port: u16,
-    transport: Option<Transport>,
-    route: Option<String>,
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Element {
+    /// The address, or else the name to look up.
+    pub host: Result<IpAddr, String>,
+    pub port: Option<u16>,
+    pub transport: Option<Transport>,
+    pub route: Option<Arc<str>>,
 }
 
 impl Hop {
     /// The element that the URI itself names, such as a Contact.
     pub fn direct(uri: &str) -> Result<Self, HopError> {
-        Self::parse(uri, false)
+        Ok(Self([Element::parse(uri, false)?].into()))
     }
 
-    /// An outbound proxy. Requests carry it in a Route header (RFC 3261 8.1.2).
+    /// An outbound proxy, or several in order of preference, separated by commas. Requests carry it in a Route
+    /// header (RFC 3261 8.1.2).
     pub fn proxy(uri: &str) -> Result<Self, HopError> {
-        Self::parse(uri, true)
+        uri.split(',').map(|uri| Element::parse(uri, true)).collect::<Result<_, _>>().map(Self)
     }
 
+    /// The same element, for a request that has a route set of its own.
+    pub fn without_route(&self) -> Self {
+        Self(self.elements().map(|element| Element { route: None, ..element.clone() }).collect())
+    }
+
+    /// The transport, if the URI names one. Otherwise the size of each request decides (RFC 3261 18.1.1).
+    pub fn transport(&self) -> Option<Transport> {
+        self.0[0].transport
+    }
+
+    pub(crate) fn elements(&self) -> impl Iterator<Item = &Element> {
+        self.0.iter()
+    }
+}
+
+impl Element {
     fn parse(text: &str, is_proxy: bool) -> Result<Self, HopError> {
         let error = |cause: &dyn fmt::Display| HopError { uri: text.to_owned(), cause: cause.to_string() };
         let text = text.trim().trim_start_matches('<').trim_end_matches('>');
         let uri = Uri::parse(Bytes::copy_from_slice(text.as_bytes())).map_err(|cause| error(&cause))?;
         let host = match uri.host() {
             None => return Err(error(&"it does not start with sip:")),
-            Some(_) if uri.scheme().is_secure() => return Err(error(&"TLS is not supported")),
             Some(Host::Ip(address)) => Ok(*address),
             Some(name) => Err(name.to_string()),
         };
-        let transport = match uri.transport().map(<[u8]>::to_ascii_lowercase).as_deref() {
-            None => None,
-            Some(b"udp") => Some(Transport::Udp),
-            Some(b"tcp") => Some(Transport::Tcp),
-            Some(_) => return Err(error(&"its transport is neither udp nor tcp")),
+        let transport = match (uri.scheme().is_secure(), uri.transport().map(<[u8]>::to_ascii_lowercase).as_deref()) {
+            (true, None | Some(b"tcp")) | (_, Some(b"tls")) => Some(Transport::Tls),
+            (true, _) => return Err(error(&"TLS runs over TCP only")),
+            (_, None) => None,
+            (_, Some(b"udp")) => Some(Transport::Udp),
+            (_, Some(b"tcp")) => Some(Transport::Tcp),
+            _ => return Err(error(&"its transport is neither udp, tcp nor tls")),
         };
         let is_loose = uri.params().is_some_and(|parameters| parameters.contains("lr"));
-        let route = is_proxy.then(|| format!("<{text}{}>", if is_loose { "" } else { ";lr" }));
-        Ok(Self(Arc::new(Inner { host, port: uri.port().unwrap_or(5060), transport, route })))
-    }
-
-    /// The same element, for a request that has a route set of its own.
-    pub fn without_route(&self) -> Self {
-        Self(Arc::new(Inner { host: self.0.host.clone(), route: None, ..*self.0 }))
-    }
-
-    /// The transport, if the URI names one. Otherwise the size of each request decides (RFC 3261 18.1.1).
-    pub fn transport(&self) -> Option<Transport> {
-        self.0.transport
-    }
-
-    /// The address, or else the name to look up.
-    pub(crate) fn host(&self) -> Result<IpAddr, &str> {
-        self.0.host.as_ref().copied().map_err(String::as_str)
-    }
-
-    pub(crate) fn port(&self) -> u16 {
-        self.0.port
-    }
-
-    pub(crate) fn route(&self) -> Option<&str> {
-        self.0.route.as_deref()
+        let route = is_proxy.then(|| format!("<{text}{}>", if is_loose { "" } else { ";lr" }).into());
+        Ok(Self { host, port: uri.port(), transport, route })
     }
 }

@@ -1,4 +1,4 @@
-//! SIP (RFC 3261) over UDP and TCP, for the edge and the client: messages, multipart bodies and transactions.
+//! SIP (RFC 3261) over UDP, TCP and TLS, for the edge and the client: messages, multipart bodies and transactions.
 
 mod address;
 mod batch;
@@ -20,6 +20,7 @@ pub use message::{Headers, Request, Response, reason_phrase};
 pub use multipart::Part;
 pub use parse::{Malformed, Message, parse};
 pub use transaction::{Failure, Flight, Incoming, Invitation, Progress, Responder, TIMEOUT};
+pub use transport::TlsFiles;
 
 /// A fresh value for a tag or a Call-ID.
 pub fn token() -> String {

@@ -79,6 +79,16 @@ fn collect(content_type: &str, body: Bytes, depth: usize, parts: &mut Vec<Part>)
     take(&body[start.ok_or(MultipartError::BoundaryNotFound)?..])
 }
 
+/// The parts of the request that a `message/sip` part holds, whatever else is wrong with it. A response has none.
+pub fn unpack_request(message: &Bytes) -> Result<Vec<Part>, MultipartError> {
+    let (start_line, rest) = split_line(message.trim_ascii_start());
+    if start_line.starts_with(b"SIP/") {
+        return Ok(Vec::new());
+    }
+    let (content_type, body) = split_part(rest);
+    unpack(Some(&content_type), &message.slice_ref(body))
+}
+
 fn boundary(content_type: &str) -> Option<&str> {
     let (_, parameters) = content_type.split_once(';')?;
     let at = parameters.to_ascii_lowercase().find("boundary")?;

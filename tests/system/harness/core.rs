@@ -97,7 +97,10 @@ pub struct Core {
 
 impl Core {
     pub fn listen(host: &str, has_tcp: bool) -> Self {
-        let address: SocketAddr = format!("{host}:{}", free_port()).parse().unwrap();
+        Self::listen_at(format!("{host}:{}", free_port()).parse().unwrap(), has_tcp)
+    }
+
+    pub fn listen_at(address: SocketAddr, has_tcp: bool) -> Self {
         let core =
             Self { address, edge: address, udp: Arc::new(UdpSocket::bind(address).unwrap()), log: Arc::default() };
         let (udp, log) = (core.udp.clone(), core.log.clone());

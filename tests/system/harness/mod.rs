@@ -2,7 +2,9 @@
 
 mod core;
 mod http;
+mod idms;
 mod phone;
+mod publish;
 mod stack;
 
 use std::time::{Duration, Instant};
@@ -13,8 +15,10 @@ use tocsin_mcptt::{Bodies, GroupId, Info, Location, McpttId, Position, feature, 
 use tocsin_sip::{Part, Request, Response};
 
 pub use self::core::{Behaviour, Core, Received, Wire};
-pub use self::http::{TOKEN, merged};
+pub use self::http::{TOKEN, holds, merged};
+pub use self::idms::{ISSUER, Idms, base64url, filter};
 pub use self::phone::{Phone, rtp};
+pub use self::publish::{FOREVER, client_of, pidf, publish};
 pub use self::stack::{Running, Stack, free_port, tocsin};
 
 pub const PARTICIPATING: &str = "sip:participating@example.org";
@@ -119,8 +123,11 @@ pub fn location_part(position: Position) -> Part {
     Part::new(location::CONTENT_TYPE, Location::emergency_report(position).to_xml())
 }
 
+/// Parts with encrypted elements are left out.
 pub fn bodies(parts: &[Part]) -> Bodies {
-    Bodies::read(parts.iter().map(|part| (part.content_type.as_str(), part.content.as_ref()))).unwrap()
+    let is_clear =
+        |part: &&Part| tocsin_mcptt::protection::encrypted_elements(&part.content_type, &part.content).is_empty();
+    Bodies::read(parts.iter().filter(is_clear).map(|part| (part.content_type.as_str(), part.content.as_ref()))).unwrap()
 }
 
 /// A request as the core passes it on.

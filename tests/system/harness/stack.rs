@@ -190,7 +190,7 @@ impl Stack {
 impl Drop for Stack {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            for name in self.processes.keys().map(String::as_str).chain(["postgres"]) {
+            for name in self.processes.keys().map(String::as_str).chain(["postgres", "kamailio"]) {
                 eprintln!("--- {name}\n{}", self.log(name));
             }
         }

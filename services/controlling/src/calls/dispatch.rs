@@ -13,7 +13,7 @@ use tocsin_bus::{
     Abandon, BusError, CloseSession, Inactive, InviteUsers, IsRunning, MediaSession, Progressed, Relay, Reserve,
     SendRequests, SipResponse, Ticketed,
 };
-use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
 use tocsin_store::directory::View;
 use tocsin_store::within_deadline;
 use tracing::Instrument;
@@ -53,6 +53,15 @@ pub async fn provide_ports(service: &Controlling, talk: &mut Talk) -> bool {
     true
 }
 
+struct Errand {
+    user: McpttId,
+    /// Whether our participating function has yet to find the user's client, as for a first INVITE.
+    is_unaddressed: bool,
+    /// The identity under which the group is controlled.
+    from: PublicIdentity,
+    ticketed: Ticketed,
+}
+
 /// What is to be sent after one commit.
 #[derive(Default)]
 pub struct Dispatch {
@@ -60,10 +69,9 @@ pub struct Dispatch {
     closed: Option<(Relay, Uuid)>,
     answers: Vec<tocsin_bus::Answer>,
     is_adhoc: bool,
-    /// Each with the user that our participating function is to find, for a first INVITE.
-    new: Vec<(Option<McpttId>, Ticketed)>,
+    new: Vec<Errand>,
     /// To be sent again, unless an edge still runs them.
-    unanswered: Vec<(Option<McpttId>, Ticketed)>,
+    unanswered: Vec<Errand>,
     abandoned: Vec<Uuid>,
 }
 
@@ -116,8 +124,13 @@ impl Dispatch {
                 None => &mut dispatch.new,
             };
             let ticket = serde_json::value::to_raw_value(&Ticket { group: group.id.clone(), request: sent.id })?;
-            let served = (leg.is_ringing() && directory.partner_of(&leg.user).is_none()).then(|| leg.user.clone());
-            list.extend(stored.request(leg, sent).map(|request| (served, Ticketed { ticket, request })));
+            let is_unaddressed = leg.is_ringing() && directory.partner_of(&leg.user).is_none();
+            list.extend(stored.request(leg, sent).map(|request| Errand {
+                user: leg.user.clone(),
+                is_unaddressed,
+                from: stored.own.clone(),
+                ticketed: Ticketed { ticket, request },
+            }));
         }
         Ok(dispatch)
     }
@@ -142,7 +155,7 @@ impl Dispatch {
                 let _ = bus.at(relay.replica).publish(&CloseSession(call)).await;
             }
             let checks = self.unanswered.into_iter().map(async |each| {
-                bus.request(&IsRunning(each.1.request.id), RUNNING_WITHIN).await.is_err().then_some(each)
+                bus.request(&IsRunning(each.ticketed.request.id), RUNNING_WITHIN).await.is_err().then_some(each)
             });
             send(service, self.is_adhoc, join_all(checks).await.into_iter().flatten().collect()).await;
         };
@@ -150,14 +163,23 @@ impl Dispatch {
     }
 }
 
-async fn send(service: &Controlling, is_adhoc: bool, mut requests: Vec<(Option<McpttId>, Ticketed)>) {
+async fn send(service: &Controlling, is_adhoc: bool, mut requests: Vec<Errand>) {
     while !requests.is_empty() {
         let (mut invitations, mut addressed) = (Vec::new(), Vec::new());
-        for (served, request) in requests.drain(..requests.len().min(REQUESTS_PER_EVENT)) {
-            match served {
-                Some(user) => invitations.push((user, request)),
-                None => addressed.push(request),
+        for Errand { user, is_unaddressed, from, mut ticketed } in
+            requests.drain(..requests.len().min(REQUESTS_PER_EVENT))
+        {
+            if is_unaddressed {
+                invitations.push((user, ticketed));
+                continue;
             }
+            let remote = &ticketed.request.dialog.remote.uri;
+            let keys =
+                async { anyhow::Ok(service.directory.view().await?.dialog_protection(&user, remote, &from).await?) };
+            // It must not go out in the clear, and its deadline brings it round again.
+            let Ok(protection) = within_deadline(keys).await else { continue };
+            ticketed.request.protection = protection;
+            addressed.push(ticketed);
         }
         if !invitations.is_empty() {
             let _ = service.bus.publish(&InviteUsers { is_adhoc, invitations }).await;

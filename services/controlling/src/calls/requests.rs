@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{CallFrom, SipRequest, SipResponse, WhoTalks, Within};
-use tocsin_mcptt::{Bodies, CallKind, GroupId, McpttId, Warning, feature};
+use tocsin_mcptt::{Bodies, CallKind, GroupId, McpttId, ResourceList, Warning, feature};
 use tocsin_store::directory::View;
 use uuid::Uuid;
 
@@ -136,7 +136,15 @@ pub async fn within_dialog(
         "INFO" => {
             decide(&|group| dialog::info(group, within, request.headers("Info-Package").next().is_some())).await?
         }
-        _ => return modify(service, directory, &group, request, within).await,
+        _ => {
+            let Ok(leg) = dialog::find(&group, within).map(|index| &group.talk.legs[index]) else {
+                return Ok(SipResponse::new(481));
+            };
+            let own = directory.controller_of(group.definition.as_deref())?;
+            let protection = directory.dialog_protection(&leg.user, &leg.dialog.remote.uri, own).await?;
+            let request = request.clone().decrypted(protection.as_deref());
+            return Ok(modify(service, directory, &group, &request, within).await?.protected(protection));
+        }
     };
     Ok(outcome.map_or_else(SipResponse::from, |()| SipResponse::new(200)))
 }
@@ -203,6 +211,21 @@ fn answer_so_far(directory: &View, group: &Group, key: Uuid) -> Option<SipRespon
     Some(stored.answer(group.talk.leg_that_received(key)?))
 }
 
+/// A listed functional alias stands for its holders. Also gives whether that leaves nobody.
+async fn with_holders(directory: &View, list: Option<ResourceList>) -> Result<(Option<ResourceList>, bool)> {
+    let Some(ResourceList(mut entries)) = list else { return Ok((None, false)) };
+    let aliases = directory.alias_holders(entries.iter().map(|entry| &entry.user)).await?;
+    for (alias, holders) in &aliases {
+        let Some(named) = entries.extract_if(.., |entry| *entry.user == *alias).last() else { continue };
+        entries.extend(ResourceList::of(holders).0.into_iter().map(|mut entry| {
+            entry.removes = named.removes;
+            entry
+        }));
+    }
+    let is_vacant = entries.is_empty() && !aliases.is_empty();
+    Ok((Some(ResourceList(entries)), is_vacant))
+}
+
 /// `originator` is whom a `near:` is measured from.
 async fn read(
     service: &Controlling,
@@ -214,8 +237,10 @@ async fn read(
 ) -> Result<Invite> {
     let location = bodies.location_to_copy().unwrap_or_default();
     let mut info = bodies.info.unwrap_or_default();
-    // None can be activated, so none is passed on.
-    info.functional_alias = None;
+    if directory.partner_of(sender).is_none() {
+        info.functional_alias = directory.if_active(sender, info.functional_alias).await?;
+    }
+    let (list, names_vacant_aliases) = with_holders(directory, bodies.list).await?;
     let request = Request::new(directory, sender.clone(), sip.headers("Accept-Contact"), info, location).await?;
     let criteria = match request.info.criteria {
         Some(_) => Some(requests::check_criteria(service, directory, &request, originator, sip.received_at).await?),
@@ -226,7 +251,8 @@ async fn read(
         key: sip.key,
         within: sip.within.clone().unwrap_or_default(),
         sdp: bodies.sdp,
-        list: bodies.list,
+        list,
+        names_vacant_aliases,
         has_mcptt_tag: feature::accepts_mcptt(sip.headers("Accept-Contact")),
         resource_priority: sip
             .headers("Resource-Priority")

@@ -19,6 +19,9 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         return if is_iwfs_own { Ok(iwf::cancel(group, request)) } else { cancellation::cancel(group, request) };
     }
     // Added after Release 13.
+    if definition.document.disabled {
+        return Err(Warning::GroupDisabled.into());
+    }
     if definition.document.preconfigured_only {
         return Err(Warning::AlertOnPreconfiguredGroup.into());
     }

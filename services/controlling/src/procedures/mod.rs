@@ -3,6 +3,7 @@
 pub mod adhoc_alert;
 pub mod adhoc_cancellation;
 pub mod adhoc_members;
+pub mod affiliation;
 pub mod alert;
 mod authorisation;
 pub mod calls;

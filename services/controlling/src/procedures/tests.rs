@@ -49,6 +49,8 @@ fn crew(in_emergency: bool) -> Group {
         emergency_by: None,
         is_in_use: true,
         has_ports: true,
+        deaffiliations: Default::default(),
+        with_other_clients: Vec::new(),
         radio_users: Arc::default(),
     };
     group.alerts =

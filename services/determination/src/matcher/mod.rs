@@ -69,6 +69,15 @@ pub struct Matcher {
     changed: HashSet<GroupId>,
 }
 
+/// The group or the functional alias that a term names.
+pub fn roster_of(term: &Term) -> Option<GroupId> {
+    match term {
+        Term::Member(group) | Term::Affiliated(group) => Some(group.clone()),
+        Term::Alias(alias) => Some(alias.clone().into()),
+        _ => None,
+    }
+}
+
 fn region(bounds: &Bounds, group: &GroupId) -> GeomWithData<Rectangle<Point>, GroupId> {
     GeomWithData::new(Rectangle::from_aabb(*bounds), group.clone())
 }
@@ -184,6 +193,16 @@ impl Matcher {
                 altered.push(key);
             }
         }
+        self.recheck_everywhere(&altered);
+    }
+
+    pub fn set_bound(&mut self, users: &[McpttId], is_bound: bool) {
+        let mut altered: Vec<UserKey> = users.iter().map(|user| self.world.key(user)).collect();
+        altered.retain(|key| std::mem::replace(&mut self.world.users[*key as usize].is_bound, is_bound) != is_bound);
+        self.recheck_everywhere(&altered);
+    }
+
+    fn recheck_everywhere(&mut self, altered: &[UserKey]) {
         for (group, watch) in &mut self.watches {
             if altered.iter().filter(|key| watch.recheck(&self.world, **key, self.margin)).count() > 0 {
                 self.changed.insert(group.clone());
@@ -197,7 +216,7 @@ impl Matcher {
         let roster = Roster { members, affiliated };
         if self.world.groups.get(id) != Some(&roster) {
             self.world.groups.insert(id.clone(), roster);
-            self.evaluate_where(|term| matches!(term, Term::Member(named) | Term::Affiliated(named) if named == id));
+            self.evaluate_where(|term| roster_of(term).as_ref() == Some(id));
         }
     }
 
@@ -280,7 +299,7 @@ impl Watch {
     fn recheck(&mut self, world: &World, key: UserKey, margin: f64) -> bool {
         let (was_member, anchor) = (self.members.contains(&key), self.anchor.map(|fix| fix.position));
         let margin = if was_member { margin } else { 0.0 };
-        let matches = world.user(key).traits.is_reachable
+        let matches = (world.user(key).traits.is_reachable || world.user(key).is_bound)
             && self.originator != Some(key)
             && self.criteria.alternatives().any(|mut terms| terms.all(|term| world.holds(term, key, anchor, margin)));
         self.flipped.extend((matches != was_member).then_some(key));

@@ -26,6 +26,8 @@ pub struct Traits {
 pub struct User {
     pub id: McpttId,
     pub traits: Traits,
+    /// Whether an access token has bound a client, which makes them reachable whatever the directory says.
+    pub is_bound: bool,
     pub fix: Option<Fix>,
 }
 
@@ -42,6 +44,7 @@ pub struct World {
     positions: RTree<GeomWithData<Point, UserKey>>,
     by_role: HashMap<Box<str>, HashSet<UserKey>>,
     by_organization: HashMap<Box<str>, HashSet<UserKey>>,
+    /// Also functional aliases, whose members are their holders.
     pub groups: HashMap<GroupId, Roster>,
     pub areas: HashMap<String, Shape>,
 }
@@ -53,7 +56,7 @@ impl World {
             return *key;
         }
         self.keys.insert(id.clone(), self.users.len() as UserKey);
-        self.users.push(User { id: id.clone(), traits: Traits::default(), fix: None });
+        self.users.push(User { id: id.clone(), traits: Traits::default(), is_bound: false, fix: None });
         self.users.len() as UserKey - 1
     }
 
@@ -84,6 +87,7 @@ impl World {
         let users = match term {
             Term::Member(group) => self.groups.get(group).map(|roster| &roster.members),
             Term::Affiliated(group) => self.groups.get(group).map(|roster| &roster.affiliated),
+            Term::Alias(alias) => self.groups.get(&alias.clone().into()).map(|roster| &roster.members),
             Term::Role(name) => self.by_role.get(name.as_str()),
             Term::Organization(name) => self.by_organization.get(name.as_str()),
             _ => return None,

@@ -29,7 +29,16 @@ pub struct Options {
     /// The domain of bare names and of the server [default: the user's, else example.org]
     #[arg(long, global = true, env = "TOCSIN_CLIENT_DOMAIN")]
     domain: Option<String>,
-    /// The edge of a lab, which must trust this host
+    /// The password for a SIP core's challenges
+    #[arg(long, global = true, env = "TOCSIN_CLIENT_PASSWORD", hide_env_values = true)]
+    password: Option<String>,
+    /// An access token, unless the directory binds the user
+    #[arg(long, global = true, env = "TOCSIN_CLIENT_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// The groups to affiliate to, separated by commas [default: as the directory says]
+    #[arg(long, global = true, value_name = "GROUPS", value_delimiter = ',')]
+    affiliate: Option<Vec<String>>,
+    /// A SIP core, or the edge of a lab, which must trust this host
     #[arg(
         long,
         global = true,
@@ -126,6 +135,8 @@ impl Options {
         });
         config.answers_calls = matches!(self.action, Action::Listen);
         config.octet_aligned = !self.bandwidth_efficient;
+        config.password = self.password.as_deref().map(Into::into);
+        config.access_token = self.token.as_deref().map(|token| token.trim().into());
         Ok(config)
     }
 }
@@ -134,6 +145,9 @@ pub async fn run(options: Options) -> Result<()> {
     let mut recorder = Recorder::create(options.record.as_deref())?;
     let connecting = timeout(PATIENCE, Client::connect(options.config()?));
     let (client, mut events) = connecting.await.map_err(|_| anyhow!("{} does not answer", options.server))??;
+    if let Some(names) = &options.affiliate {
+        client.affiliate(&names.iter().map(|name| options.identity(name)).collect::<Result<Vec<_>>>()?).await?;
+    }
     let terminated = termination()?;
     let recording = async {
         loop {

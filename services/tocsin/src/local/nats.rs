@@ -15,10 +15,15 @@ pub struct Nats {
 impl Nats {
     /// Starts one on the given port or a free one, with its log in `folder`.
     pub fn start(folder: &Path, port: Option<u16>) -> Result<Self> {
+        Self::start_with(folder, port, &[])
+    }
+
+    /// The same, with further arguments for the server.
+    pub fn start_with(folder: &Path, port: Option<u16>, arguments: &[&str]) -> Result<Self> {
         let program = programs::nats()?;
         let (mut command, port) =
             (program.environment(Server::command(&program.path)), port.map_or_else(free_port, Ok)?);
-        command.args(["--addr", "127.0.0.1", "--port", &port.to_string()]);
+        command.args(["--addr", "127.0.0.1", "--port", &port.to_string()]).args(arguments);
         let is_ready = |_| TcpStream::connect(("127.0.0.1", port)).is_ok();
         Ok(Self {
             port,

@@ -36,8 +36,8 @@ impl Session {
         };
         set_megc(Megc::Requested);
         let request = self.new_request("INVITE");
-        let sequence = request.headers.cseq().map_or(1, |(sequence, _)| sequence);
         let response = self.invite(request, &media, parts).await.inspect_err(|_| set_megc(Megc::Capable))?;
+        let sequence = response.headers.cseq().map_or(1, |(sequence, _)| sequence);
 
         let (dialog, Bodies { info, sdp, .. }) =
             (Dialog::answered(&response), bodies(response.parts()).unwrap_or_default());
@@ -69,10 +69,18 @@ impl Session {
     ) -> Result<Response, Error> {
         parts.insert(0, self.sdp(media, None).map_err(Error::Media)?);
         let request = request.with_header("Contact", self.contact_header()).with_parts(&parts);
-        let mut invitation = self.endpoint.invite(request, &self.hop, Some(&self.hop)).await;
+        let mut response = self.ring(request.clone()).await?;
+        if let Some(again) = self.with_credentials(request, &response) {
+            response = self.ring(again).await?;
+        }
+        if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
+    }
+
+    async fn ring(&self, invite: Request) -> Result<Response, Error> {
+        let mut invitation = self.endpoint.invite(invite, &self.hop, Some(&self.hop)).await;
         let response = invitation.final_response().await.map_err(Error::Unreachable)?;
         invitation.linger();
-        if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
+        Ok(response)
     }
 
     pub(crate) fn contact_header(&self) -> String {

@@ -67,6 +67,20 @@ impl Element {
         self.children.iter().find(|child| child.name == name)
     }
 
+    /// Every child of this name, in whichever namespace.
+    pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
+        self.children.iter().filter(move |child| child.name == name)
+    }
+
+    /// Every element of this name at any depth below, in document order.
+    pub fn descendants(&self, name: &str) -> Vec<&Element> {
+        let found = self
+            .children
+            .iter()
+            .flat_map(|child| (child.name == name).then_some(child).into_iter().chain(child.descendants(name)));
+        found.collect()
+    }
+
     /// The element at the end of a path of children.
     pub fn at(&self, path: &[&str]) -> Option<&Element> {
         path.iter().try_fold(self, |element, name| element.child(name))

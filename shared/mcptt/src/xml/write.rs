@@ -14,6 +14,13 @@ impl Element {
         out
     }
 
+    /// What stands between its tags.
+    pub fn content(&self) -> String {
+        let mut out = escape(&self.text).into_owned();
+        self.children.iter().for_each(|child| child.write(&self.namespace, &mut out));
+        out
+    }
+
     fn write(&self, inherited: &str, out: &mut String) {
         out.extend(["<", &self.name]);
         if self.namespace != inherited {

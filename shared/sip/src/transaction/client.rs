@@ -5,7 +5,6 @@
 //! stays until its flight is dropped, because each repeat needs an ACK.
 
 use std::collections::{HashMap, VecDeque};
-use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,7 +22,7 @@ use crate::endpoint::Core;
 use crate::hop::{Hop, Transport};
 use crate::message::{Request, Response};
 use crate::parse::{Message, parse};
-use crate::transport::{Chunk, Links, Peer};
+use crate::transport::{Chunk, Links, Peer, Peers, Resolver};
 
 /// Without a named transport, a larger request goes over TCP (RFC 3261 18.1.1).
 const MAX_UDP_REQUEST: usize = 1300;
@@ -55,14 +54,17 @@ pub enum Progress {
 pub(crate) enum Script {
     One(Request, Hop),
     /// An ACK or a CANCEL, on the branch and the transport of its INVITE.
-    Beside(Request, Hop, Branch),
+    Beside(Request, Branch),
+    /// An OPTIONS to one server.
+    Probe(Request),
     Many(Batch),
 }
 
 #[derive(Clone)]
 pub(crate) struct Branch {
     flight: u64,
-    transport: Transport,
+    /// The server that the INVITE went to, with the transport that it took.
+    peer: Option<Peer>,
     /// Passes the response to a CANCEL on, which comes to the INVITE's flight.
     is_answered: Arc<AtomicBool>,
 }
@@ -70,21 +72,14 @@ pub(crate) struct Branch {
 impl Script {
     fn len(&self) -> usize {
         match self {
-            Self::One(..) | Self::Beside(..) => 1,
+            Self::One(..) | Self::Beside(..) | Self::Probe(_) => 1,
             Self::Many(batch) => batch.targets.len(),
-        }
-    }
-
-    fn hop(&self, index: usize) -> &Hop {
-        match self {
-            Self::One(_, hop) | Self::Beside(_, hop, _) => hop,
-            Self::Many(batch) => &batch.targets[index].hop,
         }
     }
 
     pub fn method(&self) -> &str {
         match self {
-            Self::One(request, _) | Self::Beside(request, ..) => &request.method,
+            Self::One(request, _) | Self::Beside(request, ..) | Self::Probe(request) => &request.method,
             Self::Many(_) => "MESSAGE",
         }
     }
@@ -124,7 +119,10 @@ impl Control {
 }
 
 struct Transaction {
-    peer: Peer,
+    peers: Peers,
+    /// The index of the one in use, and the bit set of those that have been tried.
+    current: usize,
+    tried: u16,
     transport: Transport,
     /// When the request is next retransmitted over UDP, and the wait that led up to that.
     timer_e: Instant,
@@ -132,6 +130,12 @@ struct Transaction {
     silenced: bool,
     /// Whether an INVITE has had any response, which stops all its timers.
     is_answered: bool,
+}
+
+impl Transaction {
+    fn peer(&self) -> &Peer {
+        &self.peers[self.current]
+    }
 }
 
 /// Client transactions that were started together. Their timers run while [`next`](Self::next) is awaited.
@@ -155,24 +159,44 @@ pub struct Flight {
 
 impl Flight {
     pub(crate) async fn start(core: Arc<Core>, script: Script, until: Instant) -> Self {
-        let mut peers: HashMap<&Hop, Result<Peer, Failure>> = HashMap::new();
+        let mut peers = Vec::with_capacity(script.len());
+        match &script {
+            Script::One(_, hop) => peers.push(Resolver::resolve(&core, hop).await),
+            Script::Beside(_, Branch { peer: Some(peer), .. }) => peers.push(Ok([peer.clone()].into())),
+            Script::Beside(..) | Script::Probe(_) => peers.push(Err(Failure::Timeout)),
+            Script::Many(batch) => {
+                let mut known: HashMap<&Hop, Result<Peers, Failure>> = HashMap::new();
+                for hop in batch.targets.iter().map(|target| &target.hop) {
+                    peers.push(match known.get(hop) {
+                        Some(found) => found.clone(),
+                        None => known.entry(hop).or_insert(Resolver::resolve(&core, hop).await).clone(),
+                    });
+                }
+            }
+        }
+        Self::launch(core, script, peers, until)
+    }
+
+    pub(crate) fn probe(core: Arc<Core>, request: Request, peer: &Peer) -> Self {
+        let peers = vec![Ok([Peer { route: None, ..peer.clone() }].into())];
+        Self::launch(core, Script::Probe(request), peers, Instant::now() + TIMEOUT)
+    }
+
+    fn launch(core: Arc<Core>, script: Script, peers: Vec<Result<Peers, Failure>>, until: Instant) -> Self {
         let (mut transactions, mut failed) = (Vec::with_capacity(script.len()), VecDeque::new());
         let timer_e = Instant::now() + T1;
-        for index in 0..script.len() {
-            let hop = script.hop(index);
-            let peer = match peers.get(hop) {
-                Some(peer) => peer.clone(),
-                None => peers.entry(hop).or_insert(core.resolver.resolve(hop).await).clone(),
-            };
-            let transport = hop.transport().unwrap_or(Transport::Udp);
-            let peer = peer.map_err(|failure| failed.push_back((index, failure))).ok();
-            transactions.push(peer.map(|peer| Transaction {
-                peer,
-                transport,
-                timer_e,
-                interval: T1,
-                silenced: false,
-                is_answered: false,
+        for (index, peers) in peers.into_iter().enumerate() {
+            transactions.push(peers.map_err(|failure| failed.push_back((index, failure))).ok().map(|peers| {
+                Transaction {
+                    current: core.resolver.pick(&peers, 0).unwrap_or_default(),
+                    tried: 0,
+                    peers,
+                    transport: Transport::Udp,
+                    timer_e,
+                    interval: T1,
+                    silenced: false,
+                    is_answered: false,
+                }
             }));
         }
         let (sender, signals) = mpsc::unbounded_channel();
@@ -190,14 +214,14 @@ impl Flight {
             response: None,
             is_cancel_answered: Arc::default(),
         };
-        flight.transmit_all();
+        flight.transmit(0..flight.transactions.len());
         flight
     }
 
     pub(crate) fn branch(&self) -> Branch {
-        let transport =
-            self.transactions.first().and_then(Option::as_ref).map_or(Transport::Udp, |first| first.transport);
-        Branch { flight: self.id, transport, is_answered: self.is_cancel_answered.clone() }
+        let first = self.transactions.first().and_then(Option::as_ref);
+        let peer = first.map(|first| Peer { transport: Some(first.transport), ..first.peer().clone() });
+        Branch { flight: self.id, peer, is_answered: self.is_cancel_answered.clone() }
     }
 
     /// Moves the instant after which nothing is transmitted. Responses are still taken after it.
@@ -254,23 +278,40 @@ impl Flight {
             transaction.interval = T2;
             return Some(Progress::Provisional(status));
         }
+        if status == 503 && self.fail_over(index) {
+            self.transmit([index]);
+            return None;
+        }
         self.transactions[index] = None;
         self.open -= 1;
         Some(Progress::Final(status))
     }
 
     fn on_undelivered(&mut self, indices: Vec<usize>, failure: &Failure) {
+        let mut moved = Vec::new();
         for index in indices {
+            let Some(transaction) = &mut self.transactions[index] else { continue };
+            let may_go_on = !transaction.silenced && self.control.may_transmit();
             // A request that took TCP only for its size still reaches a peer without TCP (RFC 3261 18.1.1).
-            let may_use_udp = self.script.hop(index).transport().is_none() && self.control.may_transmit();
-            match &mut self.transactions[index] {
-                Some(transaction) if may_use_udp && !transaction.silenced => {
-                    transaction.transport = Transport::Udp;
-                    self.transmit_datagram(index);
-                }
-                _ => self.fail(index, failure.clone()),
+            if may_go_on && transaction.peer().transport.is_none() {
+                transaction.transport = Transport::Udp;
+                self.transmit_datagram(index);
+                continue;
             }
+            if may_go_on && transaction.peers.len() > 1 {
+                self.core.resolver.mark(transaction.peer().address, false);
+            }
+            if self.fail_over(index) { moved.push(index) } else { self.fail(index, failure.clone()) }
         }
+        self.transmit(moved);
+    }
+
+    /// Turns to the next server of the hop, if there is one (RFC 3263 4.3).
+    fn fail_over(&mut self, index: usize) -> bool {
+        let Some(transaction) = self.transactions[index].as_mut().filter(|it| !it.silenced) else { return false };
+        transaction.tried |= 1 << transaction.current;
+        let next = self.core.resolver.pick(&transaction.peers, transaction.tried);
+        next.filter(|_| self.control.may_transmit()).inspect(|next| transaction.current = *next).is_some()
     }
 
     fn on_timer(&mut self) {
@@ -313,52 +354,48 @@ impl Flight {
         }
     }
 
-    /// The first transmission. Consecutive requests for one connection are written together.
-    fn transmit_all(&mut self) {
-        let mut run: Option<(SocketAddr, Vec<u8>, Vec<usize>)> = None;
-        for index in 0..self.transactions.len() {
-            let Some(address) = self.transactions[index].as_ref().map(|transaction| transaction.peer.address) else {
-                continue;
-            };
-            if self.choose_transport(index, address) == Transport::Udp {
+    /// The first transmission to a server. Consecutive requests for one connection are written together.
+    fn transmit(&mut self, indices: impl IntoIterator<Item = usize>) {
+        let mut run: Option<(Peer, Vec<u8>, Vec<usize>)> = None;
+        for index in indices {
+            if self.choose_transport(index) == Some(Transport::Udp) {
                 if self.control.may_transmit() {
                     self.transmit_datagram(index);
                 }
                 continue;
             }
-            if let Some(full) = run.take_if(|(other, bytes, _)| *other != address || bytes.len() >= CHUNK_BYTES) {
+            let Some(peer) = self.transactions[index].as_ref().map(Transaction::peer) else { continue };
+            let is_apart = |other: &Peer| other.address != peer.address || other.name != peer.name;
+            if let Some(full) = run.take_if(|(other, bytes, _)| is_apart(other) || bytes.len() >= CHUNK_BYTES) {
                 self.queue(full);
             }
             let room = ((self.transactions.len() - index) * 2048).min(CHUNK_BYTES + 2048);
-            let (_, bytes, indices) = run.get_or_insert_with(|| (address, Vec::with_capacity(room), Vec::new()));
+            let (_, bytes, indices) = run.get_or_insert_with(|| (peer.clone(), Vec::with_capacity(room), Vec::new()));
             self.write(index, bytes);
             indices.push(index);
         }
         run.into_iter().for_each(|last| self.queue(last));
     }
 
-    fn choose_transport(&mut self, index: usize, address: SocketAddr) -> Transport {
-        let transport = match (&self.script, self.script.hop(index).transport()) {
-            (_, Some(named)) => return named,
-            (Script::Beside(.., branch), _) => branch.transport,
-            _ => {
-                let mut datagram = Vec::with_capacity(2048);
-                self.write(index, &mut datagram);
-                let fits = datagram.len() <= MAX_UDP_REQUEST || self.core.links.recently_refused(address);
-                if fits { Transport::Udp } else { Transport::Tcp }
-            }
-        };
-        self.transactions[index].iter_mut().for_each(|transaction| transaction.transport = transport);
-        transport
+    fn choose_transport(&mut self, index: usize) -> Option<Transport> {
+        let peer = self.transactions[index].as_ref()?.peer();
+        let transport = peer.transport.unwrap_or_else(|| {
+            let mut datagram = Vec::with_capacity(2048);
+            self.write(index, &mut datagram);
+            let fits = datagram.len() <= MAX_UDP_REQUEST || self.core.links.recently_refused(peer.address);
+            if fits { Transport::Udp } else { Transport::Tcp }
+        });
+        self.transactions[index].as_mut()?.transport = transport;
+        Some(transport)
     }
 
-    fn queue(&self, (address, bytes, indices): (SocketAddr, Vec<u8>, Vec<usize>)) {
+    fn queue(&self, (peer, bytes, indices): (Peer, Vec<u8>, Vec<usize>)) {
         let manifest = Some(Manifest { control: self.control.clone(), indices });
-        Links::to(&self.core, address).send(Chunk { bytes: bytes.into(), manifest });
+        Links::to(&self.core, peer.address, peer.name).send(Chunk { bytes: bytes.into(), manifest });
     }
 
     fn transmit_datagram(&mut self, index: usize) {
-        let Some(Transaction { peer: Peer { address, .. }, .. }) = self.transactions[index] else { return };
+        let Some(address) = self.transactions[index].as_ref().map(|it| it.peer().address) else { return };
         let mut datagram = Vec::with_capacity(2048);
         self.write(index, &mut datagram);
         if let Err(error) = self.core.udp.send(&datagram, address) {
@@ -367,17 +404,21 @@ impl Flight {
     }
 
     fn write(&self, index: usize, out: &mut Vec<u8>) {
-        let Some(Transaction { peer, transport, .. }) = &self.transactions[index] else { return };
+        let Some((peer, transport)) = self.transactions[index].as_ref().map(|it| (it.peer(), it.transport)) else {
+            return;
+        };
         let flight = if let Script::Beside(.., branch) = &self.script { branch.flight } else { self.id };
         let token = self.core.clients.token(flight, index);
         let mut stamp = String::with_capacity(192);
         stamp.extend(["Via: SIP/2.0/", transport.name(), " ", &peer.sent_by, ";branch=", MAGIC_COOKIE, &token]);
         stamp.push_str(";rport\r\n");
-        if let Some(route) = self.script.hop(index).route() {
+        if let Some(route) = &peer.route {
             stamp.extend(["Route: ", route, "\r\n"]);
         }
         match &self.script {
-            Script::One(request, _) | Script::Beside(request, ..) => request.write(&stamp, out),
+            Script::One(request, _) | Script::Beside(request, ..) | Script::Probe(request) => {
+                request.write(&stamp, out)
+            }
             Script::Many(batch) => batch.write(index, &stamp, &token, out),
         }
     }

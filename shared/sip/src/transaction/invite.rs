@@ -131,7 +131,7 @@ impl Invitation {
         headers.push("CSeq", format!("{} {method}", self.request.headers.cseq().unwrap_or_default().0));
         let request =
             Request { method: method.to_owned(), uri: self.request.uri.clone(), headers, body: bytes::Bytes::new() };
-        self.send(Script::Beside(request, self.hop.clone(), self.flight.branch()));
+        self.send(Script::Beside(request, self.flight.branch()));
     }
 
     fn send(&self, script: Script) {

@@ -69,12 +69,19 @@ impl ServerTable {
     /// Passes a new request to the application, and absorbs a retransmitted one.
     pub fn admit(core: &Arc<Core>, request: Request, origin: &Origin) {
         let Some(path) = ReturnPath::new(&request.headers, origin) else { return };
-        let is_trusted = (core.config.trusts)(origin.address().ip());
+        let is_trusted = (core.config.trusts)(origin.address().ip()) || !origin.certified().is_empty();
         let (call_id, (sequence, method)) =
             (request.headers.get("Call-ID").unwrap_or_default(), request.headers.cseq().unwrap_or_default());
         if method == "ACK" {
             if is_trusted && core.servers.acknowledge(call_id, sequence) != Some(false) {
-                let responder = Responder { core: core.clone(), key: "".into(), path, invite: None, answered: true };
+                let responder = Responder {
+                    core: core.clone(),
+                    key: "".into(),
+                    path,
+                    invite: None,
+                    record_route: Vec::new(),
+                    answered: true,
+                };
                 let _ = core.requests.try_send(Incoming { request, responder });
             }
             return;
@@ -94,11 +101,10 @@ impl ServerTable {
         if let Some(response) = known {
             return response.into_iter().for_each(|response| path.send(core, response));
         }
-        let invite = (method == "INVITE").then(|| Invite {
-            id: (call_id.to_owned(), sequence),
-            record_route: request.headers.all("Record-Route").map(str::to_owned).collect(),
-        });
-        let responder = Responder { core: core.clone(), key, path, invite, answered: false };
+        let invite = (method == "INVITE").then(|| (call_id.to_owned(), sequence));
+        let routes = request.headers.all("Record-Route").filter(|_| matches!(method, "INVITE" | "SUBSCRIBE"));
+        let record_route = routes.map(str::to_owned).collect();
+        let responder = Responder { core: core.clone(), key, path, invite, record_route, answered: false };
         if let Err(refused) = core.requests.try_send(Incoming { request, responder }) {
             refused.into_inner().responder.respond(&Response::new(503).with_header("Retry-After", "1"));
         }
@@ -162,8 +168,8 @@ impl ReturnPath {
             Origin::Udp(_) => drop(core.udp.send(&response, self.address)),
             Origin::Tcp(link) => {
                 // A peer that has hung up may or may not still be reading, so it is also called back.
-                if !link.is_open() && (core.config.trusts)(self.address.ip()) {
-                    Links::to(core, self.address).send_bytes(response.clone());
+                if !link.is_open() && !link.is_tls() && (core.config.trusts)(self.address.ip()) {
+                    Links::to(core, self.address, None).send_bytes(response.clone());
                 }
                 link.send_bytes(response);
             }
@@ -186,13 +192,11 @@ pub struct Responder {
     core: Arc<Core>,
     key: Key,
     path: ReturnPath,
-    invite: Option<Invite>,
-    answered: bool,
-}
-
-struct Invite {
-    id: (String, u32),
+    /// An INVITE's Call-ID and CSeq.
+    invite: Option<(String, u32)>,
+    /// Of a request that can make a dialog.
     record_route: Vec<String>,
+    answered: bool,
 }
 
 impl Responder {
@@ -203,12 +207,24 @@ impl Responder {
 
     /// What the request came over.
     pub fn transport(&self) -> Transport {
-        if matches!(self.path.origin, Origin::Udp(_)) { Transport::Udp } else { Transport::Tcp }
+        match &self.path.origin {
+            Origin::Udp(_) => Transport::Udp,
+            Origin::Tcp(link) if link.is_tls() => Transport::Tls,
+            Origin::Tcp(_) => Transport::Tcp,
+        }
+    }
+
+    /// Those of the trusted names that the sender's certificate has.
+    pub fn certified(&self) -> &[String] {
+        self.path.origin.certified()
     }
 
     /// The `host:port` at which the sender can reach this endpoint.
     pub fn local_address(&self) -> String {
-        self.core.resolver.sent_by(self.source()).unwrap_or_else(|| self.core.config.listen.to_string())
+        self.core
+            .resolver
+            .sent_by(self.source(), Some(self.transport()))
+            .unwrap_or_else(|| self.core.config.listen.to_string())
     }
 
     /// Chooses the To tag of the responses, unless the request had one.
@@ -234,11 +250,11 @@ impl Responder {
 
     /// A response that makes a dialog also copies Record-Route (RFC 3261 12.1.1).
     fn write(&self, response: &Response) -> Bytes {
-        let Some(invite) = self.invite.as_ref().filter(|_| (101..300).contains(&response.status)) else {
+        if self.record_route.is_empty() || !(101..300).contains(&response.status) {
             return response.write(&self.path.copied);
-        };
+        }
         let mut copied = self.path.copied.clone();
-        invite.record_route.iter().for_each(|route| copied.push("Record-Route", route));
+        self.record_route.iter().for_each(|route| copied.push("Record-Route", route));
         response.write(&copied)
     }
 
@@ -252,7 +268,7 @@ impl Responder {
         } else {
             table.transactions.remove(&self.key);
         }
-        if let Some(Invite { id, .. }) = self.invite.take() {
+        if let Some(id) = self.invite.take() {
             let (stop, acknowledged) = oneshot::channel();
             table.unacknowledged.insert(id.clone(), (stop, response.is_success()));
             // A 2xx is repeated over any transport, because a later hop may lose it (RFC 3261 13.3.1.4).

@@ -1,8 +1,11 @@
-//! UDP and TCP (RFC 3261 section 18).
+//! UDP, TCP and TLS (RFC 3261 section 18).
 
+mod connections;
+mod dns;
 mod framing;
 mod resolve;
 mod tcp;
+mod tls;
 mod udp;
 
 use std::io;
@@ -11,8 +14,11 @@ use std::net::SocketAddr;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
-pub(crate) use resolve::{Peer, Resolver};
-pub(crate) use tcp::{Chunk, Link, Links, serve_tcp};
+pub(crate) use connections::listen;
+pub(crate) use resolve::{Peer, Peers, Resolver};
+pub(crate) use tcp::{Chunk, Link, Links};
+pub(crate) use tls::Tls;
+pub use tls::TlsFiles;
 pub(crate) use udp::Udp;
 
 /// Room for the answers to a large fan-out, which all come at once. The kernel may grant less.
@@ -32,6 +38,14 @@ impl Origin {
             Self::Tcp(link) => link.peer(),
         }
     }
+
+    /// The trusted names that the sender's certificate has.
+    pub fn certified(&self) -> &[String] {
+        match self {
+            Self::Udp(_) => &[],
+            Self::Tcp(link) => link.certified(),
+        }
+    }
 }
 
 /// An IPv4 peer of a dual-stack socket, as plain IPv4.
@@ -44,9 +58,7 @@ fn canonical(mut address: SocketAddr) -> SocketAddr {
 pub(crate) fn bind_pair(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
     let mut tries = if address.port() == 0 { 20 } else { 1 };
     loop {
-        let listener = bind(address, Type::STREAM)?;
-        listener.listen(1024)?;
-        let listener = TcpListener::from_std(listener.into())?;
+        let listener = bind_listener(address)?;
         tries -= 1;
         match bind(listener.local_addr()?, Type::DGRAM) {
             Ok(udp) => return Ok((UdpSocket::from_std(udp.into())?, listener)),
@@ -54,6 +66,12 @@ pub(crate) fn bind_pair(address: SocketAddr) -> io::Result<(UdpSocket, TcpListen
             Err(_) => {}
         }
     }
+}
+
+pub(crate) fn bind_listener(address: SocketAddr) -> io::Result<TcpListener> {
+    let listener = bind(address, Type::STREAM)?;
+    listener.listen(1024)?;
+    TcpListener::from_std(listener.into())
 }
 
 fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {

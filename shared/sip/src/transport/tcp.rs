@@ -1,38 +1,38 @@
-//! TCP connections. Each has its own queue and tasks, so a stalled peer holds up nobody else.
+//! TCP and TLS connections. Each has its own queue and tasks, so a stalled peer holds up nobody else.
 
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::{Semaphore, mpsc};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::TlsStream;
+use tokio_util::either::Either;
 
+use super::Origin;
+use super::connections::connect;
 use super::framing::{Frame, Framer};
-use super::{Origin, canonical};
 use crate::endpoint::Core;
 use crate::transaction::{Failure, Manifest};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A peer that takes no bytes for this long is cut off.
-const STALL_TIMEOUT: Duration = Duration::from_secs(10);
+pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// A message must be complete this long after its first byte.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
-/// An untrusted peer has this long to collect its 403.
-const UNTRUSTED_LIFETIME: Duration = Duration::from_secs(2);
-const MAX_UNTRUSTED: usize = 64;
 /// After a failed attempt to connect, large requests go straight to UDP for this long.
 const NO_TCP_MEMORY: Duration = Duration::from_secs(30);
 const MAX_QUEUED_BYTES: usize = 32 << 20;
 const COALESCE_BYTES: usize = 64 << 10;
+
+pub(super) type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 /// Whole messages that wait to be written.
 pub(crate) struct Chunk {
@@ -58,14 +58,40 @@ pub(crate) struct Link {
 
 struct LinkState {
     peer: SocketAddr,
+    is_tls: bool,
+    name: Option<Arc<str>>,
+    certified: OnceLock<Vec<String>>,
     queued_bytes: AtomicUsize,
     hung_up: AtomicBool,
 }
 
+impl LinkState {
+    fn destination(&self) -> Destination {
+        (self.peer, self.name.clone())
+    }
+}
+
 impl Link {
-    fn new(peer: SocketAddr) -> (Self, mpsc::UnboundedReceiver<Chunk>) {
-        let (queue, chunks) = mpsc::unbounded_channel();
-        (Self { queue, state: Arc::new(LinkState { peer, queued_bytes: 0.into(), hung_up: false.into() }) }, chunks)
+    pub(super) fn new(peer: SocketAddr, is_tls: bool) -> (Self, mpsc::UnboundedReceiver<Chunk>) {
+        Self::named(peer, is_tls, None)
+    }
+
+    fn named(peer: SocketAddr, is_tls: bool, name: Option<Arc<str>>) -> (Self, mpsc::UnboundedReceiver<Chunk>) {
+        let ((queue, chunks), (certified, queued_bytes, hung_up)) = (mpsc::unbounded_channel(), Default::default());
+        (Self { queue, state: Arc::new(LinkState { peer, is_tls, name, certified, queued_bytes, hung_up }) }, chunks)
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.state.is_tls
+    }
+
+    /// The trusted names that the peer's certificate has.
+    pub fn certified(&self) -> &[String] {
+        self.state.certified.get().map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn certify(&self, names: Vec<String>) {
+        let _ = self.state.certified.set(names);
     }
 
     pub fn peer(&self) -> SocketAddr {
@@ -91,23 +117,26 @@ impl Link {
     }
 }
 
-/// The connections, by the address of their far end.
+/// The far end of a connection, with the name that its certificate was checked for.
+type Destination = (SocketAddr, Option<Arc<str>>);
+
+/// The connections that requests can be sent over.
 #[derive(Default)]
 pub(crate) struct Links {
-    open: Mutex<HashMap<SocketAddr, Link>>,
+    open: Mutex<HashMap<Destination, Link>>,
     no_tcp: Mutex<HashMap<SocketAddr, Instant>>,
 }
 
 impl Links {
-    /// The connection to a peer. A new one can be written to at once, and connects in the background.
-    pub fn to(core: &Arc<Core>, peer: SocketAddr) -> Link {
+    /// The connection to a peer; with a name, over TLS. A new one can be written to at once.
+    pub fn to(core: &Arc<Core>, peer: SocketAddr, name: Option<Arc<str>>) -> Link {
         let mut open = core.links.open.lock();
-        if let Some(link) = open.get(&peer).filter(|link| link.is_open()) {
+        if let Some(link) = open.get(&(peer, name.clone())).filter(|link| link.is_open()) {
             return link.clone();
         }
-        let (link, chunks) = Link::new(peer);
-        open.insert(peer, link.clone());
-        core.spawn(connect(core.clone(), link.clone(), chunks));
+        let (link, chunks) = Link::named(peer, name.is_some(), name.clone());
+        open.insert(link.state.destination(), link.clone());
+        core.spawn(connect(core.clone(), link.clone(), name, chunks));
         link
     }
 
@@ -119,100 +148,61 @@ impl Links {
         self.open.lock().len()
     }
 
+    pub(super) fn add(&self, link: &Link) {
+        self.open.lock().insert(link.state.destination(), link.clone());
+    }
+
+    pub(super) fn remove_refused(&self, link: &Link) {
+        self.remove(&link.state);
+        let mut no_tcp = self.no_tcp.lock();
+        no_tcp.retain(|_, when| when.elapsed() < NO_TCP_MEMORY);
+        no_tcp.insert(link.peer(), Instant::now());
+    }
+
     fn remove(&self, state: &Arc<LinkState>) {
         state.hung_up.store(true, Relaxed);
         let mut open = self.open.lock();
-        if open.get(&state.peer).is_some_and(|link| Arc::ptr_eq(&link.state, state)) {
-            open.remove(&state.peer);
+        if open.get(&state.destination()).is_some_and(|link| Arc::ptr_eq(&link.state, state)) {
+            open.remove(&state.destination());
         }
     }
 }
 
-pub(crate) async fn serve_tcp(core: Arc<Core>, listener: TcpListener) {
-    // Apart, so that strangers cannot use up the room of trusted peers.
-    let [trusted, untrusted] = [core.config.max_connections, MAX_UNTRUSTED].map(|room| Arc::new(Semaphore::new(room)));
-    loop {
-        let (stream, peer) = match listener.accept().await {
-            Ok((stream, peer)) => (stream, canonical(peer)),
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a SIP connection; raise the limit on open files");
-                tokio::time::sleep(Duration::from_millis(200)).await;
-                continue;
-            }
-        };
-        let is_trusted = (core.config.trusts)(peer.ip());
-        let Ok(seat) = if is_trusted { &trusted } else { &untrusted }.clone().try_acquire_owned() else {
-            tracing::debug!(%peer, "too many SIP connections; closed a new one");
-            continue;
-        };
-        let (link, chunks) = Link::new(peer);
-        if is_trusted {
-            core.links.open.lock().insert(peer, link.clone());
-        }
-        let connection = run(core.clone(), stream, link, chunks);
-        core.spawn(async move {
-            let _seat = seat;
-            if is_trusted { connection.await } else { drop(timeout(UNTRUSTED_LIFETIME, connection).await) }
-        });
-    }
-}
-
-async fn connect(core: Arc<Core>, link: Link, chunks: mpsc::UnboundedReceiver<Chunk>) {
-    let (peer, local) = (link.peer(), core.config.listen.ip());
-    let attempt = async {
-        let socket = if peer.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        // Peers know us by the address that we listen on.
-        if !local.is_unspecified() {
-            socket.bind((local, 0).into())?;
-        }
-        socket.connect(peer).await
-    };
-    match timeout(CONNECT_TIMEOUT, attempt).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-        Ok(stream) => run(core, stream, link, chunks).await,
-        Err(error) => {
-            core.links.remove(&link.state);
-            let mut no_tcp = core.links.no_tcp.lock();
-            no_tcp.retain(|_, when| when.elapsed() < NO_TCP_MEMORY);
-            no_tcp.insert(peer, Instant::now());
-            abandon(chunks, &Failure::Transport(format!("cannot connect to {peer}: {error}")));
-        }
-    }
-}
-
-fn abandon(mut chunks: mpsc::UnboundedReceiver<Chunk>, failure: &Failure) {
+pub(super) fn abandon(mut chunks: mpsc::UnboundedReceiver<Chunk>, failure: &Failure) {
     chunks.close();
     while let Ok(chunk) = chunks.try_recv() {
         chunk.fail(failure);
     }
 }
 
-async fn run(core: Arc<Core>, stream: TcpStream, link: Link, mut chunks: mpsc::UnboundedReceiver<Chunk>) {
-    let socket = SockRef::from(&stream);
-    let _ = socket.set_tcp_nodelay(true);
-    let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(30)));
-    #[cfg(target_os = "linux")]
-    let _ = socket.set_tcp_user_timeout(Some(STALL_TIMEOUT));
-    let (input, mut output) = stream.into_split();
+pub(super) async fn run(core: Arc<Core>, mut stream: Stream, link: Link, mut chunks: mpsc::UnboundedReceiver<Chunk>) {
     let state = link.state.clone();
-    let reading = async {
-        let _ = read(&core, input, link).await;
-        core.links.remove(&state);
-        // A peer that has only finished sending still gets the answers that it is owed.
-        std::future::pending().await
-    };
-    let written = tokio::select! {
-        written = write(&mut output, &mut chunks, &state) => written,
-        never = reading => never,
+    let written = {
+        let (input, mut output) = tokio::io::split(&mut stream);
+        let reading = async {
+            let _ = read(&core, input, link).await;
+            core.links.remove(&state);
+            // A peer that has only finished sending still gets the answers that it is owed.
+            std::future::pending().await
+        };
+        tokio::select! {
+            written = write(&mut output, &mut chunks, &state) => written,
+            never = reading => never,
+        }
     };
     core.links.remove(&state);
     if let Err(error) = written {
         // A reset discards what the kernel still holds, which would otherwise arrive out of date.
-        let _ = SockRef::from(output.as_ref()).set_linger(Some(Duration::ZERO));
+        let socket = match &stream {
+            Either::Left(plain) => plain,
+            Either::Right(secured) => secured.get_ref().0,
+        };
+        let _ = SockRef::from(socket).set_linger(Some(Duration::ZERO));
         abandon(chunks, &Failure::Transport(format!("the connection to {} broke: {error}", state.peer)));
     }
 }
 
-async fn read(core: &Arc<Core>, mut input: OwnedReadHalf, link: Link) -> io::Result<()> {
+async fn read(core: &Arc<Core>, mut input: impl AsyncRead + Unpin, link: Link) -> io::Result<()> {
     let (mut framer, origin) = (Framer::new(core.config.max_message), Origin::Tcp(link.clone()));
     let (mut deadline, mut room) = (None, 4096);
     loop {
@@ -245,7 +235,7 @@ async fn read(core: &Arc<Core>, mut input: OwnedReadHalf, link: Link) -> io::Res
 }
 
 async fn write(
-    output: &mut OwnedWriteHalf,
+    output: &mut (impl AsyncWrite + Unpin),
     chunks: &mut mpsc::UnboundedReceiver<Chunk>,
     state: &LinkState,
 ) -> io::Result<()> {
@@ -269,7 +259,11 @@ async fn write(
             }
             bytes = joined.into();
         }
-        timeout(STALL_TIMEOUT, output.write_all(&bytes)).await??;
+        timeout(STALL_TIMEOUT, async {
+            output.write_all(&bytes).await?;
+            output.flush().await
+        })
+        .await??;
     }
     Ok(())
 }

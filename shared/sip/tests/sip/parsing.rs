@@ -26,9 +26,11 @@ fn a_cause_cannot_break_out_of_the_reason_phrase() {
 
 #[test]
 fn an_unusable_next_hop_is_refused_with_its_cause() {
-    for (uri, cause) in
-        [("sips:a.example", "TLS"), ("sip:a.example;transport=sctp", "neither"), ("a.example:5060", "sip:")]
-    {
+    for (uri, cause) in [
+        ("sips:a.example;transport=udp", "TLS"),
+        ("sip:a.example;transport=sctp", "neither"),
+        ("a.example:5060", "sip:"),
+    ] {
         assert!(Hop::proxy(uri).unwrap_err().to_string().contains(cause));
     }
 }

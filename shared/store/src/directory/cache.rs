@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use sqlx::types::Json;
 use tocsin_mcptt::criteria::{Criteria, Term};
+use tocsin_mcptt::protection::Derivation;
 use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
 use tocsin_runtime::settings::ServiceIdentities;
 use tocsin_runtime::{Process, Settings};
@@ -15,7 +16,7 @@ use tokio::sync::{OnceCell, watch};
 
 use super::model::{Group, GroupDocument, Partner, Profile, Service};
 use crate::connection::latest_migration;
-use crate::{Pool, joined, split, within_deadline};
+use crate::{Pool, joined, parsed, split, within_deadline};
 
 const POLL: Duration = Duration::from_millis(200);
 /// A view whose version was last confirmed longer ago than this is not used.
@@ -99,6 +100,7 @@ impl Directory {
             Some((view, _)) if view.version == version => view,
             _ => Arc::new(View {
                 pool: self.pool.clone(),
+                derivation: self.settings.xml_key_derivation,
                 version,
                 partners: sqlx::query_scalar::<_, Json<Partner>>("SELECT entry FROM partners ORDER BY domain")
                     .fetch_all(&self.pool)
@@ -124,7 +126,8 @@ impl Directory {
 
 /// One version of the directory. An entry may be newer than the version, and is never older.
 pub struct View {
-    pool: Pool,
+    pub(super) pool: Pool,
+    pub(super) derivation: Derivation,
     /// The version.
     pub version: i64,
     /// The service settings.
@@ -169,7 +172,7 @@ impl View {
         self.radio_users.get_or_try_init(load).await.cloned()
     }
 
-    /// Reads criteria, and checks that the groups and areas which they name exist. The error is the cause.
+    /// Reads criteria, and checks that the groups, aliases and areas which they name exist. The error is the cause.
     pub async fn criteria(&self, text: &str) -> sqlx::Result<Result<Criteria, String>> {
         let criteria = match text.parse::<Criteria>() {
             Ok(criteria) => criteria,
@@ -182,6 +185,11 @@ impl View {
                     if self.service.domain.as_deref() == Some(id.domain()) && self.group(id).await?.is_none() =>
                 {
                     return Ok(Err(format!("there is no group {id}")));
+                }
+                Term::Alias(id)
+                    if self.service.domain.as_deref() == Some(id.domain()) && self.alias(id).await?.is_none() =>
+                {
+                    return Ok(Err(format!("there is no functional alias {id}")));
                 }
                 Term::Area(name)
                     if sqlx::query("SELECT FROM areas WHERE name = $1")
@@ -223,24 +231,33 @@ impl View {
         Ok(self.bound_users(&[identities]).await?.pop().flatten())
     }
 
-    /// The same for several requests, in one round trip at most.
+    /// The same for several requests. Standing bindings are cached, and those by token cost one round trip for all.
     pub async fn bound_users(&self, requests: &[&[PublicIdentity]]) -> sqlx::Result<Vec<Option<Arc<Profile>>>> {
-        let look_up = |most: usize| {
-            let loaded = self.loaded.lock();
-            let first_bound =
-                |ids: &&[PublicIdentity]| ids.iter().take(most).find_map(|id| loaded.bindings.get(id).cloned());
-            requests.iter().map(first_bound).collect::<Vec<_>>()
-        };
         // A later identity counts only once the database has said that the first has no user.
-        let found = look_up(1);
+        let found: Vec<_> = {
+            let loaded = self.loaded.lock();
+            requests.iter().map(|ids| loaded.bindings.get(ids.first()?).cloned()).collect()
+        };
         let missing =
             joined(requests.iter().zip(&found).filter(|(_, found)| found.is_none()).flat_map(|(ids, _)| *ids));
         if missing.is_empty() {
             return Ok(found);
         }
-        self.load_users("SELECT profile FROM users WHERE public_identity = ANY(string_to_array($1, ' '))", missing)
-            .await?;
-        Ok(look_up(usize::MAX))
+        // Of two rows for one identity, the later counts.
+        let query = "SELECT public_identity, user_id FROM (
+                         SELECT public_identity, user_id, authorised_at FROM bindings WHERE expires_at > now()
+                         UNION ALL SELECT public_identity, id, 'infinity' FROM users) bound
+                     WHERE public_identity = ANY(string_to_array($1, ' ')) ORDER BY authorised_at";
+        let rows: Vec<(String, String)> = sqlx::query_as(query).bind(missing).fetch_all(&self.pool).await?;
+        let users: Vec<McpttId> = rows.iter().map(|(_, user)| parsed(user)).collect::<Result<_, _>>()?;
+        let profiles = self.users(&users.iter().collect::<Vec<_>>()).await?;
+        let bound: HashMap<&str, Arc<Profile>> = rows
+            .iter()
+            .zip(profiles)
+            .filter_map(|((identity, _), profile)| Some((identity.as_str(), profile?)))
+            .collect();
+        let first_bound = |ids: &[PublicIdentity]| ids.iter().find_map(|id| bound.get(id.as_str()).cloned());
+        Ok(requests.iter().zip(found).map(|(ids, found)| found.or_else(|| first_bound(ids))).collect())
     }
 
     async fn load_users(&self, query: &'static str, keys: String) -> sqlx::Result<()> {
@@ -261,7 +278,7 @@ impl View {
         let query = "SELECT min(id) FROM group_members JOIN groups ON id = group_id
                      WHERE user_id = $1 AND document->'preconfigured_only' = 'true'";
         let id: Option<String> = sqlx::query_scalar(query).bind(user.as_str()).fetch_one(&self.pool).await?;
-        id.as_deref().map(crate::parsed).transpose()
+        id.as_deref().map(parsed).transpose()
     }
 
     /// A group with its members.

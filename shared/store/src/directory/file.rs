@@ -1,9 +1,7 @@
-//! Reads a directory file. Each error names the file, the entry and the cause.
+//! Reads the entries of a directory file. Each error names the file, the entry and the cause.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fmt::Display;
-use std::io::Read;
-use std::path::Path;
 
 use serde::de::{DeserializeOwned, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
@@ -12,9 +10,8 @@ use serde_json::{Map, Value};
 use tocsin_mcptt::{McpttId, Urgency, Uri};
 
 use super::area::Area;
-use super::model::{Group, GroupDocument, Partner, Profile, Service};
-
-const MAX_FILE_BYTES: u64 = 512 << 20;
+use super::model::{Alias, Group, GroupDocument, Partner, Profile, Service};
+use super::sheet::Sheet;
 
 /// Why a file cannot be imported.
 #[derive(Debug, thiserror::Error)]
@@ -27,47 +24,59 @@ pub struct FileError {
 /// The checked contents of one file.
 #[derive(Debug, Default)]
 pub struct DirectoryFile {
-    name: String,
+    pub(super) name: String,
     pub(super) service: Service,
     pub(super) users: Vec<Profile>,
     pub(super) groups: Vec<Group>,
     pub(super) partners: Vec<Partner>,
     pub(super) areas: Vec<Area>,
+    pub(super) aliases: Vec<Alias>,
+    /// The only keys that it sets of each user, if its format cannot say everything.
+    pub(super) user_keys: Option<Vec<&'static str>>,
+    /// For CSV: each user's line.
+    pub(super) lines: Vec<u64>,
+    /// Whether it is a 3GPP document, which says nothing of who starts out affiliated, or of the radio side.
+    pub(super) is_document: bool,
+    pub(super) is_preselected: bool,
+}
+
+impl FileError {
+    pub(super) fn new(file: impl Display, cause: impl Display) -> Self {
+        Self { file: file.to_string(), cause: cause.to_string() }
+    }
+
+    /// What is wrong, without the file's name.
+    pub fn cause(&self) -> &str {
+        &self.cause
+    }
 }
 
 impl DirectoryFile {
-    /// Reads a file from disk.
-    pub fn read(path: &Path) -> Result<Self, FileError> {
-        let (name, mut bytes) = (path.display().to_string(), Vec::new());
-        match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
-            Err(error) => Err(FileError { file: name, cause: error.to_string() }),
-            Ok(size) if size as u64 > MAX_FILE_BYTES => {
-                Err(FileError { file: name, cause: "it is larger than 512 MiB; split it".into() })
-            }
-            Ok(_) => Self::parse(&name, &bytes),
-        }
-    }
-
-    /// Reads JSON or GeoJSON in UTF-8 or UTF-16. `name` is for error messages.
-    pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, FileError> {
-        let mut file = Self { name: name.to_owned(), ..Self::default() };
-        match file.fill(bytes) {
-            Ok(()) => Ok(file),
-            Err(cause) => Err(file.error(cause)),
-        }
-    }
-
     pub(super) fn error(&self, cause: impl Display) -> FileError {
-        FileError { file: self.name.clone(), cause: cause.to_string() }
+        FileError::new(&self.name, cause)
     }
 
-    fn fill(&mut self, bytes: &[u8]) -> Result<(), String> {
-        let text =
-            tocsin_mcptt::xml::decode(bytes, None).map_err(|error| format!("{error}; save the file as UTF-8"))?;
+    pub(super) fn fill_from_sheet(&mut self, Sheet { keys, rows }: Sheet) -> Result<(), String> {
+        let mut seen = HashSet::new();
+        for (line, fields) in rows {
+            let fields = fields.into_iter().map(|(key, value)| (key.clone(), as_meant(&key, value)));
+            let user: Profile = serde_path_to_error::deserialize(Value::Object(fields.collect()))
+                .map_err(|error| format!("line {line}: {error}"))?;
+            if !seen.insert(user.id.clone()) {
+                return Err(format!("line {line}: {} appears earlier", user.id));
+            }
+            self.users.push(user);
+            self.lines.push(line);
+        }
+        self.user_keys = Some(keys);
+        Ok(())
+    }
+
+    pub(super) fn fill_from_json(&mut self, text: &str) -> Result<(), String> {
         let sections: Fields =
-            serde_json::from_str(&text).map_err(|error| format!("it is not a JSON object: {error}"))?;
+            serde_json::from_str(text).map_err(|error| format!("it is not a JSON object: {error}"))?;
         if sections.0.contains_key("type") {
-            self.areas = geojson(&serde_json::from_str(&text).map_err(|error| error.to_string())?)?;
+            self.areas = geojson(&serde_json::from_str(text).map_err(|error| error.to_string())?)?;
             return Ok(());
         }
         for (key, raw) in sections.0 {
@@ -78,10 +87,13 @@ impl DirectoryFile {
                 }
                 "groups" => self.groups = entries(&key, raw, group, |group| group.document.id.as_str())?,
                 "partners" => self.partners = entries(&key, raw, partner, |partner| &partner.domain)?,
+                "aliases" => {
+                    self.aliases = entries(&key, raw, |fields| fields.into_entry(), |alias: &Alias| alias.id.as_str())?
+                }
                 "areas" => self.areas = geojson(&serde_json::from_str(raw.get()).map_err(without_position)?)?,
                 _ => {
                     return Err(format!(
-                        "{key:?} is not a section; the known ones are service, users, groups, partners and areas"
+                        "{key:?} is not a section; the known ones are service, users, groups, aliases, partners and areas"
                     ));
                 }
             }
@@ -225,7 +237,7 @@ fn partner(mut fields: Fields) -> Result<Partner, String> {
         None => format!("sip:{name}@{own}").parse().map_err(|error| format!("domain: {error}")),
     };
     let (participating, controlling) = (function("participating")?, function("controlling")?);
-    let iwf = fields.take("iwf")?;
+    let (iwf, keys) = (fields.take("iwf")?, fields.take("keys")?);
     let identity_domains =
         fields.take::<Vec<String>>("identity_domains")?.iter().map(|text| domain(text)).collect::<Result<_, _>>()?;
     let network = |text: &String| {
@@ -234,18 +246,20 @@ fn partner(mut fields: Fields) -> Result<Partner, String> {
     };
     let addresses = fields.take::<Vec<String>>("addresses")?.iter().map(network).collect::<Result<_, _>>()?;
     let next_hop: Option<String> = fields.take("next_hop")?;
-    if let Some(uri) = &next_hop {
+    for uri in next_hop.iter().flat_map(|list| list.split(',')).map(str::trim) {
         let transport =
             uri.to_ascii_lowercase().split(';').find_map(|piece| piece.strip_prefix("transport=").map(str::to_owned));
-        if !uri.parse::<Uri>().is_ok_and(|uri| uri.as_str().starts_with("sip:"))
-            || !matches!(transport.as_deref(), None | Some("udp" | "tcp"))
+        if !uri.parse::<Uri>().is_ok_and(|uri| uri.as_str().starts_with("sip"))
+            || !matches!(transport.as_deref(), None | Some("udp" | "tcp" | "tls"))
         {
             return Err(format!("next_hop: {uri:?} is not a URI such as sip:gateway.example:5060;transport=tcp"));
         }
     }
     match fields.0.keys().next() {
         Some(key) => Err(format!("{key:?} is not a known key")),
-        None => Ok(Partner { domain: own, participating, controlling, iwf, next_hop, identity_domains, addresses }),
+        None => {
+            Ok(Partner { domain: own, participating, controlling, iwf, next_hop, identity_domains, addresses, keys })
+        }
     }
 }
 

@@ -5,12 +5,16 @@ use serde::Serialize;
 use sqlx::types::Json;
 use sqlx::{Connection, PgConnection};
 
+use super::conflicts::find_conflict;
 use super::file::DirectoryFile;
-use super::model::Service;
+use super::model::{Group, Profile, Service};
+use crate::connection::latest_migration;
 use crate::joined;
 
 /// Entries per statement.
 const CHUNK: usize = 10_000;
+/// Has the subscribers of the users in `ended` told.
+const WAKE: &str = "UPDATE accounts SET due_at = now(), version = version + 1 WHERE user_id IN (TABLE ended)";
 
 /// How many entries were added or replaced.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -24,12 +28,35 @@ pub struct Imported {
     pub partners: usize,
     /// Areas.
     pub areas: usize,
+    /// Functional aliases.
+    pub aliases: usize,
+    /// Of the users, those who were not there before.
+    pub new_users: usize,
+    /// Those who were, and differ.
+    pub changed_users: usize,
 }
 
 impl std::fmt::Display for Imported {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let counted = |(count, noun): (usize, &str)| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
-        let counts = [(self.users, "user"), (self.groups, "group"), (self.partners, "partner"), (self.areas, "area")];
+        let counted = |(count, noun): (usize, &str)| {
+            format!(
+                "{count} {noun}{}",
+                if count == 1 {
+                    ""
+                } else if noun.ends_with('s') {
+                    "es"
+                } else {
+                    "s"
+                }
+            )
+        };
+        let counts = [
+            (self.users, "user"),
+            (self.groups, "group"),
+            (self.aliases, "alias"),
+            (self.partners, "partner"),
+            (self.areas, "area"),
+        ];
         let named: Vec<String> = counts.into_iter().filter(|(count, _)| *count > 0).map(counted).collect();
         formatter.write_str(&if named.is_empty() { "no entries".into() } else { named.join(", ") })
     }
@@ -42,48 +69,149 @@ pub async fn is_empty(connection: &mut PgConnection) -> Result<bool> {
 
 /// Imports files in order. An entry replaces the one of the same ID, and each service setting its earlier value.
 pub async fn import(connection: &mut PgConnection, files: &[DirectoryFile]) -> Result<Imported> {
+    import_with(connection, files, false, |_, _| {}).await
+}
+
+/// The same, perhaps only as a trial. `progress` is told how many of how many users have been written.
+pub async fn import_with(
+    connection: &mut PgConnection,
+    files: &[DirectoryFile],
+    is_dry_run: bool,
+    progress: impl Fn(usize, usize),
+) -> Result<Imported> {
     let mut transaction = connection.begin().await?;
-    // The row lock puts concurrent imports in order.
-    let version = sqlx::query_scalar("UPDATE directory SET version = version + 1 RETURNING version");
-    let version: i64 = match version.fetch_one(&mut *transaction).await {
-        Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("42P01") => {
-            bail!("the database has no tables yet; run `tocsin migrate` first")
-        }
-        version => version?,
-    };
-    let mut imported = Imported::default();
+    let version = begin_change(&mut transaction).await?;
+    let (mut imported, all) = (Imported::default(), files.iter().map(|file| file.users.len()).sum());
     for file in files {
-        write(&mut transaction, file, version).await?;
-        imported.users += file.users.len();
+        for users in file.users.chunks(CHUNK) {
+            progress(imported.users, all);
+            let (new, changed) = write_users(&mut transaction, users, file.user_keys.as_deref(), version).await?;
+            imported.users += users.len();
+            imported.new_users += new as usize;
+            imported.changed_users += changed as usize;
+        }
+        for groups in file.groups.chunks(CHUNK) {
+            write_groups(&mut transaction, groups, file.is_document, version).await?;
+        }
+        write_rest(&mut transaction, file, version).await?;
         imported.groups += file.groups.len();
+        imported.aliases += file.aliases.len();
         imported.partners += file.partners.len();
         imported.areas += file.areas.len();
     }
+    progress(imported.users, all);
+    let Json(service): Json<Service> =
+        sqlx::query_scalar("SELECT service FROM directory").fetch_one(&mut *transaction).await?;
     for file in files {
+        if service.domain.is_none() {
+            return Err(file.error("service: \"domain\" is required in the first import").into());
+        }
         if let Some(cause) = find_conflict(&mut transaction, file).await? {
             return Err(file.error(cause).into());
         }
     }
-    transaction.commit().await?;
+    if !is_dry_run {
+        transaction.commit().await?;
+    }
     Ok(imported)
+}
+
+/// Gives the directory's new version. The row lock puts concurrent changes in order.
+pub(super) async fn begin_change(connection: &mut PgConnection) -> Result<i64> {
+    let query =
+        "UPDATE directory SET version = version + 1 RETURNING version, (SELECT max(version) FROM _sqlx_migrations)";
+    match sqlx::query_as::<_, (i64, i64)>(query).fetch_one(connection).await {
+        Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("42P01") => {
+            bail!("the database has no tables yet; run `tocsin migrate` first")
+        }
+        Ok((_, migration)) if migration < latest_migration() => {
+            bail!("the database lacks migrations; run `tocsin migrate` first")
+        }
+        row => Ok(row?.0),
+    }
 }
 
 fn json(value: impl Serialize) -> Result<String> {
     Ok(serde_json::to_string(&value)?)
 }
 
-async fn write(connection: &mut PgConnection, file: &DirectoryFile, version: i64) -> Result<()> {
-    sqlx::query("UPDATE directory SET service = service || jsonb_strip_nulls($1::jsonb)")
-        .bind(json(&file.service)?)
-        .execute(&mut *connection)
-        .await?;
-    sqlx::query(
-        "INSERT INTO partners SELECT entry->>'domain', entry FROM jsonb_array_elements($1::jsonb) entry
-         ON CONFLICT (domain) DO UPDATE SET entry = excluded.entry",
-    )
-    .bind(json(&file.partners)?)
-    .execute(&mut *connection)
-    .await?;
+/// Gives how many are new, and how many have changed. With `keys`, a known user keeps their others.
+async fn write_users(
+    connection: &mut PgConnection,
+    users: &[Profile],
+    keys: Option<&[&str]>,
+    version: i64,
+) -> Result<(i64, i64)> {
+    let query = "
+        WITH entry AS (
+            SELECT users.id IS NULL AS is_new, coalesce(
+                (users.profile - $3::text[]) || (given - ARRAY(SELECT jsonb_object_keys(given) EXCEPT SELECT unnest($3))), given) AS profile
+            FROM jsonb_array_elements(jsonb_strip_nulls($1::jsonb)) given LEFT JOIN users ON users.id = given->>'id'),
+        written AS (
+            INSERT INTO users (id, public_identity, profile, version)
+            SELECT profile->>'id', profile->>'public_identity', profile, $2 FROM entry
+            ON CONFLICT (id) DO UPDATE
+            SET public_identity = excluded.public_identity, profile = excluded.profile, version = excluded.version
+            WHERE users.profile <> excluded.profile RETURNING id, profile->'keys' AS keys),
+        listed AS (SELECT DISTINCT key->>'id' AS id, written.id AS user_id FROM written, jsonb_array_elements(keys) key),
+        withdrawn AS (
+            DELETE FROM user_keys USING written WHERE user_id = written.id AND (user_keys.id, user_id) NOT IN (TABLE listed)),
+        indexed AS (INSERT INTO user_keys TABLE listed ON CONFLICT DO NOTHING)
+        SELECT count(*), (SELECT count(*) FROM written) - count(*) FROM entry WHERE is_new";
+    Ok(sqlx::query_as(query).bind(json(users)?).bind(version).bind(keys).fetch_one(connection).await?)
+}
+
+/// With `is_document`, a known group keeps its side, and its members whether they start out affiliated.
+async fn write_groups(connection: &mut PgConnection, groups: &[Group], is_document: bool, version: i64) -> Result<()> {
+    let ids: Vec<&str> = groups.iter().map(|group| group.document.id.as_str()).collect();
+    let rows: Vec<_> = (groups.iter())
+        .map(|group| {
+            let others = group.members.iter().filter(|member| !group.affiliates(member));
+            (&group.document, joined(&group.affiliated), joined(others))
+        })
+        .collect();
+    let query = "
+        WITH entry AS (SELECT e->0->>'id' AS id, e FROM jsonb_array_elements($1::jsonb) e),
+        documents AS (
+            INSERT INTO groups AS old (id, document, version) SELECT id, e->0, $2 FROM entry
+            ON CONFLICT (id) DO UPDATE SET version = excluded.version,
+                document = excluded.document || CASE WHEN $3 THEN jsonb_build_object('home', old.document->'home') ELSE '{}' END),
+        member AS (
+            SELECT id, string_to_table(e->>1, ' ') AS user_id, true FROM entry
+            UNION ALL SELECT id, string_to_table(e->>2, ' '), false FROM entry),
+        gone AS (
+            DELETE FROM group_members old WHERE group_id = ANY($4)
+            AND NOT EXISTS (SELECT FROM member WHERE id = group_id AND member.user_id = old.user_id))
+        INSERT INTO group_members AS old TABLE member
+        ON CONFLICT (group_id, user_id) DO UPDATE SET affiliated = excluded.affiliated WHERE NOT $3 AND old.affiliated <> excluded.affiliated";
+    sqlx::query(query).bind(json(rows)?).bind(version).bind(is_document).bind(&ids).execute(&mut *connection).await?;
+    // An affiliation ends with the membership, and must not come back with a later one.
+    for table in ["user_affiliations", "group_affiliations", "group_deaffiliations"] {
+        let query = format!(
+            "WITH ended AS (
+                 DELETE FROM {table} old WHERE group_id = ANY($1)
+                 AND NOT EXISTS (SELECT FROM group_members WHERE group_id = old.group_id AND user_id = old.user_id) RETURNING user_id)
+             {WAKE}"
+        );
+        sqlx::query(sqlx::AssertSqlSafe(query)).bind(&ids).execute(&mut *connection).await?;
+    }
+    Ok(())
+}
+
+async fn write_rest(connection: &mut PgConnection, file: &DirectoryFile, version: i64) -> Result<()> {
+    let query = format!(
+        "WITH settings AS (UPDATE directory SET service = service || jsonb_strip_nulls($1::jsonb)),
+         others AS (
+             INSERT INTO partners SELECT entry->>'domain', entry FROM jsonb_array_elements($2::jsonb) entry
+             ON CONFLICT (domain) DO UPDATE SET entry = excluded.entry),
+         written AS (
+             INSERT INTO aliases SELECT entry->>'id', entry FROM jsonb_array_elements($3::jsonb) entry
+             ON CONFLICT (id) DO UPDATE SET entry = excluded.entry RETURNING *),
+         ended AS (DELETE FROM alias_holders USING written WHERE alias = id AND NOT entry->'users' ? user_id RETURNING user_id)
+         {WAKE}"
+    );
+    let query = sqlx::query(sqlx::AssertSqlSafe(query)).bind(json(&file.service)?).bind(json(&file.partners)?);
+    query.bind(json(&file.aliases)?).execute(&mut *connection).await?;
     for area in &file.areas {
         sqlx::query("INSERT INTO areas VALUES ($1, $2::json, $3) ON CONFLICT (name) DO UPDATE SET area = $2::json, version = $3")
             .bind(area.key())
@@ -92,117 +220,5 @@ async fn write(connection: &mut PgConnection, file: &DirectoryFile, version: i64
             .execute(&mut *connection)
             .await?;
     }
-    for users in file.users.chunks(CHUNK) {
-        sqlx::query(
-            "INSERT INTO users (id, public_identity, profile, version)
-             SELECT profile->>'id', profile->>'public_identity', profile, $2
-             FROM jsonb_array_elements(jsonb_strip_nulls($1::jsonb)) profile
-             ON CONFLICT (id) DO UPDATE
-             SET public_identity = excluded.public_identity, profile = excluded.profile, version = excluded.version
-             WHERE users.profile <> excluded.profile",
-        )
-        .bind(json(users)?)
-        .bind(version)
-        .execute(&mut *connection)
-        .await?;
-    }
-    for groups in file.groups.chunks(CHUNK) {
-        let ids: Vec<&str> = groups.iter().map(|group| group.document.id.as_str()).collect();
-        sqlx::query("DELETE FROM group_members WHERE group_id = ANY($1)").bind(&ids).execute(&mut *connection).await?;
-        let rows: Vec<_> = (groups.iter())
-            .map(|group| {
-                let others = group.members.iter().filter(|member| !group.affiliates(member));
-                (&group.document, joined(&group.affiliated), joined(others))
-            })
-            .collect();
-        sqlx::query(
-            "WITH entry AS (SELECT e->0->>'id' AS id, e FROM jsonb_array_elements($1::jsonb) e),
-             documents AS (
-                 INSERT INTO groups (id, document, version) SELECT id, e->0, $2 FROM entry
-                 ON CONFLICT (id) DO UPDATE SET document = excluded.document, version = excluded.version)
-             INSERT INTO group_members (group_id, user_id, affiliated)
-             SELECT id, string_to_table(e->>1, ' '), true FROM entry
-             UNION ALL SELECT id, string_to_table(e->>2, ' '), false FROM entry",
-        )
-        .bind(json(rows)?)
-        .bind(version)
-        .execute(&mut *connection)
-        .await?;
-        // An affiliation ends with the membership, and must not come back with a later one.
-        for table in ["user_affiliations", "group_affiliations"] {
-            let query = format!(
-                "DELETE FROM {table} ended WHERE group_id = ANY($1)
-                 AND NOT EXISTS (SELECT FROM group_members WHERE group_id = ended.group_id AND user_id = ended.user_id)"
-            );
-            sqlx::query(sqlx::AssertSqlSafe(query)).bind(&ids).execute(&mut *connection).await?;
-        }
-    }
     Ok(())
-}
-
-/// Checks a file's entries against the whole directory as it would be.
-async fn find_conflict(connection: &mut PgConnection, file: &DirectoryFile) -> Result<Option<String>> {
-    let Json(service): Json<Service> =
-        sqlx::query_scalar("SELECT service FROM directory").fetch_one(&mut *connection).await?;
-    if service.domain.is_none() {
-        return Ok(Some("service: \"domain\" is required in the first import".into()));
-    }
-    let users: Vec<&str> = file.users.iter().map(|user| user.id.as_str()).collect();
-    let groups: Vec<&str> = file.groups.iter().map(|group| group.document.id.as_str()).collect();
-    let partners: Vec<&str> = file.partners.iter().map(|partner| partner.domain.as_str()).collect();
-    // Each query gives the index of the first entry at fault, and the cause.
-    let checks = [
-        (
-            "users",
-            &users,
-            "SELECT n - 1, format('public_identity: %s also belongs to %s', public_identity, other.id)
-             FROM unnest($1) WITH ORDINALITY entry(id, n) JOIN users USING (id) JOIN users other USING (public_identity)
-             WHERE other.id <> entry.id",
-        ),
-        (
-            "users",
-            &users,
-            "SELECT n - 1, 'a group has the same id'
-             FROM unnest($1) WITH ORDINALITY entry(id, n) JOIN groups USING (id)",
-        ),
-        (
-            "groups",
-            &groups,
-            "SELECT n - 1, 'a user has the same id'
-             FROM unnest($1) WITH ORDINALITY entry(id, n) JOIN users USING (id)",
-        ),
-        (
-            "groups",
-            &groups,
-            "SELECT n - 1, format('members: %s is not a known user or of a partner', user_id)
-             FROM unnest($1) WITH ORDINALITY entry(id, n) JOIN group_members ON group_id = id
-             WHERE NOT EXISTS (SELECT FROM users WHERE users.id = user_id)
-               AND coalesce(substring(user_id FROM '@([^:;]*)'), '') NOT IN (SELECT domain FROM partners)",
-        ),
-        (
-            "partners",
-            &partners,
-            "SELECT n - 1, 'that is this system''s own domain'
-             FROM unnest($1) WITH ORDINALITY given(domain, n) JOIN directory ON service->>'domain' = domain",
-        ),
-        (
-            "partners",
-            &partners,
-            "SELECT n - 1, format('it shares a service identity with %s', other.domain)
-             FROM unnest($1) WITH ORDINALITY given(domain, n) JOIN partners USING (domain) JOIN partners other
-               ON other.domain <> given.domain
-              AND ARRAY[other.entry->>'participating', other.entry->>'controlling', other.entry->>'iwf']
-                  && ARRAY[partners.entry->>'participating', partners.entry->>'controlling', partners.entry->>'iwf']",
-        ),
-    ];
-    for (section, ids, query) in checks {
-        let query = sqlx::AssertSqlSafe(format!(
-            "WITH faults AS MATERIALIZED ({query}) SELECT * FROM faults ORDER BY 1 LIMIT 1"
-        ));
-        let fault: Option<(i64, String)> = sqlx::query_as(query).bind(ids).fetch_optional(&mut *connection).await?;
-        if let Some((index, cause)) = fault {
-            return Ok(Some(format!("{section}[{index}] (\"{}\"): {cause}", ids[index as usize])));
-        }
-    }
-    Ok(None)
 }

@@ -3,7 +3,8 @@
 use std::collections::{BTreeSet, HashSet};
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{GroupId, GroupPermission, McpttId, Permission, PublicIdentity, Urgency};
+use tocsin_mcptt::protection::Key;
+use tocsin_mcptt::{GroupId, GroupPermission, McpttId, Permission, PublicIdentity, Urgency, Uri};
 
 const MAX_TEXT: usize = 1024;
 
@@ -50,6 +51,8 @@ pub struct Service {
     pub adhoc_preconfigured_group: Option<GroupId>,
     /// The longest in-progress emergency (TNG2).
     pub emergency_seconds: Option<u32>,
+    /// The most clients that one user may have authorised, unless their profile says.
+    pub max_authorizations: Option<u32>,
     /// The Resource-Priority of an ordinary call.
     pub normal_resource_priority: Option<Text>,
     /// That of an imminent peril call.
@@ -102,6 +105,14 @@ pub struct Profile {
     pub max_calls: Option<u32>,
     /// The only group that the user may alert (`EmergencyAlert` as `DedicatedGroup`).
     pub alert_group: Option<GroupId>,
+    /// The most clients that may be authorised at once.
+    pub max_authorizations: Option<u32>,
+    /// The groups to which each client is affiliated when it is authorised.
+    pub implicit_affiliations: Option<Vec<GroupId>>,
+    /// The functional aliases that the user may ask for, beyond those that list the user.
+    pub aliases: Option<Vec<Uri>>,
+    /// The keys of the user's clients. With any, their XML is encrypted.
+    pub keys: Option<Vec<Key>>,
     /// What the user may do.
     #[serde(default)]
     pub allow: BTreeSet<Permission>,
@@ -134,6 +145,9 @@ pub struct GroupDocument {
     /// `preconfigured-group-use-only`.
     #[serde(default)]
     pub preconfigured_only: bool,
+    /// `on-network-disabled`.
+    #[serde(default)]
+    pub disabled: bool,
     /// How long a call lasts with an idle floor (T4).
     pub hang_seconds: Option<u32>,
     /// The longest ordinary call (TNG3).
@@ -141,6 +155,22 @@ pub struct GroupDocument {
     /// Which side controls the group.
     #[serde(default)]
     pub home: Home,
+}
+
+/// A functional alias (TS 24.484 8.4).
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Alias {
+    /// Its ID.
+    pub id: Uri,
+    /// Those who may hold it.
+    #[serde(default)]
+    pub users: BTreeSet<McpttId>,
+    /// How many may hold it at once. Without it there is no limit.
+    pub max_activations: Option<u32>,
+    /// Whether a user who has the permission may take it from a holder.
+    #[serde(default)]
+    pub take_over: bool,
 }
 
 /// Another MCPTT system.
@@ -163,6 +193,8 @@ pub struct Partner {
     /// Networks from which only its own identities are believed.
     #[serde(default)]
     pub addresses: Vec<ipnet::IpNet>,
+    /// The keys that it shares with this system. With any, XML is encrypted.
+    pub keys: Option<Vec<Key>>,
 }
 
 impl Partner {

@@ -43,6 +43,9 @@ pub fn start(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
     if (listed.is_some() && invite.criteria.is_some()) || (is_on_alert && group.adhoc.is_none()) {
         return Err(Warning::CannotDetermineParticipants.into());
     }
+    if invite.names_vacant_aliases {
+        return Err(Warning::NoCalledParty.into());
+    }
     // Step 7B of later releases.
     if is_on_alert && group.talk.session.is_some() {
         return join(group, invite, offer, asked);

@@ -21,6 +21,9 @@ pub fn modify(mut draft: Draft, invite: &Invite) -> Result<Decision, Refusal> {
         request.info.criteria != opening.criteria && request.info.criteria != adhoc.criteria.clone().map(String::from)
     });
     let entries = invite.list.as_ref().map_or(&[][..], |list| &list.0);
+    if invite.names_vacant_aliases {
+        return Err(Warning::NoCalledParty.into());
+    }
     if criteria.is_none() && entries.is_empty() {
         return Ok(draft.finish());
     }

@@ -66,7 +66,8 @@ impl Draft<'_> {
     /// Starts a session, whose invitations will say `opening`.
     pub fn open_session(&mut self, invite: &Invite, offer: &Description, is_adhoc: bool, opening: Info) {
         let (request, now) = (&invite.request, self.group.now);
-        let opening = opening.session_type(if is_adhoc { "adhoc" } else { "prearranged" });
+        let mut opening = opening.session_type(if is_adhoc { "adhoc" } else { "prearranged" });
+        opening.functional_alias.clone_from(&request.info.functional_alias);
         self.talk.session = Some(Session {
             id: request.id,
             is_adhoc,

@@ -138,7 +138,7 @@ impl<'a> Draft<'a> {
         self.talk.legs.remove(index);
     }
 
-    fn tell_otherwise(&mut self, index: usize) {
+    pub(super) fn tell_otherwise(&mut self, index: usize) {
         let user = &self.talk.legs[index].user;
         self.talk.owed.iter_mut().filter(|owed| owed.user == *user).for_each(|owed| owed.due_at = self.group.now);
     }

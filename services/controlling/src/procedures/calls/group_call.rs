@@ -10,6 +10,9 @@ pub fn start_or_join(group: &Group, invite: &Invite) -> Result<Decision, Refusal
     let (request, sender) = (&invite.request, &invite.request.sender);
     let offer = admission::check_media_and_tags(group, invite)?;
     let definition = group.definition.as_ref().ok_or(Warning::NoGroupDocument)?;
+    if definition.document.disabled {
+        return Err(Warning::GroupDisabled.into());
+    }
     if definition.document.preconfigured_only {
         return Err(Warning::CallOnPreconfiguredGroup.into());
     }

@@ -31,7 +31,10 @@ pub struct Invite {
     pub key: Uuid,
     pub within: Within,
     pub sdp: Option<Result<Description, SdpError>>,
+    /// With each functional alias replaced by its holders.
     pub list: Option<ResourceList>,
+    /// Whether the list named only aliases that nobody holds.
+    pub names_vacant_aliases: bool,
     /// Whether an Accept-Contact has the `g.3gpp.mcptt` tag.
     pub has_mcptt_tag: bool,
     pub resource_priority: Vec<String>,

@@ -131,6 +131,10 @@ impl Draft<'_> {
         }
         if !leg.queue.iter().any(|errand| matches!(errand, Errand::Reinvite(_))) {
             let user = leg.user.clone();
+            // Only a MESSAGE reaches the user's other clients.
+            if group.with_other_clients.contains(&user) {
+                return self.tell_otherwise(index);
+            }
             self.talk.owed.retain(|owed| owed.user != user);
         }
     }

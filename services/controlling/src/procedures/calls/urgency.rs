@@ -190,7 +190,7 @@ impl Draft<'_> {
         }
     }
 
-    /// A re-INVITE to each other member who has joined the call, and a MESSAGE to each who has not.
+    /// A re-INVITE to each other member who has joined the call, and a MESSAGE to each who has a client that has not.
     fn announce(&mut self, mut notice: Notice, by: Option<&McpttId>) {
         let (urgency, is_adhoc, mut joined) = (self.urgency(), self.is_adhoc(), Vec::new());
         let mut info = notice.info.clone();
@@ -212,7 +212,9 @@ impl Draft<'_> {
         }
         // An older MESSAGE that is still being retried would contradict the re-INVITE.
         self.decision.recalled.push((topics, joined.clone()));
-        notice.to.retain(|member| !joined.contains(member));
+        notice
+            .to
+            .retain(|member| !joined.contains(member) || (!is_adhoc && self.group.with_other_clients.contains(member)));
         self.decide(|decision| decision.notify(notice));
     }
 }

@@ -1,0 +1,40 @@
+//! What the participating function reports of members and their clients.
+
+use std::sync::Arc;
+
+use tocsin_bus::{ChangeAffiliation, NewClient, SipResponse};
+use tocsin_store::within_deadline;
+use uuid::Uuid;
+
+use crate::procedures::affiliation;
+use crate::repository::{self, Scope, Stamp};
+use crate::{Controlling, requests, upkeep};
+
+pub async fn change_affiliation(
+    service: Arc<Controlling>,
+    ChangeAffiliation { group, user, wish, sent_at }: ChangeAffiliation,
+) -> SipResponse {
+    requests::or_try_again(async {
+        let (directory, stamp) =
+            (service.directory.view().await?, Some(Stamp { key: Uuid::now_v7(), received_at: sent_at }));
+        let change = |group: &_| affiliation::change(group, &user, wish);
+        let outcome = service.transact(&directory, &group, Scope::AlertOf(&user), stamp, change).await?;
+        requests::respond(&directory, Some(&group), outcome).await
+    })
+    .await
+}
+
+pub async fn on_new_client(service: Arc<Controlling>, NewClient(user): NewClient) -> bool {
+    let repeating = async {
+        let directory = service.directory.view().await?;
+        for id in repository::groups_alerting(&service.pool, &user).await? {
+            let _ = service
+                .transact(&directory, &id, Scope::Call, None, |group| Ok(affiliation::repeat_alerts(group, &user)))
+                .await?;
+        }
+        anyhow::Ok(())
+    };
+    let is_stored = within_deadline(repeating).await.is_ok();
+    upkeep::hasten(&service, Some(&[user])).await;
+    is_stored
+}

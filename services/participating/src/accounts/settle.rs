@@ -1,0 +1,224 @@
+//! Does an account's chores, one round at a time and under a lease, so that they cannot overtake each other.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use futures_util::future::join_all;
+use tocsin_bus::{AffiliatedImplicitly, NewClient, Wish};
+use tocsin_mcptt::{GroupId, McpttId, Uri};
+use tocsin_store::within_deadline;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tracing::Instrument;
+use uuid::Uuid;
+
+use super::account::{Chore, SECOND, Subscription};
+use super::{Account, Facts, aliases, groups, repository, subscription};
+use crate::Participating;
+use crate::requests::ANSWER_WITHIN;
+
+const LEASE: i64 = 6 * SECOND;
+/// Within the lease.
+const CHORE_TIMEOUT: Duration = Duration::from_millis(4500);
+const CHORES_PER_ROUND: usize = 16;
+const SWEEP: Duration = Duration::from_millis(200);
+const ACCOUNTS_AT_ONCE: usize = 128;
+/// How long a response waits for its consequences, so that a client's next request finds them.
+const PROMPT: Duration = Duration::from_millis(300);
+/// A subscriber who has not answered so many NOTIFYs is gone.
+const MAX_NOTIFY_FAILURES: u32 = 6;
+
+enum Task {
+    Group(GroupId, Wish, Vec<String>),
+    Alias { id: Uri, is_wanted: bool, takes_over: bool },
+    Alerts,
+    Notify(Box<Subscription>, String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Done,
+    Refused,
+    /// Refused, but the user could take the alias over.
+    Contested,
+    /// To be tried again.
+    Failed,
+}
+
+/// Settles an account now, and waits a moment for that.
+pub async fn promptly(service: &Arc<Participating>, user: &McpttId) {
+    let (done, waiting) = tokio::sync::oneshot::channel::<()>();
+    let (worker, user) = (service.clone(), user.clone());
+    service.process.spawn(async move { drop((settle(&worker, &user).await, done)) }.in_current_span());
+    let _ = timeout(PROMPT, waiting).await;
+}
+
+/// Settles an account once the response has had time to leave, because some clients ignore a NOTIFY before it.
+pub fn later(service: &Arc<Participating>, user: &McpttId) {
+    let (worker, user) = (service.clone(), user.clone());
+    let work = async move {
+        sleep(Duration::from_millis(30)).await;
+        settle(&worker, &user).await;
+    };
+    service.process.spawn(work.in_current_span());
+}
+
+pub async fn on_affiliated(service: Arc<Participating>, AffiliatedImplicitly(user): AffiliatedImplicitly) {
+    let _ = within_deadline(repository::wake(&service.pool, &user)).await;
+}
+
+/// Finds deadlines, retries and what a dead replica has left.
+pub async fn sweep(service: Arc<Participating>) {
+    let room = Arc::new(Semaphore::new(ACCOUNTS_AT_ONCE));
+    loop {
+        for user in within_deadline(repository::due(&service.pool)).await.unwrap_or_default() {
+            let (seat, worker, span) =
+                (room.clone().acquire_owned().await, service.clone(), tracing::info_span!("settle", %user));
+            service.process.spawn(async move { drop((settle(&worker, &user).await, seat)) }.instrument(span));
+        }
+        sleep(SWEEP).await;
+    }
+}
+
+async fn settle(service: &Participating, user: &McpttId) {
+    let rounds = async {
+        let mut results = Vec::new();
+        loop {
+            let step = repository::update(service, user, |account, facts| {
+                conclude(account, facts, &results);
+                (claim(account, facts), facts.clone())
+            });
+            let (tasks, facts) = within_deadline(step).await?;
+            if tasks.is_empty() {
+                return anyhow::Ok(());
+            }
+            let attempts: Vec<_> =
+                tasks.iter().map(|(_, task)| timeout(CHORE_TIMEOUT, perform(service, &facts, task))).collect();
+            let outcomes =
+                join_all(attempts).await.into_iter().map(|it| it.ok().and_then(Result::ok).unwrap_or(Outcome::Failed));
+            results =
+                tasks.into_iter().zip(outcomes).map(|((id, task), outcome)| (id, task, outcome, facts.now)).collect();
+        }
+    };
+    if let Err(error) = rounds.await {
+        tracing::warn!(%error, %user, "cannot settle a user's affiliations and subscriptions; trying again");
+    }
+}
+
+/// The chores that are due, each with its ID. The lease is taken if there are any.
+fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
+    if account.leased_until > facts.now {
+        return Vec::new();
+    }
+    let is_due = |chore: &Chore| chore.not_before <= facts.now;
+    let mut tasks: Vec<_> =
+        account.owed_alerts.iter().filter(|chore| is_due(chore)).map(|chore| (chore.id, Task::Alerts)).collect();
+    for (group, chore) in account.unsettled_groups.iter().filter(|(_, chore)| is_due(chore)).take(CHORES_PER_ROUND) {
+        let clients =
+            account.clients.iter().filter(|(_, client)| client.wanted().contains(group)).map(|(id, _)| id.clone());
+        tasks.push((chore.id, Task::Group(group.clone(), account.wish(facts, group), clients.collect())));
+    }
+    for (id, chore) in account.unsettled_aliases.iter().filter(|(_, chore)| is_due(chore)).take(CHORES_PER_ROUND) {
+        let (is_wanted, takes_over) = (account.wants_alias(id), account.to_take_over.contains(id));
+        tasks.push((chore.id, Task::Alias { id: id.clone(), is_wanted, takes_over }));
+    }
+    // Our own services answer within moments, so subscribers hear the outcome and not the step before it.
+    let is_own =
+        |(_, task): &(Uuid, Task)| !matches!(task, Task::Group(group, ..) if group.domain() != facts.user.domain());
+    if tasks.iter().any(is_own) {
+        tasks.retain(is_own);
+    } else {
+        for index in 0..account.subscriptions.len() {
+            if subscription::notify_at(account, facts, &account.subscriptions[index]) <= facts.now {
+                account.subscriptions[index].sequence += 1;
+                let it = account.subscriptions[index].clone();
+                let body = subscription::body(account, facts, &it.watched);
+                tasks.push((it.chore.id, Task::Notify(it.into(), body)));
+            }
+        }
+    }
+    if !tasks.is_empty() {
+        account.leased_until = facts.now + LEASE;
+    }
+    tasks
+}
+
+async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<Outcome> {
+    let (directory, user) = (service.directory.view().await?, &facts.user);
+    Ok(match task {
+        Task::Group(group, wish, clients) => groups::change(service, &directory, user, group, *wish, clients).await?,
+        Task::Alias { id, is_wanted, takes_over } => {
+            aliases::change(service, &directory, user, id, *is_wanted, *takes_over).await?
+        }
+        Task::Alerts if service.bus.request(&NewClient(user.clone()), ANSWER_WITHIN).await? => Outcome::Done,
+        Task::Alerts => Outcome::Failed,
+        Task::Notify(it, body) => {
+            let request = subscription::notification(&directory, facts, it, body).await?;
+            match service.bus.request(&request, ANSWER_WITHIN).await?.status {
+                200..300 => Outcome::Done,
+                408 | 500 | 503 | 504 => Outcome::Failed,
+                _ => Outcome::Refused,
+            }
+        }
+    })
+}
+
+/// Gives whether the chore is over. A later one for the same thing stays.
+fn finish<K: Ord>(chores: &mut BTreeMap<K, Chore>, key: &K, id: Uuid, outcome: Outcome, now: i64) -> bool {
+    match chores.get_mut(key).filter(|chore| chore.id == id) {
+        Some(chore) if outcome == Outcome::Failed => chore.postpone(now),
+        Some(_) => return chores.remove(key).is_some(),
+        None => {}
+    }
+    false
+}
+
+/// Each result comes with the instant at which it was claimed.
+fn conclude(account: &mut Account, facts: &Facts, results: &[(Uuid, Task, Outcome, i64)]) {
+    for (id, task, outcome, claimed_at) in results {
+        if account.leased_until == claimed_at + LEASE {
+            account.leased_until = 0;
+        }
+        match task {
+            Task::Group(group, ..) => {
+                if finish(&mut account.unsettled_groups, group, *id, *outcome, facts.now)
+                    && *outcome == Outcome::Refused
+                {
+                    for client in account.clients.values_mut() {
+                        client
+                            .groups
+                            .iter_mut()
+                            .chain([&mut client.implied])
+                            .for_each(|groups| _ = groups.remove(group));
+                    }
+                }
+            }
+            Task::Alias { id: alias, .. } => {
+                if finish(&mut account.unsettled_aliases, alias, *id, *outcome, facts.now) {
+                    account.to_take_over.remove(alias);
+                    account.contested.extend((*outcome == Outcome::Contested).then(|| alias.clone()));
+                }
+            }
+            Task::Alerts => match account.owed_alerts.as_mut().filter(|chore| chore.id == *id) {
+                Some(chore) if *outcome == Outcome::Failed => chore.postpone(facts.now),
+                Some(_) => account.owed_alerts = None,
+                None => {}
+            },
+            Task::Notify(sent, body) => account.subscriptions.retain_mut(|it| match outcome {
+                _ if it.chore.id != *id => true,
+                Outcome::Done => {
+                    (it.told, it.chore) = (Some(body.clone()), Chore::new());
+                    sent.expires_at > *claimed_at
+                }
+                Outcome::Failed => {
+                    it.told = None;
+                    it.chore.postpone(facts.now);
+                    it.chore.failures < MAX_NOTIFY_FAILURES
+                }
+                _ => false,
+            }),
+        }
+    }
+}
