@@ -38,7 +38,7 @@ impl Scene {
 
 #[test]
 fn a_client_affiliates_is_notified_and_de_affiliates_without_a_body() {
-    let (scene, _) = start();
+    let (scene, idms) = start();
     scene.alice_alerts();
     let subscribe =
         scene.subscription(PARTICIPATING, "fred", Info::new(), FOREVER).with_header("Record-Route", "<sip:scscf;lr>");
@@ -64,6 +64,12 @@ fn a_client_affiliates_is_notified_and_de_affiliates_without_a_body() {
     // An implicit affiliation is notified too, and then the subscription is ended.
     scene.send("fred", raise()).is_ok();
     scene.is_notified("fred", &[CREW]);
+    scene.authorises("fred", &idms.token("fred")).is_ok();
+    scene
+        .core
+        .exchange(&publish("fred", "poc-settings", "0", &[info_part(&Info::new().client_id("urn:uuid:another"))]))
+        .is_ok();
+    assert_eq!([scene.stack.count("group_affiliations"), scene.stack.count("bindings")], [1, 1]);
     let within = |sequence| {
         Dialog::answered(&accepted)
             .request("SUBSCRIBE", sequence)

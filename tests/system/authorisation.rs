@@ -203,3 +203,20 @@ fn a_user_matches_adhoc_criteria_only_while_a_client_is_bound() {
     scene.core.exchange(&publish("dave", "poc-settings", "0", &[])).is_ok();
     until("he is released", || (scene.stack.count("alerts WHERE cardinality(recipients) = 0") == 1).then_some(()));
 }
+
+#[test]
+fn a_client_that_is_away_holds_up_no_later_message_and_still_hears_that_the_alert_is_over() {
+    let (scene, idms) = start();
+    scene.authorises("watch", &idms.token("bob")).is_ok();
+    scene.alice_alerts();
+    scene.core.behave("watch", Answers(480));
+    let in_emergency = || scene.stack.sql("UPDATE group_states SET in_emergency = true RETURNING ''");
+    in_emergency();
+    scene.send("alice", cancel().emergency_ind(false)).is_ok();
+    scene.gets("bob", cancelled_by("alice").emergency_ind(false));
+    in_emergency();
+    scene.send("eve", Info::new().request_uri(&group("crew")).emergency_ind(false)).is_ok();
+    scene.gets("bob", Info::new().calling_user_id(id("eve")));
+    scene.core.behave("watch", Answers(200));
+    scene.gets("watch", cancelled_by("alice"));
+}

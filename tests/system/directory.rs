@@ -48,6 +48,7 @@ fn an_error_names_the_file_the_entry_and_the_cause_and_changes_nothing() {
                 .to_owned(),
             r#"features[0]: "A": [597868,6642681] is not [longitude, latitude]"#,
         ),
+        (users(r#"{"id": "sip:b@x", "keys": ["secret"]}"#), r#"users[1] ("sip:b@x"): keys: expected a list such"#),
         (users("{}"), "users[1]: missing field `id`"),
         (users(r#"{"id": "bob"}"#), r#"users[1] ("bob"): id: "bob" is not a SIP or tel URI"#),
         (users(r#"{"id": "sip:a@EXAMPLE.org"}"#), r#"users[1] ("sip:a@EXAMPLE.org"): the same id appears earlier"#),

@@ -152,3 +152,34 @@ fn late_comers_join_or_are_invited_and_tng2_ends_the_emergency_but_not_the_call(
     }
     scene.has_legs(4);
 }
+
+#[test]
+fn an_ordinary_call_with_alert_ind_false_cancels_nothing() {
+    let scene = Scene::calls(json!({}));
+    scene.alice_alerts();
+    let _call = start(&scene, call().alert_ind(false).emergency_ind(false));
+    scene.nothing_more_for(&["bob", "carol"]);
+    assert_eq!(scene.stack.count("alerts WHERE cancelled_at IS NULL"), 1);
+}
+
+#[test]
+fn an_offer_without_floor_control_is_answered_without_and_a_restart_moves_no_deadline() {
+    let mut scene = Scene::calls(json!({"emergency_seconds": 600}));
+    let [mut alice, bob] = scene.phones(["alice", "bob"]);
+    alice.own.floor = None;
+    let invite = alice.dials(emergency(false), &[]);
+    bob.answers(Info::new());
+    let answer = scene.core.response(&invite);
+    assert_eq!(bodies(&answer.parts().unwrap()).sdp.unwrap().unwrap().floor, None);
+    alice.send(tocsin_sip::Dialog::answered(&answer).request("ACK", 1));
+
+    let stored = |scene: &Scene, path: &str| {
+        scene.stack.sql(&format!("SELECT jsonb_path_query(state::jsonb, '{path}')::text FROM calls"))
+    };
+    let deadlines = |scene: &Scene| [stored(scene, "$.tng2"), stored(scene, "$.legs[*].timer.due_at")].concat();
+    let (before, reminder) = (deadlines(&scene), stored(&scene, "$.session.remind_at"));
+    scene.stack.kill(&["controlling", "edge"]);
+    scene.stack.start(&["controlling", "edge"]);
+    until("the call has been written again", || (stored(&scene, "$.session.remind_at") != reminder).then_some(()));
+    assert_eq!((before.len(), deadlines(&scene)), (3, before));
+}

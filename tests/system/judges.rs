@@ -67,6 +67,11 @@ pub fn tshark(folder: &Path, packets: &[(Wire, u16, &[u8])], arguments: &[&str])
 /// tshark reads every message that the edge has sent as SIP and finds no fault, and xmllint reads every XML body.
 pub fn nothing_is_malformed(scene: &Scene) {
     let sent = scene.core.everything();
+    for (_, raw) in &sent {
+        let (head, body) = std::str::from_utf8(raw).unwrap().split_once("\r\n\r\n").unwrap();
+        let lengths: Vec<&str> = head.lines().filter_map(|line| line.strip_prefix("Content-Length: ")).collect();
+        assert_eq!(lengths, [body.len().to_string()]);
+    }
     let mut packets: Vec<_> = sent.iter().map(|(wire, raw)| (*wire, 5060, raw.as_slice())).collect();
     let folder = scene.stack.folder();
     let frames =

@@ -59,7 +59,7 @@ fn a_certificate_makes_a_peer_trusted_for_what_its_name_is_listed_for() {
         ("edge", "ca", "IP:127.0.0.1"),
         ("core", "ca", "DNS:scscf.example.org"),
         ("partner", "ca", "DNS:gw.partner.example"),
-        ("other", "ca", "DNS:other.example.org"),
+        ("other", "ca", "DNS:*.example.org"),
         ("forged", "forger", "DNS:scscf.example.org"),
     ] {
         certify(folder, name, Some((issuer, names)));

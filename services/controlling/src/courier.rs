@@ -13,6 +13,7 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use crate::Controlling;
+use crate::decision::Word;
 use crate::letters::{Message, Purpose};
 use crate::procedures::{adhoc_members, correction};
 use crate::repository::{self, Scope};
@@ -114,7 +115,18 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
     // A client that stays away must not keep its user's others from the next message.
     let in_part: Vec<Slot> =
         report.reached_in_part.iter().map(|(slot, _)| *slot).chain(report.told.iter().copied()).collect();
-    if !in_part.is_empty() && repository::holds_up_another(&service.pool, ticket.batch).await? {
+    if !in_part.is_empty()
+        && let Some(members) = repository::holding_up_another(&service.pool, ticket.batch).await?
+    {
+        // It is owed the word on the alert alone, which holds nothing up.
+        if let Purpose::Word(word) = &ticket.purpose {
+            let users: Vec<_> =
+                bits(&in_part).slots().filter_map(|slot| members.get(usize::from(slot)).cloned()).collect();
+            let unheard = Word { stands: !word.stands, ..word.clone() };
+            let restate = |group: &_| Ok(correction::restate(group, &unheard, &users));
+            let _ =
+                service.transact(&directory, &ticket.group, Scope::AlertOf(&word.originator), None, restate).await?;
+        }
         outcome.reached = bits(&[&report.reached[..], &in_part].concat());
     }
     let turn = service.turns.of(&ticket.group).read().await;

@@ -347,10 +347,11 @@ pub async fn note_told(pool: &Pool, batch: Uuid, identities: Vec<&PublicIdentity
     sqlx::query(query).bind(batch).bind(Json(identities)).execute(pool).await.map(drop)
 }
 
-/// Whether a later message is waiting for a batch that it cannot overtake.
-pub async fn holds_up_another(pool: &Pool, batch: Uuid) -> sqlx::Result<bool> {
-    let query = sqlx::query("SELECT FROM outbox WHERE id = $1 AND followed AND cardinality(topics) > 1").bind(batch);
-    Ok(query.fetch_optional(pool).await?.is_some())
+/// A batch's members, if a later message is waiting that cannot overtake it.
+pub async fn holding_up_another(pool: &Pool, batch: Uuid) -> sqlx::Result<Option<Vec<McpttId>>> {
+    let query =
+        "SELECT array_to_string(members, ' ') FROM outbox WHERE id = $1 AND followed AND cardinality(topics) > 1";
+    sqlx::query_scalar::<_, String>(query).bind(batch).fetch_optional(pool).await?.as_deref().map(split).transpose()
 }
 
 /// The adhoc groups whose latest matches have not been acted on.

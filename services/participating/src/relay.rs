@@ -250,7 +250,15 @@ pub async fn within_dialog(
     let request = &request.clone().decrypted(near.as_deref());
     let mut onward = call.onward(request, within, is_from_client, &directory.own()?.participating, partner);
     onward.protection = call.protection(directory, !is_from_client).await?;
-    let bodies = request.bodies().unwrap_or_default();
+    let bodies = match request.bodies() {
+        Ok(bodies) => bodies,
+        // What cannot be read cannot be vouched for, but must not keep a call from ending.
+        Err(_) if matches!(request.method.as_str(), "ACK" | "BYE" | "CANCEL") => {
+            onward.parts.clear();
+            Bodies::default()
+        }
+        Err(error) => return Ok(Some(error.into())),
+    };
     Ok(Some(match request.method.as_str() {
         // The edge has acknowledged the other side's 200 already, so an answer in this ACK could not be passed on.
         "ACK" => SipResponse::new(200),

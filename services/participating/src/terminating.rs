@@ -70,11 +70,9 @@ pub async fn clients(
         let by_token = bindings.get(user).into_iter().flatten().map(|it| (&it.identity, Some(it.client.as_str())));
         for (identity, client) in by_token.chain(profile.public_identity.iter().map(|identity| (identity, None))) {
             // The core forks to the clients that share an identity.
-            if !recipients[first..].iter().any(|other| other.to == *identity) {
-                recipients.push(
-                    Recipient::new(*slot, user.clone(), identity.clone())
-                        .protected(directory.client_protection(&profile, client)),
-                );
+            let protection = directory.client_protection(&profile, client);
+            if !recipients[first..].iter().any(|other| other.to == *identity && other.protection == protection) {
+                recipients.push(Recipient::new(*slot, user.clone(), identity.clone()).protected(protection));
             }
         }
         let has_siblings = recipients.len() > first + 1;

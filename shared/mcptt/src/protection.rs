@@ -17,6 +17,21 @@ const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
 const AES_128_GCM: &str = "http://www.w3.org/2009/xmlenc11#aes128-gcm";
 /// The function code for confidentiality (TS 33.180 F.1.4).
 const CONFIDENTIALITY: u8 = 0x51;
+/// Elements that are encrypted even if their sender has left out the optional `type`.
+const ALWAYS_ENCRYPTED: [&str; 12] = [
+    "mcptt-access-token",
+    "mcptt-request-uri",
+    "mcptt-calling-user-id",
+    "mcptt-called-party-id",
+    "mcptt-calling-group-id",
+    "emergency-ind",
+    "alert-ind",
+    "imminentperil-ind",
+    "originated-by",
+    "mcptt-client-id",
+    "latitude",
+    "longitude",
+];
 /// Elements with a `type` attribute that stay in the clear.
 const NEVER_ENCRYPTED: [&str; 4] =
     ["required", "alert-ind-rcvd", "emergency-ind-rcvd", "remotely-initiated-call-request-ind"];
@@ -184,7 +199,10 @@ fn set_type(element: &mut Element, kind: &str) {
 impl Cipher {
     /// The schemas give a `type` to each element that can be encrypted.
     fn encrypt(&self, element: &mut Element) {
-        if element.attribute("type") != Some("Normal") || NEVER_ENCRYPTED.contains(&element.name.as_str()) {
+        let name = element.name.as_str();
+        let has_type = element.attribute("type").is_some_and(|kind| kind.eq_ignore_ascii_case("Normal"));
+        if element.is_encrypted() || NEVER_ENCRYPTED.contains(&name) || !(has_type || ALWAYS_ENCRYPTED.contains(&name))
+        {
             return element.children.iter_mut().for_each(|child| self.encrypt(child));
         }
         let nonce = Nonce::generate();

@@ -86,6 +86,8 @@ pub struct Subscription {
     pub event: String,
     /// The subscriber's asserted identity.
     pub subscriber: Option<PublicIdentity>,
+    /// The subscriber, if that is another user, whose log-off this account does not see.
+    pub by: Option<McpttId>,
     pub sequence: u32,
     /// Once that has passed, it gets its last NOTIFY.
     pub expires_at: i64,
@@ -168,7 +170,14 @@ impl Account {
     }
 
     /// Changes the clients, and notes the groups and aliases that this leaves to be settled.
-    pub fn change_clients<T>(&mut self, facts: &Facts, change: impl FnOnce(&mut BTreeMap<String, Client>) -> T) -> T {
+    ///
+    /// Only with `lists_all` does an affiliation end that no client has asked for, such as that of an emergency.
+    pub fn change_clients<T>(
+        &mut self,
+        facts: &Facts,
+        lists_all: bool,
+        change: impl FnOnce(&mut BTreeMap<String, Client>) -> T,
+    ) -> T {
         let before = self.wanted();
         let outcome = change(&mut self.clients);
         let after = self.wanted();
@@ -180,10 +189,11 @@ impl Account {
                 }
                 wish => wish == Wish::Affiliate,
             };
+            let should_be = should_be || (is_affiliated && !lists_all && !before.contains(group));
             // One that is on its way to its controlling function may be about to change.
             if should_be != is_affiliated
                 || before.contains(group) != after.contains(group)
-                || self.unsettled_groups.contains_key(group)
+                || (lists_all && self.unsettled_groups.contains_key(group))
             {
                 self.unsettled_groups.insert(group.clone(), Chore::new());
             }
@@ -199,8 +209,8 @@ impl Account {
         if !self.clients.iter().any(|(id, client)| is_meant(id, client)) {
             return;
         }
-        let gone: Vec<_> =
-            self.change_clients(facts, |clients| clients.extract_if(.., |id, client| is_meant(id, client)).collect());
+        let gone: Vec<_> = self
+            .change_clients(facts, true, |clients| clients.extract_if(.., |id, client| is_meant(id, client)).collect());
         let has_gone = |identity: &Option<PublicIdentity>| {
             gone.iter().any(|(_, client)| client.identity == *identity)
                 && !self.clients.values().any(|it| it.identity == *identity)

@@ -10,7 +10,7 @@ use tocsin_mcptt::protection::encrypted_elements;
 use tocsin_mcptt::{Info, McpttId, PublicIdentity, Warning};
 use tocsin_store::directory::{Profile, View};
 
-use super::account::{Authorisation, Chore, SECOND};
+use super::account::{Authorisation, Chore, Client, SECOND};
 use super::{Account, EntityTag, Facts, Refusal, check_client_id, expires, read_part, repository, settle};
 use crate::{Participating, location};
 
@@ -80,14 +80,15 @@ pub async fn publish(
         if !account.is_first_time(request.key) {
             return;
         }
-        let known = named.as_ref().filter(|id| account.clients.contains_key(*id));
-        let is_meant = |id: &str, identity: &Option<PublicIdentity>| {
-            identity.as_ref().is_some_and(|it| request.asserted.contains(it)) && known.is_none_or(|known| known == id)
+        let is_meant = |id: &str, client: &Client| {
+            let is_named =
+                named.as_ref().is_none_or(|named| named == id || named.is_empty()) || client.authorisation.is_none();
+            is_named && client.identity.as_ref().is_some_and(|it| request.asserted.contains(it))
         };
         if seconds == 0 {
-            return account.log_off(facts, |id, client| is_meant(id, &client.identity));
+            return account.log_off(facts, is_meant);
         }
-        let clients = account.clients.iter_mut().filter(|(id, client)| is_meant(id, &client.identity));
+        let clients = account.clients.iter_mut().filter(|(id, client)| is_meant(id, client));
         for authorisation in clients.filter_map(|(_, client)| client.authorisation.as_mut()) {
             authorisation.is_manual = settings.as_ref().map_or(authorisation.is_manual, |it| it.is_manual);
             if !authorisation.is_registration {
@@ -235,8 +236,10 @@ fn bind(
                 && counted.insert((*group).clone()))
     });
     let implied = implied.cloned().collect();
-    account.change_clients(facts, |clients| {
-        let client = clients.entry(id.to_owned()).or_default();
+    account.change_clients(facts, false, |clients| {
+        // What a dispatcher has published while the user had no client goes to their next.
+        let waiting = clients.extract_if(.., |_, client| client.identity.is_none()).last();
+        let client = clients.entry(id.to_owned()).or_insert(waiting.map(|(_, client)| client).unwrap_or_default());
         let is_manual =
             applicant.settings.as_ref().map(|it| it.is_manual).or(client.authorisation.map(|it| it.is_manual));
         (client.identity, client.implied) = (Some(applicant.identity.clone()), implied);
@@ -247,6 +250,8 @@ fn bind(
             is_manual: is_manual == Some(true),
         });
     });
+    // A client that publishes afresh has been restarted, and shows no alert.
+    let is_new = is_new || (request.method == "PUBLISH" && EntityTag::matched_by(request).is_none());
     account.owed_alerts = is_new.then(Chore::new).or(account.owed_alerts);
     Some((account.authorised().count(), is_new))
 }

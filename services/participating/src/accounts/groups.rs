@@ -7,6 +7,7 @@ use tocsin_mcptt::{GroupId, Info, McpttId, feature};
 use tocsin_store::directory::{Partner, View};
 use uuid::Uuid;
 
+use super::Facts;
 use super::settle::Outcome;
 use crate::requests::ANSWER_WITHIN;
 use crate::{Participating, affiliation};
@@ -15,20 +16,17 @@ use crate::{Participating, affiliation};
 pub async fn change(
     service: &Participating,
     directory: &View,
-    user: &McpttId,
+    facts: &Facts,
     group: &GroupId,
     wish: Wish,
     clients: &[String],
 ) -> Result<Outcome> {
+    let user = &facts.user;
     let is_ours = directory.group(group).await?.is_some();
     let status = match directory.partner_of(group) {
         _ if is_ours => {
-            let change = ChangeAffiliation {
-                group: group.clone(),
-                user: user.clone(),
-                wish,
-                sent_at: tocsin_runtime::unix_micros(),
-            };
+            // With the time of the claim, one that has lain in a paused process is known to be stale.
+            let change = ChangeAffiliation { group: group.clone(), user: user.clone(), wish, sent_at: facts.now };
             service.bus.request(&change, ANSWER_WITHIN).await?.status
         }
         Some(partner) => {

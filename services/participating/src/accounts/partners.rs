@@ -45,7 +45,7 @@ pub async fn answer(
         None => return Ok(SipResponse::new(403).with_warning(Warning::NoGroupDocument)),
         Some(definition) if !definition.members.contains(&user) => return Ok(Warning::NotAMember.into()),
         Some(_) if request.method == "SUBSCRIBE" => {
-            return subscription::start(service, &user, request, Watched::Group(group), function).await;
+            return subscription::start(service, &user, None, request, Watched::Group(group), function).await;
         }
         Some(_) => {}
     }

@@ -102,7 +102,7 @@ pub async fn publish(
         let is_eligible = definition.map_or(directory.partner_of(&group).is_some(), |it| it.members.contains(&id));
         groups.extend(is_eligible.then_some(group));
     }
-    let identities = if is_own { &request.asserted } else { user.public_identity.as_slice() };
+    let identities = is_own.then_some(&request.asserted[..]);
     repository::update(service, &id, |account, facts| {
         if !account.is_first_time(request.key) {
             return;
@@ -123,11 +123,19 @@ pub async fn publish(
 }
 
 /// The IDs of the clients that a publication is of. A standing binding has one client, whatever it calls itself.
-fn meant(account: &mut Account, facts: &Facts, named: Option<&str>, identities: &[PublicIdentity]) -> Vec<String> {
+///
+/// `identities` are those of the sender, if that is the user. Anyone else speaks for all of the clients.
+fn meant(
+    account: &mut Account,
+    facts: &Facts,
+    named: Option<&str>,
+    identities: Option<&[PublicIdentity]>,
+) -> Vec<String> {
     if let Some(id) = named.filter(|id| account.clients.contains_key(*id)) {
         return vec![id.to_owned()];
     }
-    let is_there = |client: &Client| client.identity.as_ref().is_none_or(|identity| identities.contains(identity));
+    let is_there =
+        |client: &Client| client.identity.as_ref().zip(identities).is_none_or(|(identity, all)| all.contains(identity));
     let there: Vec<String> =
         account.clients.iter().filter(|(_, client)| is_there(client)).map(|(id, _)| id.clone()).collect();
     let is_authorised = |id: &String| account.clients[id].authorisation.is_some();
@@ -158,7 +166,7 @@ fn set_groups(account: &mut Account, facts: &Facts, ids: &[String], listed: &[Gr
         counted.contains(group)
             || (most.is_none_or(|most| counted.len() < most as usize) && counted.insert(group.clone()))
     });
-    account.change_clients(facts, |clients| {
+    account.change_clients(facts, true, |clients| {
         each(clients, ids).for_each(|client| client.groups = Some(listed.iter().cloned().collect()))
     });
     // A partner may have dropped the affiliation without a word, and this is the client's way to get it back.
@@ -167,7 +175,7 @@ fn set_groups(account: &mut Account, facts: &Facts, ids: &[String], listed: &[Gr
 }
 
 fn set_aliases(account: &mut Account, facts: &Facts, ids: &[String], listed: &[Uri], takes_over: bool) {
-    account.change_clients(facts, |clients| {
+    account.change_clients(facts, false, |clients| {
         each(clients, ids).for_each(|client| client.aliases = listed.iter().cloned().collect())
     });
     account.unsettled_aliases.extend(listed.iter().map(|alias| (alias.clone(), Chore::new())));

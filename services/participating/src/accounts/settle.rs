@@ -148,13 +148,18 @@ fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
 async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<Outcome> {
     let (directory, user) = (service.directory.view().await?, &facts.user);
     Ok(match task {
-        Task::Group(group, wish, clients) => groups::change(service, &directory, user, group, *wish, clients).await?,
+        Task::Group(group, wish, clients) => groups::change(service, &directory, facts, group, *wish, clients).await?,
         Task::Alias { id, is_wanted, takes_over } => {
             aliases::change(service, &directory, user, id, *is_wanted, *takes_over).await?
         }
         Task::Alerts if service.bus.request(&NewClient(user.clone()), ANSWER_WITHIN).await? => Outcome::Done,
         Task::Alerts => Outcome::Failed,
         Task::Notify(it, body) => {
+            if it.by.is_some()
+                && directory.bound_user(it.subscriber.as_slice()).await?.map(|user| user.id.clone()) != it.by
+            {
+                return Ok(Outcome::Refused);
+            }
             let request = subscription::notification(&directory, facts, it, body).await?;
             match service.bus.request(&request, ANSWER_WITHIN).await?.status {
                 200..300 => Outcome::Done,

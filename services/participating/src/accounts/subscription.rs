@@ -55,12 +55,14 @@ pub async fn subscribe(
     if directory.user(&user).await?.is_none() || directory.partner_of(&user).is_some() {
         return Ok(Warning::UserUnknown.into());
     }
-    start(service, &user, request, watched, &directory.own()?.participating).await
+    start(service, &user, Some(&sender.id).filter(|by| **by != user), request, watched, &directory.own()?.participating)
+        .await
 }
 
 pub async fn start(
     service: &Arc<Participating>,
     user: &McpttId,
+    by: Option<&McpttId>,
     request: &SipRequest,
     watched: Watched,
     own: &PublicIdentity,
@@ -81,6 +83,7 @@ pub async fn start(
             watched: watched.clone(),
             event: request.headers("Event").next().unwrap_or_default().chars().take(256).collect(),
             subscriber: request.asserted.first().cloned(),
+            by: by.cloned(),
             sequence: 0,
             expires_at: facts.now + i64::from(seconds) * SECOND,
             told: None,

@@ -324,6 +324,15 @@ impl Flight {
         if now >= self.timer_f || (is_cancel_answered && self.script.method() == "CANCEL") {
             return (0..self.transactions.len()).for_each(|index| self.fail(index, Failure::Timeout));
         }
+        // A notification is retried by its sender. Any other request must not wait for a server that is known to be down.
+        if let (Script::One(..), [Some(only)]) = (&self.script, &self.transactions[..])
+            && self.response.is_none()
+            && self.core.resolver.is_down(only.peer())
+            && self.core.resolver.pick(&only.peers, only.tried).is_some_and(|best| best != only.current)
+            && self.fail_over(0)
+        {
+            self.transmit([0]);
+        }
         let mut next = self.timer_f;
         for index in 0..self.transactions.len() {
             let Some(transaction) = &mut self.transactions[index] else { continue };

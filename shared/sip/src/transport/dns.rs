@@ -1,6 +1,7 @@
 //! From a name to its servers (RFC 3263 4.2, RFC 2782). NAPTR is not used.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use hickory_resolver::TokioResolver;
@@ -46,11 +47,13 @@ impl Dns {
     }
 
     /// The addresses in the order in which to try them, each with the transport that it needs, if any.
+    /// `is_sure` is cleared if a name server has failed to answer on the way.
     pub async fn servers(
         &self,
         name: &str,
         port: Option<u16>,
         transport: Option<Transport>,
+        is_sure: &AtomicBool,
     ) -> Result<Vec<(SocketAddr, Option<Transport>)>, String> {
         let services: &[(&str, Option<Transport>)] = match transport {
             // A name without a dot is a host of the local network.
@@ -61,7 +64,9 @@ impl Dns {
             Some(Transport::Tls) => &[("_sips._tcp", transport)],
         };
         for (service, transport) in services {
-            let targets = in_order(self.records(&format!("{service}.{}.", name.trim_end_matches('.'))).await);
+            let records = self.records(&format!("{service}.{}.", name.trim_end_matches('.'))).await;
+            is_sure.fetch_and(records.is_some(), Relaxed);
+            let targets = in_order(records.unwrap_or_default());
             let lookups = targets.iter().take(MAX_TARGETS).map(async |srv| {
                 let addresses = self.addresses(&srv.target.to_string()).await.unwrap_or_default();
                 addresses.into_iter().map(|address| ((address, srv.port).into(), *transport))
@@ -75,11 +80,18 @@ impl Dns {
         Ok(self.addresses(name).await?.into_iter().map(|address| ((address, port).into(), transport)).collect())
     }
 
-    async fn records(&self, service: &str) -> Vec<SRV> {
-        let Some(resolver) = self.resolver() else { return Vec::new() };
-        let Ok(Ok(found)) = timeout(LOOKUP_TIMEOUT, resolver.srv_lookup(service)).await else { return Vec::new() };
+    /// Nothing if it is not known whether there are any.
+    async fn records(&self, service: &str) -> Option<Vec<SRV>> {
+        let found = match timeout(LOOKUP_TIMEOUT, self.resolver()?.srv_lookup(service)).await.ok()? {
+            Ok(found) => found,
+            Err(error) => return error.is_no_records_found().then(Vec::new),
+        };
         let records = found.answers().iter();
-        records.filter_map(|record| if let RData::SRV(srv) = &record.data { Some(srv.clone()) } else { None }).collect()
+        Some(
+            records
+                .filter_map(|record| if let RData::SRV(srv) = &record.data { Some(srv.clone()) } else { None })
+                .collect(),
+        )
     }
 
     async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, String> {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -11,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::dns::Dns;
 use crate::endpoint::{Config, Core};
-use crate::hop::{Hop, Transport};
+use crate::hop::{Element, Hop, Transport};
 use crate::message::Request;
 use crate::transaction::{Failure, Flight, Progress};
 
@@ -41,12 +42,19 @@ pub(crate) struct Peer {
 /// In the order in which to try them. Never empty.
 pub(crate) type Peers = Arc<[Peer]>;
 
+struct Answer {
+    peers: Peers,
+    asked: Instant,
+    /// Whether no name server failed on the way to it.
+    is_sure: bool,
+}
+
 pub(crate) struct Resolver {
     listen: SocketAddr,
     tls_port: Option<u16>,
     advertise: Option<String>,
     dns: Dns,
-    known: Mutex<HashMap<Hop, (Peers, Instant)>>,
+    known: Mutex<HashMap<Hop, Answer>>,
     down: Mutex<HashMap<SocketAddr, Instant>>,
 }
 
@@ -64,7 +72,7 @@ impl Resolver {
 
     /// An old answer is used while the name server is asked again, and stays if that is away.
     pub async fn resolve(core: &Arc<Core>, hop: &Hop) -> Result<Peers, Failure> {
-        if let Some((peers, asked)) = core.resolver.known.lock().get_mut(hop) {
+        if let Some(Answer { peers, asked, .. }) = core.resolver.known.lock().get_mut(hop) {
             if asked.elapsed() > FRESH_FOR {
                 *asked = Instant::now();
                 let (asker, hop) = (core.clone(), hop.clone());
@@ -77,7 +85,8 @@ impl Resolver {
 
     async fn look_up(&self, hop: &Hop) -> Result<Peers, Failure> {
         let (mut peers, mut cause) = (Vec::new(), format!("it cannot be reached from {}", self.listen));
-        for found in join_all(hop.elements().map(|element| self.peers_of(element))).await {
+        let is_sure = AtomicBool::new(true);
+        for found in join_all(hop.elements().map(|element| self.peers_of(element, &is_sure))).await {
             match found {
                 Ok(found) => peers.extend(found),
                 Err(error) => cause = error,
@@ -88,20 +97,24 @@ impl Resolver {
         }
         let peers: Peers = peers.into_iter().take(MAX_PEERS).collect();
         let mut known = self.known.lock();
+        let is_sure = is_sure.into_inner();
+        if let Some(old) = known.get(hop).filter(|old| old.is_sure && !is_sure) {
+            return Ok(old.peers.clone());
+        }
         if known.len() >= MAX_REMEMBERED {
             known.clear();
         }
-        known.insert(hop.clone(), (peers.clone(), Instant::now()));
+        known.insert(hop.clone(), Answer { peers: peers.clone(), asked: Instant::now(), is_sure });
         Ok(peers)
     }
 
-    async fn peers_of(&self, element: &crate::hop::Element) -> Result<Vec<Peer>, String> {
+    async fn peers_of(&self, element: &Element, is_sure: &AtomicBool) -> Result<Vec<Peer>, String> {
         let (transport, port) = (element.transport, element.port);
         let (name, servers) = match &element.host {
             Ok(ip) => {
                 (ip.to_string(), vec![((*ip, port.unwrap_or(Transport::default_port(transport))).into(), transport)])
             }
-            Err(name) => (name.clone(), self.dns.servers(name, port, transport).await?),
+            Err(name) => (name.clone(), self.dns.servers(name, port, transport, is_sure).await?),
         };
         let is_dual_stack = self.listen.ip() == Ipv6Addr::UNSPECIFIED;
         let usable =
@@ -117,11 +130,12 @@ impl Resolver {
     /// The first peer that is not in the bit set `tried`, and that is alive if any of those is.
     pub fn pick(&self, peers: &[Peer], tried: u16) -> Option<usize> {
         let mut untried = (0..peers.len()).filter(|index| tried >> index & 1 == 0);
-        let is_alive = |index: &usize| {
-            peers.len() == 1
-                || self.down.lock().get(&peers[*index].address).is_none_or(|since| since.elapsed() > DOWN_FOR)
-        };
+        let is_alive = |index: &usize| peers.len() == 1 || !self.is_down(&peers[*index]);
         untried.clone().find(is_alive).or_else(|| untried.next())
+    }
+
+    pub fn is_down(&self, peer: &Peer) -> bool {
+        self.down.lock().get(&peer.address).is_some_and(|since| since.elapsed() < DOWN_FOR)
     }
 
     pub fn mark(&self, address: SocketAddr, is_alive: bool) {

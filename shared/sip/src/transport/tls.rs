@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustls::client::verify_server_name;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use webpki::EndEntityCert;
 
 /// A renewed certificate is in use after this long.
 const REREAD_AFTER: Duration = Duration::from_secs(1);
@@ -116,14 +116,14 @@ impl Tls {
     }
 }
 
-/// Those of these names that the peer's certificate, which the handshake has verified, is valid for.
+/// Those of these names that the peer's certificate, which the handshake has verified, has. A wildcard does not count
+/// (RFC 5922 7.2).
 pub(super) fn certified(stream: &TlsStream<TcpStream>, names: &[String]) -> Vec<String> {
-    let leaf =
-        stream.get_ref().1.peer_certificates().and_then(|chain| ParsedCertificate::try_from(chain.first()?).ok());
-    let has = |name: &&String| {
-        leaf.as_ref()
-            .zip(ServerName::try_from(name.as_str()).ok())
-            .is_some_and(|(leaf, name)| verify_server_name(leaf, &name).is_ok())
+    let chain = stream.get_ref().1.peer_certificates();
+    let Some(leaf) = chain.and_then(|chain| EndEntityCert::try_from(chain.first()?).ok()) else { return Vec::new() };
+    let has = |name: &&String| match ServerName::try_from(name.as_str()) {
+        Ok(address @ ServerName::IpAddress(_)) => leaf.verify_is_valid_for_subject_name(&address).is_ok(),
+        _ => leaf.valid_dns_names().any(|own| own.eq_ignore_ascii_case(name)),
     };
     names.iter().filter(has).cloned().collect()
 }

@@ -50,8 +50,7 @@ impl View {
     pub fn client_protection(&self, user: &Profile, client: Option<&str>) -> Option<Box<Protection>> {
         let keys = user.keys.as_deref()?;
         let is_for = |wanted: Option<&str>| keys.iter().find(|key| key.client.as_deref() == wanted);
-        // A standing binding has no client ID.
-        let sending = is_for(client).or_else(|| is_for(None)).or(keys.first().filter(|_| client.is_none()))?;
+        let sending = is_for(client).or_else(|| is_for(None)).or(keys.first())?;
         let cipher = |key: &Key| key.cipher(self.derivation, user.id.as_str());
         Some(Protection { sending: cipher(sending), receiving: keys.iter().map(cipher).collect() }.into())
     }

@@ -129,6 +129,9 @@ fn user(root: &Element) -> Result<Value, String> {
 }
 
 fn group(list: &Element) -> Result<Value, String> {
+    if list.all("list").any(|members| ["external", "entry-ref"].iter().any(|name| find(members, name).is_some())) {
+        return Err("members in <external> or <entry-ref> cannot be looked up; list them as <entry>".into());
+    }
     let entries = list.all("list").flat_map(|members| members.descendants("entry"));
     let members =
         entries.map(|entry| entry.attribute("uri").ok_or("an <entry> has no uri")).collect::<Result<Vec<_>, _>>()?;

@@ -136,7 +136,7 @@ impl<'a> Fields<'a> {
 
     fn take<T: DeserializeOwned + Default>(&mut self, key: &str) -> Result<T, String> {
         let Some(raw) = self.0.remove(key) else { return Ok(T::default()) };
-        serde_json::from_str(raw.get()).map_err(|error| format!("{key}: {}", without_position(error)))
+        serde_json::from_str(raw.get()).map_err(|error| without_secrets(format!("{key}: {}", without_position(error))))
     }
 
     /// The entry types ignore unknown keys, so that an older replica can read what a newer one stored. In a file,
@@ -145,7 +145,7 @@ impl<'a> Fields<'a> {
         let value = |raw: &RawValue| serde_json::from_str::<Value>(raw.get()).map_err(without_position);
         let object = self.0.iter().map(|(key, raw)| Ok((key.clone(), as_meant(key, value(raw)?))));
         let object = Value::Object(object.collect::<Result<Map<_, _>, String>>()?);
-        let entry: T = serde_path_to_error::deserialize(object).map_err(|error| error.to_string())?;
+        let entry: T = serde_path_to_error::deserialize(object).map_err(|error| without_secrets(error.to_string()))?;
         let known = serde_json::to_value(&entry).map_err(without_position)?;
         match self.0.keys().find(|key| known.get(key).is_none()) {
             Some(key) => Err(format!("{key:?} is not a known key")),
@@ -162,6 +162,14 @@ fn as_meant(key: &str, value: Value) -> Value {
     {
         Some(whole) => (whole as u32).into(),
         None => value,
+    }
+}
+
+/// The reader quotes a value that is of the wrong type.
+fn without_secrets(cause: String) -> String {
+    match cause.starts_with("keys") && !cause.contains("hexadecimal") {
+        true => r#"keys: expected a list such as [{"id": "...", "key": "..."}]"#.into(),
+        false => cause,
     }
 }
 

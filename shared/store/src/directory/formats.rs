@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use tocsin_mcptt::McpttId;
 use tocsin_mcptt::xml::{self, Element};
 
 use super::file::{DirectoryFile, FileError};
-use super::{documents, sheet};
+use super::{Profile, documents, sheet};
 
 const MAX_FILE_BYTES: u64 = 512 << 20;
 const EXTENSIONS: [&str; 4] = ["json", "geojson", "xml", "csv"];
@@ -25,6 +26,8 @@ impl DirectoryFile {
         for path in paths.iter().map(|path| within(path, 0)).collect::<Result<Vec<_>, _>>()?.concat() {
             let mut file = Self::read_as(&path, encoding)?;
             let Some(user) = file.users.pop_if(|_| file.is_document) else {
+                // A later file may correct the profiles, unless it is a document of another kind.
+                files.extend((!file.is_document).then(|| gathered(&mut profiles)).flatten());
                 files.push(file);
                 continue;
             };
@@ -32,16 +35,7 @@ impl DirectoryFile {
                 profiles.insert(user.id.clone(), (user, file.is_preselected));
             }
         }
-        // There is a profile for each user, and writing them one by one would take minutes.
-        if !profiles.is_empty() {
-            let users = profiles.into_values().map(|(user, _)| user).collect();
-            files.push(Self {
-                name: "the user profiles".into(),
-                users,
-                user_keys: Some(documents::USER_KEYS.into()),
-                ..Self::default()
-            });
-        }
+        files.extend(gathered(&mut profiles));
         Ok(files)
     }
 
@@ -93,11 +87,19 @@ impl DirectoryFile {
     }
 }
 
+/// There is a profile for each user, and writing them one by one would take minutes.
+fn gathered(profiles: &mut BTreeMap<McpttId, (Profile, bool)>) -> Option<DirectoryFile> {
+    let users: Vec<Profile> = std::mem::take(profiles).into_values().map(|(user, _)| user).collect();
+    let (name, user_keys) = ("the user profiles".into(), Some(documents::USER_KEYS.into()));
+    (!users.is_empty()).then(|| DirectoryFile { name, users, user_keys, ..DirectoryFile::default() })
+}
+
 /// The path itself, or the files of known kinds below it, by name.
 fn within(path: &Path, depth: usize) -> Result<Vec<PathBuf>, FileError> {
     if !path.is_dir() {
+        // XCAP names its documents without an extension.
         let is_known =
-            path.extension().is_some_and(|found| EXTENSIONS.iter().any(|known| found.eq_ignore_ascii_case(known)));
+            path.extension().is_none_or(|found| EXTENSIONS.iter().any(|known| found.eq_ignore_ascii_case(known)));
         return Ok((depth == 0 || is_known).then(|| path.to_owned()).into_iter().collect());
     }
     if depth > MAX_FOLDER_DEPTH {

@@ -20,7 +20,9 @@ pub enum RemovalError {
 }
 
 /// What goes with each kind of entry. `$1` holds the IDs.
-const BELONGINGS: [&str; 5] = [
+const BELONGINGS: [&str; 6] = [
+    "UPDATE accounts SET due_at = now(), version = version + 1 WHERE user_id IN (
+         SELECT user_id FROM group_members WHERE group_id = ANY($1) UNION SELECT user_id FROM alias_holders WHERE alias = ANY($1))",
     "WITH members AS (DELETE FROM group_members WHERE user_id = ANY($1) OR group_id = ANY($1)),
          at_controlling AS (DELETE FROM group_affiliations WHERE user_id = ANY($1) OR group_id = ANY($1)),
          withdrawn AS (DELETE FROM group_deaffiliations WHERE user_id = ANY($1) OR group_id = ANY($1))
@@ -79,6 +81,9 @@ async fn check_unused(connection: &mut PgConnection, ids: &[String]) -> Result<(
     for (cause, query) in [
         ("an alert stands on it", "SELECT group_id FROM alerts WHERE cancelled_at IS NULL AND group_id = ANY($1)"),
         ("their alert stands", "SELECT originator FROM alerts WHERE cancelled_at IS NULL AND originator = ANY($1)"),
+        ("they are in a call", "SELECT user_id FROM (SELECT user_id FROM call_legs UNION ALL SELECT user_id FROM relayed_calls WHERE NOT is_over) legs WHERE user_id = ANY($1)"),
+        ("it is the only group that some user may alert", "SELECT profile->>'alert_group' FROM users WHERE profile->>'alert_group' = ANY($1)"),
+        ("it secures adhoc calls", "SELECT id FROM (SELECT service->>'adhoc_preconfigured_group' AS id FROM directory) it WHERE id = ANY($1)"),
         ("it has a call", "SELECT group_id FROM call_legs WHERE group_id = ANY($1)"),
         (
             "some of its users are members of groups",

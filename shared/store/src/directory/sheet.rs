@@ -96,7 +96,9 @@ pub fn read(text: &str) -> Result<Sheet, String> {
                 ));
             };
             // The reader takes an unclosed quotation mark to run to the end.
-            if cell.lines().skip(1).any(|rest| rest.contains("sip:")) && !LISTS.contains(key) {
+            if cell.lines().skip(1).any(|rest| rest.contains("sip:"))
+                && (!LISTS.contains(key) || text.matches('"').count() % 2 == 1)
+            {
                 return Err(format!("line {line}: {key}: a quotation mark is not closed"));
             }
             fields.insert((*key).into(), value(key, cell, separator));
