@@ -46,7 +46,7 @@ fn from_iwf(received: Received) -> Info {
 }
 
 /// alice's alert and emergency stand. She and bob have joined the call, and carol has not.
-fn in_emergency(scene: &Scene) -> [Phone<'_>; 2] {
+pub fn in_emergency(scene: &Scene) -> [Phone<'_>; 2] {
     let [alice, bob, carol] = scene.phones(["alice", "bob", "carol"]);
     let answer = alice.calls(emergency(true), &[], &[&bob]);
     assert_eq!(answer.headers.get("P-Asserted-Identity").unwrap(), format!("<{IWF}>"));

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{Attempt, Deliver, DeliverToRadio, FanOut, Recipient, Renewal, Report, Slot, Stage};
 use tocsin_mcptt::GroupId;
-use tocsin_store::outbox::{self, Bits, Claim, Outcome, PERMIT};
+use tocsin_store::outbox::{self, Bits, Claim, Mark, Outcome, PERMIT};
 use tocsin_store::within_deadline;
 use tracing::Instrument;
 use uuid::Uuid;
@@ -26,6 +26,10 @@ struct Ticket {
     attempt: i32,
     size: usize,
     purpose: Purpose,
+    #[serde(default)]
+    alert: Option<Uuid>,
+    #[serde(default)]
+    is_radio: bool,
 }
 
 /// Starts the attempts whose leases were taken no earlier than `leased_at`.
@@ -37,9 +41,16 @@ pub async fn dispatch(
 ) {
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
         let sending = async {
-            let Message { template, partner, radio, purpose, told } = serde_json::from_str(&claim.message)?;
-            let ticket =
-                Ticket { group: group.clone(), batch: claim.batch, attempt: claim.attempt, size: claim.size, purpose };
+            let Message { template, partner, radio, purpose, alert, told } = serde_json::from_str(&claim.message)?;
+            let ticket = Ticket {
+                group: group.clone(),
+                batch: claim.batch,
+                attempt: claim.attempt,
+                size: claim.size,
+                purpose,
+                alert,
+                is_radio: radio,
+            };
             let mut attempt = Attempt::new(serde_json::value::to_raw_value(&ticket)?, template, leased_at + PERMIT);
             attempt.told = told;
             if radio {
@@ -129,8 +140,16 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         }
         outcome.reached = bits(&[&report.reached[..], &in_part].concat());
     }
+    let mark = match (&ticket.purpose, ticket.alert) {
+        (Purpose::Word(word), Some(alert)) => {
+            let answered: Vec<Slot> =
+                report.reached_in_part.iter().map(|(slot, _)| slot).chain(&report.reached).copied().collect();
+            Some(Mark { alert, stands: word.stands, is_radio: ticket.is_radio, answered: bits(&answered) })
+        }
+        _ => None,
+    };
     let turn = service.turns.of(&ticket.group).read().await;
-    let settled = outbox::settle(&service.pool, &outcome).await?;
+    let settled = outbox::settle_marking(&service.pool, &outcome, mark.as_ref()).await?;
     drop(turn);
     if settled.frees_others {
         let process = service.process.clone();

@@ -30,6 +30,16 @@ pub struct Decision {
     /// Members who are no longer owed what was said on these topics.
     pub recalled: Vec<(Vec<Topic>, Vec<McpttId>)>,
     pub queries: Vec<Query>,
+    /// Each originator, with a member whom an INVITE has told the latest of their alert.
+    pub reached: Vec<(McpttId, McpttId)>,
+    pub cause: Option<Cause>,
+}
+
+/// The request about an alert that has led to a decision, for the audit trail.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Cause {
+    pub sender: McpttId,
+    pub via: String,
 }
 
 #[derive(Debug, Clone, PartialEq)]

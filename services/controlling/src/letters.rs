@@ -9,6 +9,7 @@ use tocsin_bus::Template;
 use tocsin_mcptt::{Exchange, McpttId, PublicIdentity, Uri};
 use tocsin_store::directory::View;
 use tocsin_store::outbox::Letter;
+use uuid::Uuid;
 
 use crate::decision::{Decision, Query, Topic, Word};
 use crate::group::Group;
@@ -22,6 +23,9 @@ pub struct Message {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub radio: bool,
     pub purpose: Purpose,
+    /// The alert that it tells of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alert: Option<Uuid>,
     /// Clients that have it, while others of their users' have not.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub told: Vec<PublicIdentity>,
@@ -56,6 +60,10 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
     };
     for notice in &decision.notices {
         let template = Template::to_members(from, &notice.info, notice.location.as_ref());
+        let alert = notice
+            .word()
+            .and_then(|word| decision.saved.iter().chain(&group.alerts).find(|it| it.originator == word.originator));
+        let alert = alert.map(|alert| alert.id);
         // Each system's members get batches of their own, so that a slow partner delays nobody else.
         let mut by_system: BTreeMap<(Option<&String>, bool), Vec<McpttId>> = BTreeMap::new();
         for member in &notice.to {
@@ -77,6 +85,7 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
                     partner: partner.cloned(),
                     radio,
                     purpose,
+                    alert,
                     told: Vec::new(),
                 }),
                 members,
@@ -97,7 +106,14 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
         let member = format!("sip:{partner}").parse::<Uri>()?.into();
         write(
             &[Topic::Query(partner.clone())],
-            Some(Message { template, partner: Some(partner.clone()), radio: false, purpose, told: Vec::new() }),
+            Some(Message {
+                template,
+                partner: Some(partner.clone()),
+                radio: false,
+                purpose,
+                alert: None,
+                told: Vec::new(),
+            }),
             vec![member],
         )?;
     }

@@ -7,6 +7,7 @@ mod calls;
 mod courier;
 mod decision;
 mod group;
+mod history;
 mod letters;
 mod members;
 mod partners;
@@ -38,6 +39,8 @@ struct Controlling {
     turns: transact::Turns,
     /// For how long anything but a standing alert is retried.
     retry_for: Duration,
+    /// For how long the past is kept, if not for ever.
+    retention: Option<Duration>,
     /// Users who have bound again, and have yet to be looked up in the outbox.
     newly_bound: Mutex<Vec<McpttId>>,
     changes: Counter<u64>,
@@ -52,6 +55,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         directory: directory.clone(),
         turns: transact::Turns::default(),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
+        retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
         newly_bound: Mutex::default(),
         changes: telemetry::meter()
             .u64_counter("tocsin_alerts")

@@ -10,12 +10,13 @@ use sqlx::{Postgres, QueryBuilder};
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId, PublicIdentity};
 use tocsin_store::directory::View;
 use tocsin_store::outbox::{BATCHES_JSON, Batch, Plan};
-use tocsin_store::{Pool, joined, split};
+use tocsin_store::{Pool, audit, joined, split};
 use uuid::Uuid;
 
 use crate::calls::tables;
 use crate::decision::{Decision, GroupChange, Topic};
 use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
+use crate::history;
 use crate::talk::Talk;
 
 /// How much of a group a procedure needs.
@@ -195,6 +196,7 @@ impl Loaded {
         pool: &Pool,
         decision: &Decision,
         plan: &Plan,
+        trail: &[audit::Entry],
         checked_with: Option<i64>,
         stamp: Option<Stamp>,
     ) -> sqlx::Result<bool> {
@@ -243,6 +245,8 @@ impl Loaded {
         if decision.talk.is_some() {
             tables::push_sql(&mut query, &self.group.talk, talk)?;
         }
+        audit::push_sql(&mut query, trail);
+        history::push_reached(&mut query, decision);
         plan.push_sql(&mut query, &self.group.id);
         query.push(" SELECT FROM decided");
         Ok(query.build().fetch_optional(pool).await?.is_some())
@@ -273,8 +277,8 @@ fn push_alerts(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
         let alerts = || decision.saved.iter();
         query.push(
             ", saved AS (
-                INSERT INTO alerts (id, group_id, originator, info, location, recipients, former)
-                SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' ')
+                INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked)
+                SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' '), true
                 FROM decided, unnest(",
         );
         (query.separated(", "))

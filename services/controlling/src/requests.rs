@@ -8,10 +8,10 @@ use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
 use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId};
 use tocsin_store::directory::View;
 use tocsin_store::within_deadline;
-use uuid::Uuid;
 
 use crate::Controlling;
-use crate::decision::Refusal;
+use crate::decision::{Cause, Decision, Refusal};
+use crate::group::Group;
 use crate::procedures::adhoc_members::{Checked, Proposal};
 use crate::procedures::calls::urgency;
 use crate::procedures::{Request, adhoc_alert, adhoc_cancellation, alert};
@@ -48,58 +48,87 @@ pub async fn handle(
     directory: &View,
     notification: EmergencyNotification,
 ) -> Result<SipResponse> {
-    let EmergencyNotification { key, received_at, info, location, accept_contact, from_iwf, .. } = notification;
+    let via = notification.via();
+    let EmergencyNotification { key, received_at, info, location, accept_contact, from_iwf, api_caller, .. } =
+        notification;
     let Some(sender) = info.calling_user_id.clone() else {
         return Ok(SipResponse::new(400).because("mcptt-info has no mcptt-calling-user-id"));
     };
     let request = Request::new(directory, sender, accept_contact.iter().map(String::as_str), info, location).await?;
     let request = Request { from_iwf, ..request };
-    let (stamp, everything, info) = (Some(Stamp { key, received_at }), Scope::Everything, &request.info);
+    let (everything, info) = (Scope::Everything, &request.info);
+    let transaction = Transaction {
+        service,
+        directory,
+        stamp: Stamp { key, received_at },
+        cause: Cause { sender: request.sender.clone(), via: via.clone() },
+        wants_receipt: api_caller.is_none(),
+    };
     let changes_criteria = Exchange::of(info) == Some(Exchange::ChangeCriteria);
-    let outcome = match (info.requested_group(), info.adhoc_alert_ind) {
+    let (asked, outcome) = match (info.requested_group(), info.adhoc_alert_ind) {
         (_, Some(true)) if !changes_criteria => {
-            let id = adhoc_id(directory, key)?;
             let checked = check_criteria(service, directory, &request, &request.sender, received_at).await?;
-            service
-                .transact(directory, &id, everything, stamp, |group| adhoc_alert::raise(group, &request, &checked))
-                .await?
+            let raise = |group: &_| adhoc_alert::raise(group, &request, &checked);
+            ("adhoc alert", transaction.run(&directory.adhoc_id(key)?, everything, raise).await?)
         }
         (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
         (Some(id), _) if changes_criteria => {
             let adhoc = repository::load(&service.pool, directory, &id, everything, None).await?.group.adhoc;
             let originator = adhoc.as_ref().map_or(&request.sender, |adhoc| &adhoc.originator);
             let checked = check_criteria(service, directory, &request, originator, received_at).await?;
-            service
-                .transact(directory, &id, everything, stamp, |group| {
-                    adhoc_alert::change_criteria(group, &request, &checked)
-                })
-                .await?
+            let change = |group: &_| adhoc_alert::change_criteria(group, &request, &checked);
+            ("new criteria", transaction.run(&id, everything, change).await?)
         }
-        (Some(id), Some(_)) => {
-            service
-                .transact(directory, &id, everything, stamp, |group| adhoc_cancellation::cancel(group, &request))
-                .await?
-        }
-        (Some(id), None) if info.alert_ind.is_none() && info.ends_urgency() => {
-            service
-                .transact(directory, &id, Scope::Call, stamp, |group| urgency::end_by_message(group, &request))
-                .await?
-        }
+        (Some(id), Some(_)) => (
+            "cancellation",
+            transaction.run(&id, everything, |group| adhoc_cancellation::cancel(group, &request)).await?,
+        ),
+        (Some(id), None) if info.alert_ind.is_none() && info.ends_urgency() => (
+            "end of the emergency",
+            transaction.run(&id, Scope::Call, |group| urgency::end_by_message(group, &request)).await?,
+        ),
         (Some(_), None) if info.alert_ind.is_none() => {
             return Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind"));
         }
         (Some(id), None) => {
-            let scope = Scope::AlertOf(request.originator());
-            service.transact(directory, &id, scope, stamp, |group| alert::handle(group, &request)).await?
+            let asked = if info.alert_ind == Some(true) { "alert" } else { "cancellation" };
+            (
+                asked,
+                transaction
+                    .run(&id, Scope::AlertOf(request.originator()), |group| alert::handle(group, &request))
+                    .await?,
+            )
         }
     };
     log_criteria(&request.sender, &outcome);
-    respond(directory, info.requested_group().as_ref(), outcome).await
+    let response = respond(directory, info.requested_group().as_ref(), outcome).await?;
+    Ok(service.audited(response, &request.sender, &via, asked, info).await)
 }
 
-/// The ID for a new adhoc group. Every repeat of a request gives the same.
-pub fn adhoc_id(directory: &View, key: Uuid) -> Result<GroupId> {
-    Ok(format!("sip:adhoc-{}@{}", key.simple(), directory.service.domain.as_deref().unwrap_or_default()).parse()?)
+/// What every procedure of one request is run with.
+struct Transaction<'a> {
+    service: &'a Arc<Controlling>,
+    directory: &'a View,
+    stamp: Stamp,
+    cause: Cause,
+    /// A dispatcher at the API learns the outcome there, and may have no client for a receipt.
+    wants_receipt: bool,
+}
+
+impl Transaction<'_> {
+    async fn run(
+        self,
+        id: &GroupId,
+        scope: Scope<'_>,
+        procedure: impl Fn(&Group) -> Result<Decision, Refusal>,
+    ) -> Result<Result<(), Refusal>> {
+        let decide = |group: &Group| {
+            let mut decision = procedure(group)?;
+            decision.notices.retain(|notice| self.wants_receipt || !notice.info.is_receipt());
+            Ok(Decision { cause: Some(self.cause.clone()), ..decision })
+        };
+        self.service.transact(self.directory, id, scope, Some(self.stamp), decide).await
+    }
 }
 
 pub fn log_criteria(user: &McpttId, outcome: &Result<(), Refusal>) {

@@ -6,7 +6,6 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use futures_util::future::BoxFuture;
-use opentelemetry::KeyValue;
 use tocsin_bus::{Affiliated, AffiliatedImplicitly, CriteriaChanged};
 use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_store::directory::View;
@@ -20,7 +19,7 @@ use crate::group::{Adhoc, Group};
 use crate::letters::letters;
 use crate::procedures::{adhoc_members, late_entry};
 use crate::repository::{self, Scope, Stamp};
-use crate::{Controlling, courier};
+use crate::{Controlling, courier, history};
 
 /// By this many microseconds after a request came, its sender has been told to try again.
 const ABANDONED_AFTER: i64 = 4_000_000;
@@ -88,8 +87,8 @@ impl Controlling {
             let call = (decision.talk.is_some() || !decision.answers.is_empty())
                 .then(|| Dispatch::new(directory, &loaded.group, &decision, loaded.version + 1))
                 .transpose()?;
-            let leased_at = SystemTime::now();
-            if loaded.commit(&self.pool, &decision, &plan, checked_with, stamp).await? {
+            let (trail, leased_at) = (history::entries(&loaded.group, &decision), SystemTime::now());
+            if loaded.commit(&self.pool, &decision, &plan, &trail, checked_with, stamp).await? {
                 self.record(&loaded.group, &decision);
                 let epoch =
                     |adhoc: Option<&Adhoc>| adhoc.filter(|adhoc| adhoc.criteria.is_some()).map(|adhoc| adhoc.epoch);
@@ -117,27 +116,6 @@ impl Controlling {
             None => Ok(late_entry::catch_up(group)),
         };
         self.transact(&directory, id, Scope::Everything, None, refresh).await.map(drop)
-    }
-
-    fn record(&self, group: &Group, decision: &Decision) {
-        for alert in decision.saved.iter().filter(|alert| group.alert_of(&alert.originator).is_none()) {
-            tracing::info!(group = %group.id, originator = %alert.originator, recipients = alert.recipients.len(), "alert raised");
-            self.changes.add(1, &[KeyValue::new("change", "raised")]);
-        }
-        if let Some((originator, by)) = &decision.cleared {
-            tracing::info!(group = %group.id, %originator, %by, "alert cancelled");
-            self.changes.add(1, &[KeyValue::new("change", "cancelled")]);
-        }
-        if let Some((in_progress, by)) = &decision.emergency {
-            tracing::info!(group = %group.id, %by, "emergency {}", if *in_progress { "begun" } else { "ended" });
-        }
-        match (&group.talk.session, decision.talk.as_ref().map(|talk| &talk.session)) {
-            (None, Some(Some(session))) => {
-                tracing::info!(group = %group.id, initiator = %session.initiator, "call begun")
-            }
-            (Some(_), Some(None)) => tracing::info!(group = %group.id, "call released"),
-            _ => {}
-        }
     }
 }
 

@@ -11,7 +11,7 @@ use tocsin_store::{outbox, within_deadline};
 use tokio::time::sleep;
 use tracing::Instrument;
 
-use crate::{Controlling, courier, repository};
+use crate::{Controlling, courier, history, repository};
 
 const SWEEP: Duration = Duration::from_millis(200);
 /// Leaves most of the pool to requests.
@@ -57,7 +57,13 @@ pub async fn run(service: Arc<Controlling>) {
             let _ = within_deadline(repository::tidy(&service.pool)).await;
         }
     };
-    tokio::join!(retries, deadlines, lost_matches, new_bindings, old_requests);
+    let old_history = async {
+        while let Some(age) = service.retention {
+            let has_more = within_deadline(history::remove_older_than(&service.pool, age)).await.unwrap_or_default();
+            sleep(if has_more { SWEEP } else { Duration::from_secs(5) }).await;
+        }
+    };
+    tokio::join!(old_history, retries, deadlines, lost_matches, new_bindings, old_requests);
 }
 
 async fn advance_all(service: &Controlling, groups: Vec<GroupId>) {

@@ -9,6 +9,7 @@ mod matcher;
 mod matches;
 mod partners;
 mod positions;
+mod preview;
 mod sharing;
 
 use std::collections::{HashMap, HashSet};
@@ -87,6 +88,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, positions::on_moved).await?;
     bus.serve(&service, positions::whereabouts).await?;
     bus.serve(&service, sharing::on_criteria_changed).await?;
+    bus.serve(&service, preview::answer).await?;
     bus.serve(&service, bindings::on_changed).await?;
     bus.serve(&service, following::on_affiliated).await?;
     bus.serve(&service, partners::determine).await?;

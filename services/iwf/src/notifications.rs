@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
 use serde::{Deserialize, Serialize};
-use tocsin_http::{Body, Feed, LastEventId, Params, Problem};
+use tocsin_http::{Body, Feed, LastEventId, Params, Problem, issued};
 use tocsin_mcptt::McpttId;
 use tocsin_store::{Pool, within_deadline};
 use utoipa::{IntoParams, ToSchema};
@@ -17,6 +17,7 @@ use crate::{Iwf, radio_user};
 const MAX_PAGE: u16 = 1000;
 
 #[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct Filter {
     /// The `id` of the last notification that has been read. Without it, reading starts at the oldest.
@@ -29,17 +30,6 @@ pub struct Filter {
     /// The most in one page.
     #[param(minimum = 1, maximum = 1000, default = 1000)]
     limit: Option<u16>,
-}
-
-/// An ID that this database has not given out would silently skip notifications.
-fn issued(field: &str, text: &str, last: i64) -> Result<i64, Problem> {
-    match text.trim().parse() {
-        Ok(id) if (0..=last).contains(&id) => Ok(id),
-        Ok(1..) => {
-            Err(Problem::of_field(409, field, format_args!("{text} is ahead of this database; start without a cursor")))
-        }
-        _ => Err(Problem::of_field(400, field, format_args!("{text:?} is not the ID of a notification"))),
-    }
 }
 
 async fn select(service: &Iwf, Filter { cursor, user, unacknowledged, limit }: Filter) -> Result<Selection, Problem> {
@@ -89,7 +79,7 @@ pub async fn stream(
     Params(filter): Params<Filter>,
 ) -> Result<Response, Problem> {
     let selection = select(&service, Filter { cursor: resumed.or(filter.cursor), ..filter }).await?;
-    service.streams.open(Following(service.pool.clone(), selection))
+    service.streams.open(selection.after, Following(service.pool.clone(), selection))
 }
 
 struct Following(Pool, Selection);

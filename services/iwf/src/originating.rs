@@ -23,7 +23,7 @@ pub struct RadioAlert {
     user: McpttId,
     #[schema(value_type = String, example = "sip:crew@example.org")]
     group: GroupId,
-    #[schema(value_type = Option<Place>)]
+    /// A Place. One that cannot be read is ignored.
     position: Option<Value>,
     #[serde(flatten)]
     #[schema(ignore)]
@@ -44,7 +44,7 @@ pub struct RadioCancellation {
     /// Whether to end the group's in-progress emergency too.
     end_emergency: Option<bool>,
     /// Where the user is now.
-    #[schema(value_type = Option<Place>)]
+    /// A Place. One that cannot be read is ignored.
     position: Option<Value>,
 }
 

@@ -51,6 +51,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         },
     });
     bus.serve(&service, requests::answer).await?;
+    bus.serve(&service, requests::dispatched).await?;
     bus.serve(&service, terminating::deliver).await?;
     bus.serve(&service, location::locate).await?;
     bus.serve(&service, calls::invite_users).await?;

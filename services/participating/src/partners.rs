@@ -76,5 +76,8 @@ async fn pass_on(
         .with_headers("Reject-Contact", request.headers("Reject-Contact"));
     let response = terminating::send(service, &user, template).await?;
     // RFC 4320 forbids a 408 here, and a 503 would say that this function is out of service.
-    Ok(if matches!(response.status, 408 | 503) { SipResponse::new(480) } else { response.relayed() })
+    let mut relayed = if matches!(response.status, 408 | 503) { SipResponse::new(480) } else { response.relayed() };
+    // A client that is away has refused nobody, and the partner tries again and again.
+    relayed.is_audited = true;
+    Ok(relayed)
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
+use anyhow::{Context, Result};
+use tocsin_bus::{Dispatched, EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
 use tocsin_mcptt::{Bodies, Exchange, Fix, Location, PublicIdentity, Warning};
+use tocsin_store::audit::{self, Action, Entry};
 use tocsin_store::directory::{Profile, View};
-use tocsin_store::within_deadline;
+use tocsin_store::{joined, within_deadline};
 
 use crate::{Participating, accounts, calls, emergency, location, partners, registration, relay};
 
@@ -15,11 +16,43 @@ use crate::{Participating, accounts, calls, emergency, location, partners, regis
 pub const ANSWER_WITHIN: Duration = Duration::from_secs(4);
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
+    let (method, sender) = (
+        request.method.clone(),
+        joined(if request.method == "REGISTER" { request.to.as_slice() } else { &request.asserted }),
+    );
+    conclude(&service, route(&service, request).await, &sender, "sip", &method).await
+}
+
+/// From step 3 on, a dispatcher's request is like a client's.
+pub async fn dispatched(service: Arc<Participating>, Dispatched(request): Dispatched) -> SipResponse {
+    let user = request.info.calling_user_id.as_ref();
+    let passing = async {
+        let directory = within_deadline(service.directory.view()).await?;
+        match within_deadline(directory.user(user.context("the request names no user")?)).await? {
+            Some(sender) => pass_on(&service, &directory, &sender, &request).await,
+            None => Ok(Warning::UserUnknown.into()),
+        }
+    };
+    conclude(&service, passing.await, &joined(user), &request.via(), "alert or cancellation").await
+}
+
+async fn conclude(
+    service: &Participating,
+    outcome: Result<SipResponse>,
+    sender: &str,
+    via: &str,
+    asked: &str,
+) -> SipResponse {
     // TS 24.379 12.1.2.1 step 1.
-    route(&service, request).await.unwrap_or_else(|error| {
+    let mut response = outcome.unwrap_or_else(|error| {
         tracing::warn!(%error, "cannot handle a request, so its sender is told to try again");
         SipResponse::try_again()
-    })
+    });
+    if let Some(cause) = response.take_refusal_to_audit() {
+        let entry = Entry::new(Action::Refused, sender, via, "").with_detail(format_args!("{asked}: {cause}"));
+        audit::refusal(&service.pool, entry).await;
+    }
+    response
 }
 
 async fn route(service: &Arc<Participating>, request: SipRequest) -> Result<SipResponse> {
@@ -136,8 +169,17 @@ async fn from_client(
     }
     let notification =
         EmergencyNotification::new(request, emergency::vouched_for(directory, info, sender).await?, location);
-    match is_adhoc {
-        true => emergency::pass_on_adhoc(service, directory, &notification).await,
-        false => emergency::pass_on(service, directory, sender, &notification).await,
+    pass_on(service, directory, sender, &notification).await
+}
+
+async fn pass_on(
+    service: &Participating,
+    directory: &View,
+    sender: &Profile,
+    request: &EmergencyNotification,
+) -> Result<SipResponse> {
+    match Exchange::of(&request.info).is_some() || request.info.adhoc_alert_ind.is_some() {
+        true => emergency::pass_on_adhoc(service, directory, request).await,
+        false => emergency::pass_on(service, directory, sender, request).await,
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use clap::{Subcommand, ValueEnum};
 use tocsin_runtime::Settings;
 use tocsin_store::connect_once;
-use tocsin_store::directory::{self, DirectoryFile};
+use tocsin_store::directory::{self, Change, DirectoryFile};
 
 /// Fewer users than this take no time worth reporting.
 const REPORT_FROM: usize = 10_000;
@@ -76,7 +76,13 @@ pub async fn directory(command: DirectoryCommand) -> Result<()> {
                         eprintln!("{done} of {all} users");
                     }
                 };
-                directory::import_with(&mut connect_once(&settings).await?, &files, dry_run, progress).await
+                directory::import_with(
+                    &mut connect_once(&settings).await?,
+                    &files,
+                    &Change::by_command(dry_run),
+                    progress,
+                )
+                .await
             };
             let imported = importing.await.map_err(|error| anyhow!("{error}. Nothing was imported."))?;
             match (dry_run, imported.users) {
@@ -90,7 +96,8 @@ pub async fn directory(command: DirectoryCommand) -> Result<()> {
             }
         }
         DirectoryCommand::Remove { ids, dry_run, settings } => {
-            let removed = directory::remove(&mut connect_once(&settings).await?, &ids, dry_run).await;
+            let removed =
+                directory::remove(&mut connect_once(&settings).await?, &ids, &Change::by_command(dry_run)).await;
             let removed = removed.map_err(|error| anyhow!("{error}. Nothing was removed."))?;
             say!("{} {removed}.", if dry_run { "Would remove" } else { "Removed" });
         }

@@ -110,8 +110,9 @@ impl Stack {
              tocsin client{server} --user bob listen\n  \
              tocsin client{server} --user alice alert crew --at 59.9111,10.7528\n  \
              tocsin directory import --config {settings} FILE\n\n\
-             The token for http://{http}/v1 is {}\n",
-            if self.has_made_token { &self.token } else { "TOCSIN_API_TOKEN" }
+             The console: http://{http}/#{}user=sip:dana@example.org\n",
+            // One that the operator has chosen is a secret.
+            if self.has_made_token { format!("token={}&", self.token) } else { String::new() }
         );
         terminated.await;
         Ok(())

@@ -29,6 +29,8 @@ pub enum Role {
     Media,
     /// The home of land mobile radio users, and the routes for their gateway
     Iwf,
+    /// The operator's API and console
+    Api,
 }
 
 /// The roles of this process.
@@ -65,6 +67,7 @@ impl Services {
                 None => followed.insert(Directory::follow(Pool::new(settings)?, settings, &process)).clone(),
             })
         };
+        let gate = |directory: Arc<Directory>| Gate::new(settings, directory.pool());
         let (mut sip, mut routes) = (None, Router::new());
         for role in BTreeSet::from_iter(roles) {
             match role {
@@ -74,13 +77,16 @@ impl Services {
                 Role::Media => tocsin_media::start(settings, &bus).await?,
                 Role::Controlling => tocsin_controlling::start(settings, &process, &bus, &directory()?).await?,
                 Role::Iwf => {
+                    routes = routes.merge(tocsin_iwf::start(&process, &bus, &directory()?, &gate(directory()?)?).await?)
+                }
+                Role::Api => {
                     routes =
-                        routes.merge(tocsin_iwf::start(&process, &bus, &directory()?, &Gate::new(settings)?).await?)
+                        routes.merge(tocsin_api::start(settings, &process, &bus, &directory()?, &gate(directory()?)?)?)
                 }
             }
         }
         if routes.has_routes() {
-            routes = tocsin_http::site(routes, [tocsin_iwf::openapi()]);
+            routes = tocsin_http::site(routes, [tocsin_api::openapi(), tocsin_iwf::openapi()]);
         }
         let http = process.serve_http(settings, routes).await?;
         bus.flush().await;

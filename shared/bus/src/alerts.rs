@@ -23,19 +23,55 @@ pub struct EmergencyNotification {
     /// Whether our interworking function makes the request, for one of its users.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub from_iwf: bool,
+    /// Whose token was used, if it is a dispatcher's request through the API.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub api_caller: Option<String>,
 }
+
+/// A dispatcher's request, for the participating function to take as it would a client's.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Dispatched(pub EmergencyNotification);
 
 impl EmergencyNotification {
     /// Passes a request on, with these bodies.
     pub fn new(request: &SipRequest, info: Info, location: Option<Location>) -> Self {
         let accept_contact = request.headers("Accept-Contact").map(str::to_owned).collect();
-        Self { key: request.key, received_at: request.received_at, info, location, accept_contact, from_iwf: false }
+        Self {
+            key: request.key,
+            received_at: request.received_at,
+            info,
+            location,
+            accept_contact,
+            from_iwf: false,
+            api_caller: None,
+        }
     }
 
     /// A request that the interworking function makes now (TS 29.379 12.1).
     pub fn of_iwf(key: Uuid, info: Info, location: Option<Location>) -> Self {
         let accept_contact = vec![feature::ACCEPT_MCPTT.into(), feature::ACCEPT_ICSI.into()];
-        Self { key, received_at: tocsin_runtime::unix_micros(), info, location, accept_contact, from_iwf: true }
+        Self {
+            key,
+            received_at: tocsin_runtime::unix_micros(),
+            info,
+            location,
+            accept_contact,
+            from_iwf: true,
+            api_caller: None,
+        }
+    }
+
+    /// A request that is made through the API now.
+    pub fn of_api(key: Uuid, info: Info, location: Option<Location>, caller: &str) -> Self {
+        Self { from_iwf: false, api_caller: Some(caller.to_owned()), ..Self::of_iwf(key, info, location) }
+    }
+
+    /// By which way it came, for the audit trail.
+    pub fn via(&self) -> String {
+        match &self.api_caller {
+            Some(caller) => format!("api ({caller})"),
+            None => if self.from_iwf { "radio" } else { "sip" }.into(),
+        }
     }
 
     /// Sends it to another system's controlling function, and gives the response for its sender.

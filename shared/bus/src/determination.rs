@@ -3,7 +3,7 @@
 //! Criteria and matches are in PostgreSQL before an event says so. An event that is lost costs only a delay.
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{Fix, GroupId, McpttId, PublicIdentity};
+use tocsin_mcptt::{Criteria, Fix, GroupId, McpttId, Position, PublicIdentity};
 use uuid::Uuid;
 
 use crate::Part;
@@ -80,4 +80,28 @@ pub struct StopDetermining {
     pub partner: String,
     /// Its adhoc group.
     pub group: GroupId,
+}
+
+/// Asks whom some criteria would match now. Nothing comes back if the directory cannot be read.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Preview {
+    /// The criteria.
+    pub criteria: Criteria,
+    /// Who would raise the alert.
+    pub originator: Option<McpttId>,
+    /// Where `near:` is measured from, if not from the originator.
+    pub position: Option<Position>,
+    /// How many of the users to name.
+    pub most: usize,
+}
+
+/// The answer to a [`Preview`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Previewed {
+    /// How many match.
+    pub count: usize,
+    /// The first of them, by ID.
+    pub first: Vec<McpttId>,
+    /// Whether every alternative needs `near:`, and there is nowhere to measure it from.
+    pub lacks_position: bool,
 }

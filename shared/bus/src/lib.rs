@@ -13,7 +13,7 @@ mod media;
 mod radio;
 mod sip;
 
-pub use alerts::EmergencyNotification;
+pub use alerts::{Dispatched, EmergencyNotification};
 pub use calls::{
     Abandon, Acknowledged, Answer, CallFrom, Contact, Dialog, Forwarded, InviteUsers, IsRunning, Outgoing, Party,
     Progressed, SESSION_PREFIX, SendRequests, Ticketed, Within,
@@ -22,8 +22,8 @@ pub use clients::{AffiliatedImplicitly, BindingsChanged, ChangeAffiliation, NewC
 pub use connection::{Bus, BusError, Event};
 pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
 pub use determination::{
-    Affiliated, CriteriaChanged, Determine, Locate, Located, LocationReport, LocationReports, Matched, Moved,
-    StopDetermining, Whereabouts,
+    Affiliated, CriteriaChanged, Determine, Locate, Located, LocationReport, LocationReports, Matched, Moved, Preview,
+    Previewed, StopDetermining, Whereabouts,
 };
 pub use media::{CloseSession, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks};
 pub use radio::{DeliverToRadio, DetermineAsIwf, RadioNews, ToIwf};
@@ -61,6 +61,8 @@ events! {
     InviteUsers: "participating.invite" -> ();
     Forwarded: "participating.forwarded" -> SipResponse;
     SendRequests: "edge.requests" -> ();
+    Dispatched: "participating.dispatched" -> SipResponse;
+    Preview: "determination.preview" -> Option<Previewed>;
     SendRequest: "edge.request" -> SipResponse;
     ChangeAffiliation: "controlling.affiliation" -> SipResponse;
     NewClient: "controlling.new-client" -> bool;

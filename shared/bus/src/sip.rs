@@ -227,6 +227,9 @@ pub struct SipResponse {
     /// With which the edge encrypts the parts, also those of the answer that follows a 100.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protection: Option<Box<Protection>>,
+    /// Whether a service has put this refusal into the audit trail.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_audited: bool,
 }
 
 impl SipResponse {
@@ -294,6 +297,14 @@ impl SipResponse {
             relayed.parts.extend(self.bodies().ok().and_then(|bodies| bodies.info).as_ref().map(Part::from));
         }
         relayed
+    }
+
+    /// What the audit trail is to say, if this refuses something to its sender and no other service has seen to that.
+    pub fn take_refusal_to_audit(&mut self) -> Option<String> {
+        (matches!(self.status, 403 | 404 | 486) && !std::mem::replace(&mut self.is_audited, true)).then(|| {
+            let causes: Vec<&str> = self.warning.iter().chain(&self.cause).map(String::as_str).collect();
+            format!("{} {}", self.status, if causes.is_empty() { "not allowed".into() } else { causes.join("; ") })
+        })
     }
 
     /// Whether the status is 2xx.

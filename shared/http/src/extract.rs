@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use axum::extract::{FromRequest, FromRequestParts, Query, Request};
+use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
@@ -47,6 +47,12 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Params<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        // PostgreSQL takes no text with one.
+        if let Some((name, _)) =
+            parts.uri.query().and_then(|query| query.split('&').find(|pair| pair.contains("%00"))?.split_once('='))
+        {
+            return Err(Problem::of_field(400, name, "it holds a NUL character"));
+        }
         Query::try_from_uri(&parts.uri).map(|Query(params)| Self(params)).map_err(|rejection| {
             let text = rejection.body_text();
             match text.splitn(3, ": ").collect::<Vec<_>>()[..] {
@@ -54,6 +60,19 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Params<T> {
                 _ => Problem::new(400, text),
             }
         })
+    }
+}
+
+/// The route's one parameter.
+pub struct Id<T>(pub T);
+
+impl<S: Send + Sync, T: std::str::FromStr<Err: std::fmt::Display>> FromRequestParts<S> for Id<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let text = Path::<String>::from_request_parts(parts, state).await.ok().filter(|text| !text.contains('\0'));
+        let text = text.ok_or_else(|| Problem::of_field(400, "id", "it is not a text in UTF-8"))?;
+        text.parse().map(Self).map_err(|error| Problem::of_field(400, "id", error))
     }
 }
 

@@ -14,10 +14,10 @@ use utoipa::openapi::{Info, OpenApi};
 use uuid::Uuid;
 
 pub use access::{Caller, Gate, Right};
-pub use extract::{Body, IdempotencyKey, MAX_BODY, Params};
+pub use extract::{Body, Id, IdempotencyKey, MAX_BODY, Params};
 pub use place::Place;
 pub use problem::Problem;
-pub use stream::{Feed, LastEventId, Streams};
+pub use stream::{Feed, LastEventId, Streams, issued};
 
 /// Completes the roles' routes with `/openapi.json`, and with problem documents for whatever they lack.
 pub fn site(routes: Router, descriptions: impl IntoIterator<Item = OpenApi>) -> Router {

@@ -26,13 +26,16 @@ pub struct Problem {
     /// The number of the MCPTT warning (TS 24.379 4.4) with which a controlling function has refused.
     #[serde(skip_serializing_if = "Option::is_none")]
     warning: Option<u16>,
+    /// Whether another service has put it into the audit trail.
+    #[serde(skip)]
+    is_audited: bool,
 }
 
 impl Problem {
     /// One with this status and cause.
     pub fn new(status: u16, detail: impl ToString) -> Self {
         let title = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason()).unwrap_or("Error");
-        Self { status, title, detail: shortened(detail), field: None, warning: None }
+        Self { status, title, detail: shortened(detail), field: None, warning: None, is_audited: false }
     }
 
     /// One that a field has caused.
@@ -47,6 +50,7 @@ impl Problem {
             (Some(true), Some(true)) => Some("the user may end neither the alert nor the emergency"),
             (Some(true), _) => Some("the user may not cancel the alert"),
             (Some(false), _) => Some("the user's profile or the group does not allow the alert"),
+            (_, Some(true)) => Some("the user may not end the emergency"),
             _ => None,
         };
         let causes: Vec<&str> =
@@ -58,7 +62,7 @@ impl Problem {
             _ => 403,
         };
         let warning = response.warning.as_deref().and_then(|text| text.split(' ').next()?.parse().ok());
-        Self { warning, ..Self::new(status, format_args!("{subject}: {cause}")) }
+        Self { warning, is_audited: response.is_audited, ..Self::new(status, format_args!("{subject}: {cause}")) }
     }
 
     /// The cause.
@@ -66,6 +70,10 @@ impl Problem {
         &self.detail
     }
 }
+
+/// In a response's extensions: the cause of a 403 that belongs in the audit trail.
+#[derive(Clone)]
+pub(crate) struct Unaudited(pub String);
 
 fn shortened(text: impl ToString) -> String {
     text.to_string().chars().take(MAX_DETAIL).collect()
@@ -82,7 +90,11 @@ impl<E: Into<anyhow::Error>> From<E> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let unaudited = (self.status == 403 && !self.is_audited).then(|| Unaudited(self.detail.clone()));
         let mut response = (status, [(header::CONTENT_TYPE, CONTENT_TYPE)], Json(self)).into_response();
+        if let Some(unaudited) = unaudited {
+            response.extensions_mut().insert(unaudited);
+        }
         response.headers_mut().extend(match status.as_u16() {
             401 => Some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
             503 => Some((header::RETRY_AFTER, HeaderValue::from_static("1"))),

@@ -43,8 +43,9 @@ impl Streams {
         self.news.send_replace(());
     }
 
-    /// A stream ends if its feed fails, so that its reader knows that it may be behind.
-    pub fn open(&self, feed: impl Feed) -> Result<Response, Problem> {
+    /// A stream ends if its feed fails, so that its reader knows that it may be behind. It starts by naming
+    /// the cursor that it goes on from.
+    pub fn open(&self, after: i64, feed: impl Feed) -> Result<Response, Problem> {
         let seat = (self.room.clone().try_acquire_owned())
             .map_err(|_| Problem::new(503, format_args!("{MAX_STREAMS} streams are open already")))?;
         let batches = stream::unfold((feed, self.news.subscribe(), seat), async |(mut feed, mut news, seat)| {
@@ -59,13 +60,24 @@ impl Streams {
         });
         let events = batches.flatten().map(|(cursor, json)| Event::default().id(cursor).data(json));
         let process = self.process.clone();
-        let events = stream::iter([Event::default().retry(POLL)])
+        let events = stream::iter([Event::default().id(after.to_string()).retry(POLL)])
             .chain(events)
             .map(Ok::<_, Infallible>)
             .take_until(async move { process.stopping().await });
         // The field stops nginx from holding events back.
         Ok(([("X-Accel-Buffering", "no")], Sse::new(events).keep_alive(KeepAlive::new().interval(KEEP_ALIVE)))
             .into_response())
+    }
+}
+
+/// Reads a cursor. One that this database has not given out would silently skip what comes before it.
+pub fn issued(field: &str, text: &str, last: i64) -> Result<i64, Problem> {
+    match text.trim().parse() {
+        Ok(id) if (0..=last).contains(&id) => Ok(id),
+        Ok(1..) => {
+            Err(Problem::of_field(409, field, format_args!("{text} is ahead of this database; start without a cursor")))
+        }
+        _ => Err(Problem::of_field(400, field, format_args!("{text:?} is not an ID of this list"))),
     }
 }
 

@@ -25,14 +25,25 @@ pub struct Claims {
     pub exp: f64,
     #[serde(default)]
     scope: serde_json::Value,
+    #[serde(default)]
+    roles: serde_json::Value,
 }
 
 impl Claims {
     /// Whether the scope, as a text or as a list, includes this.
     pub fn has_scope(&self, wanted: &str) -> bool {
-        let texts = self.scope.as_array().map_or(std::slice::from_ref(&self.scope), Vec::as_slice);
-        texts.iter().filter_map(|text| text.as_str()).flat_map(str::split_ascii_whitespace).any(|scope| scope == wanted)
+        includes(&self.scope, wanted)
     }
+
+    /// Whether the `roles` claim does (RFC 9068 2.2.3.1).
+    pub fn has_role(&self, wanted: &str) -> bool {
+        includes(&self.roles, wanted)
+    }
+}
+
+fn includes(claim: &serde_json::Value, wanted: &str) -> bool {
+    let texts = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
+    texts.iter().filter_map(|text| text.as_str()).flat_map(str::split_ascii_whitespace).any(|item| item == wanted)
 }
 
 /// Checks tokens.

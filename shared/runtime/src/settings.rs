@@ -143,6 +143,18 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_IWF_TOKEN", value_name = "TOKEN", hide_env_values = true)]
     pub iwf_token: Option<String>,
 
+    /// After how many days ended alerts and the audit trail are removed [default: never]
+    #[arg(long, env = "TOCSIN_RETENTION_DAYS", value_name = "DAYS", value_parser = clap::value_parser!(u16).range(1..))]
+    pub retention_days: Option<u16>,
+
+    /// Tiles for the console's map, such as https://tiles.example.org/{z}/{x}/{y}.png [default: outlines only]
+    #[arg(long, env = "TOCSIN_MAP_TILES", value_name = "URL", hide_env_values = true)]
+    pub map_tiles: Option<String>,
+
+    /// The credit that their provider asks for
+    #[arg(long, env = "TOCSIN_MAP_CREDIT", value_name = "TEXT")]
+    pub map_credit: Option<String>,
+
     /// For how long a cancellation or a receipt is retried
     #[arg(long, env = "TOCSIN_CANCELLATION_RETRY_SECONDS", value_name = "SECONDS", default_value_t = 24 * 3600,
           value_parser = clap::value_parser!(u32).range(1..))]

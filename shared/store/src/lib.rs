@@ -1,8 +1,9 @@
-//! PostgreSQL: the pool, the migrations, the directory and the outbox.
+//! PostgreSQL: the pool, the migrations, the directory, the outbox and the audit trail.
 //!
 //! The services use no explicit transactions. Each change is one statement, so a replica that is paused or cut
 //! off holds no lock.
 
+pub mod audit;
 mod connection;
 pub mod directory;
 mod list;

@@ -1,5 +1,6 @@
 //! A running Tocsin behind a stand-in for the SIP core, with the cast of [`directory`].
 
+mod browser;
 mod core;
 mod http;
 mod idms;
@@ -14,8 +15,9 @@ use tocsin_mcptt::xml::Element;
 use tocsin_mcptt::{Bodies, GroupId, Info, Location, McpttId, Position, feature, info, location};
 use tocsin_sip::{Part, Request, Response};
 
+pub use self::browser::Browser;
 pub use self::core::{Behaviour, Core, Received, Wire};
-pub use self::http::{TOKEN, holds, merged};
+pub use self::http::{Reply, TOKEN, holds, merged};
 pub use self::idms::{ISSUER, Idms, base64url, filter};
 pub use self::phone::{Phone, rtp};
 pub use self::publish::{FOREVER, client_of, pidf, publish};

@@ -53,7 +53,7 @@ impl Drop for Running {
     }
 }
 
-/// A process is named by its role, with a suffix for a further replica: "edge", "edge-2".
+/// A process is named by its roles, with a suffix for a further replica: "edge", "edge-2", "api+iwf".
 pub struct Stack {
     pub processes: HashMap<String, Running>,
     postgres: Option<Postgres>,
@@ -151,7 +151,8 @@ impl Stack {
                 let host = self.settings.get("SIP_HOST").cloned().unwrap_or("127.0.0.1".into());
                 let sip = format!("{host}:{}", self.sip(name).port());
                 let log = File::options().create(true).append(true).open(self.folder().join(format!("{name}.log")));
-                let mut command = self.command(&["serve", name.split('-').next().unwrap()]);
+                let mut command = self.command(&["serve"]);
+                command.args(name.split('-').next().unwrap().split('+'));
                 command.env("TOCSIN_HTTP_LISTEN", format!("127.0.0.1:{port}")).env("TOCSIN_SIP_LISTEN", sip);
                 self.processes.insert(name.into(), Running(command.stderr(log.unwrap()).spawn().unwrap()));
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{CallFrom, SipRequest, SipResponse, WhoTalks, Within};
-use tocsin_mcptt::{Bodies, CallKind, GroupId, McpttId, ResourceList, Warning, feature};
+use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, ResourceList, Warning, feature};
 use tocsin_store::directory::View;
 use uuid::Uuid;
 
@@ -80,9 +80,7 @@ pub async fn start(
                 _ => Err(Refusal::IdInUse),
             };
             match proposed {
-                Err(Refusal::IdInUse) => {
-                    decide(&requests::adhoc_id(directory, request.key)?, adhoc_call::start).await?
-                }
+                Err(Refusal::IdInUse) => decide(&directory.adhoc_id(request.key)?, adhoc_call::start).await?,
                 outcome => outcome,
             }
         }
@@ -92,7 +90,8 @@ pub async fn start(
         )),
     };
     requests::log_criteria(caller, &outcome);
-    Ok(outcome.map_or_else(SipResponse::from, |()| SipResponse::new(100)))
+    let response = outcome.map_or_else(SipResponse::from, |()| SipResponse::new(100));
+    Ok(service.audited(response, caller, "sip", "call", &invite.request.info).await)
 }
 
 fn rejoin(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
@@ -180,7 +179,11 @@ async fn modify(
     let outcome = service.transact(directory, &seen.id, Scope::Call, None, modify).await?;
     requests::log_criteria(&leg.user, &outcome);
     Ok(match outcome {
-        Err(refusal) => refusal.into(),
+        Err(refusal) => {
+            service
+                .audited(refusal.into(), &leg.user, "sip", "change to a call", &Info::new().request_uri(&seen.id))
+                .await
+        }
         Ok(()) if is_update => {
             let group = repository::load(&service.pool, directory, &seen.id, Scope::Call, None).await?.group;
             answer_so_far(directory, &group, request.key).unwrap_or_else(|| SipResponse::new(481))

@@ -123,6 +123,15 @@ impl Matcher {
         self.changed.remove(group);
     }
 
+    /// The matches of criteria that are not to be followed.
+    pub fn try_out(&mut self, standing: Standing) -> Vec<McpttId> {
+        let group: GroupId = "sip:preview.invalid".parse().expect("it is a URI");
+        self.watch(&group, standing);
+        let members = self.watches[&group].members.iter().map(|key| self.world.user(*key).id.clone()).collect();
+        self.unwatch(&group);
+        members
+    }
+
     /// Each group that is followed, with its epoch.
     pub fn watched(&self) -> HashMap<GroupId, i32> {
         self.watches.iter().map(|(group, watch)| (group.clone(), watch.epoch)).collect()

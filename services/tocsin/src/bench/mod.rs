@@ -1,7 +1,8 @@
-//! `tocsin bench`: measures a local stack from the outside, over SIP on loopback.
+//! `tocsin bench`: measures a local stack from the outside, on loopback.
 
 mod adhoc;
 mod calls;
+mod lists;
 mod rig;
 mod samples;
 mod talking;
@@ -27,6 +28,8 @@ enum Scenario {
     Adhoc(adhoc::Options),
     /// People take turns to talk in many calls at once
     Calls(calls::Options),
+    /// The API's lists are read from a large directory with a long past
+    Lists(lists::Options),
 }
 
 pub fn run(Options { data, scenario }: Options) -> Result<()> {
@@ -34,6 +37,7 @@ pub fn run(Options { data, scenario }: Options) -> Result<()> {
         match scenario {
             Scenario::Adhoc(options) => adhoc::run(data, options).await,
             Scenario::Calls(options) => calls::run(data, options).await,
+            Scenario::Lists(options) => lists::run(data, options).await,
         }
     };
     // One thread for the whole load, so that it takes as little of the machine as it can.

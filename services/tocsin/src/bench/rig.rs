@@ -20,9 +20,12 @@ const PARTICIPATING: &str = "sip:participating@example.org";
 /// Its fields are dropped in order, and the processes end with them.
 pub struct Rig {
     pub core: Core,
+    pub import_took: Duration,
+    /// Where the last of the services takes HTTP, and the token for it.
+    pub api: (String, String),
     services: Vec<(&'static str, Server)>,
     _nats: Nats,
-    _postgres: Postgres,
+    pub postgres: Postgres,
     _folder: DataFolder,
 }
 
@@ -47,7 +50,9 @@ impl Rig {
         let (postgres, nats) = (Postgres::start(&path, None)?, Nats::start(&path, None)?);
         let (endpoint, requests) = Endpoint::bind(Config::new(([127, 0, 0, 1], 0).into()))?;
         let edge = format!("127.0.0.1:{}", free_port()?);
+        let mut api = (String::new(), uuid::Uuid::new_v4().to_string());
         let settings = [
+            ("TOCSIN_API_TOKEN", api.1.clone()),
             ("TOCSIN_DATABASE_URL", postgres.url()),
             ("TOCSIN_NATS_URL", nats.url()),
             ("TOCSIN_SIP_LISTEN", edge.clone()),
@@ -57,9 +62,12 @@ impl Rig {
 
         let program = std::env::current_exe()?;
         serde_json::to_writer(std::io::BufWriter::new(File::create(path.join("directory.json"))?), directory)?;
+        let mut import_took = Duration::ZERO;
         for arguments in [&["migrate"][..], &["directory", "import", "directory.json"]] {
+            let started = Instant::now();
             let output = Command::new(&program).args(arguments).envs(settings.clone()).current_dir(&path).output()?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+            import_took = started.elapsed();
         }
         let mut services = Vec::new();
         for role in roles {
@@ -67,9 +75,10 @@ impl Rig {
             command.args(["serve", role, "--http-listen", &http.to_string()]).envs(settings.clone());
             services.push((*role, Server::start(command, &path.join(format!("{role}.log")), |_| true)?));
             wait_until_ready(http).await.with_context(|| format!("{role} did not become ready"))?;
+            api.0 = format!("http://{http}");
         }
         let core = Core { endpoint, edge: Hop::direct(&format!("sip:{edge};transport=tcp"))? };
-        Ok((Self { core, services, _nats: nats, _postgres: postgres, _folder: folder }, requests))
+        Ok((Self { core, services, _nats: nats, postgres, import_took, api, _folder: folder }, requests))
     }
 
     /// Each service's highest resident memory so far, where Linux tells it.

@@ -42,6 +42,10 @@ impl Person {
         Ok(event)
     }
 
+    pub fn next_event(&mut self) -> Option<Event> {
+        self.events.try_recv().ok()
+    }
+
     pub fn show(&self, since: Instant, what: impl std::fmt::Display) {
         show(since, &self.id, what);
     }

@@ -1,6 +1,7 @@
 //! `tocsin demo`: a local stack, and a simulated crew that speaks real SIP to it.
 
 mod crew;
+mod patrol;
 mod radio;
 mod scenes;
 
@@ -12,7 +13,7 @@ use crate::dev::{self, Stack};
 #[derive(Args)]
 #[group(skip)]
 pub struct Options {
-    /// Keep running afterwards, until Ctrl-C
+    /// Keep a crew moving on the console's map afterwards, until Ctrl-C
     #[arg(long)]
     stay: bool,
     #[command(flatten)]
@@ -30,7 +31,16 @@ pub async fn run(Options { stay, mut dev }: Options) -> Result<()> {
     let outcome = async {
         scenes::play(&stack).await?;
         say!("\nEveryone was told what they had to be.");
-        if stay { stack.stay().await } else { Ok(()) }
+        if !stay {
+            return Ok(());
+        }
+        let mut patrol = patrol::Patrol::start(&stack).await?;
+        let outcome = tokio::select! {
+            outcome = stack.stay() => outcome,
+            failure = patrol.run(&stack) => failure,
+        };
+        patrol.stop().await;
+        outcome
     };
     let outcome = outcome.await;
     stack.stop().await;

@@ -5,6 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use serde_json::json;
 use tocsin_example_gateway::Gateway;
+use tocsin_http::Place;
 use tocsin_mcptt::{GroupId, McpttId, Position};
 use tokio::time::timeout;
 
@@ -23,9 +24,19 @@ impl Radio {
 
     /// `route` is `alerts` or `cancellations`.
     pub async fn sends(&self, route: &str, group: &GroupId, at: Position) -> Result<()> {
-        let position = json!({"latitude": at.latitude(), "longitude": at.longitude()});
-        let body = json!({"user": self.id, "group": group, "position": position});
+        let body = json!({"user": self.id, "group": group, "position": Place::from(at)});
         timeout(PATIENCE, self.gateway.send(route, &body)).await.context("the radio's request was not stored")?
+    }
+
+    pub async fn reports(&self, at: Position) -> Result<()> {
+        self.gateway.send("positions", &json!({"user": self.id, "position": Place::from(at)})).await
+    }
+
+    pub async fn acknowledges_everything(&mut self) -> Result<()> {
+        loop {
+            let news = self.gateway.next().await?;
+            self.gateway.acknowledge(&news).await?;
+        }
     }
 
     /// Other notifications are passed over: an interrupted run may have left some.

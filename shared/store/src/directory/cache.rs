@@ -156,6 +156,11 @@ impl View {
         self.identities.as_ref().context("the directory names no domain; import one")
     }
 
+    /// The ID for a new adhoc group, given the key of its request. Every repeat of that gives the same.
+    pub fn adhoc_id(&self, key: uuid::Uuid) -> Result<GroupId> {
+        Ok(format!("sip:adhoc-{}@{}", key.simple(), self.service.domain.as_deref().unwrap_or_default()).parse()?)
+    }
+
     /// The identity under which a group is controlled (TS 29.379 12.2).
     pub fn controller_of(&self, group: Option<&Group>) -> Result<&PublicIdentity> {
         let own = self.own()?;

@@ -6,8 +6,9 @@ use tocsin_mcptt::xml::Element;
 use tocsin_mcptt::{GroupPermission, Permission, info};
 
 /// The keys of a user that a profile sets. The others stay as they are.
-pub const USER_KEYS: [&str; 10] = [
+pub const USER_KEYS: [&str; 11] = [
     "id",
+    "name",
     "organization",
     "role",
     "max_affiliations",
@@ -116,6 +117,7 @@ fn user(root: &Element) -> Result<Value, String> {
         .filter(|entry| entry.attribute("entry-info").is_some_and(|it| it.eq_ignore_ascii_case("DedicatedGroup")));
     Ok(json!({
         "id": id.or(root.attribute("XUI-URI")).ok_or("the profile has no <MCPTTUserID>")?,
+        "name": text(common, "alias-entry").or(find(common, "MCPTTUserID").and_then(|id| text(id, "display-name"))),
         "organization": text(common, "MissionCriticalOrganization"),
         "role": text(common, "ParticipantType"),
         "max_affiliations": text(network, "MaxAffiliationsN2"),
@@ -139,6 +141,7 @@ fn group(list: &Element) -> Result<Value, String> {
     let is_set = |name| Ok::<_, String>(list.child(name).is_some() && flag(list, name)? != Some(false));
     Ok(json!({
         "id": list.attribute("uri").ok_or("<list-service> has no uri")?,
+        "name": list.child("display-name").map(|name| &name.text),
         "members": members,
         "allow": allowed::<GroupPermission>(list)?,
         "preconfigured_only": is_set("preconfigured-group-use-only")?,

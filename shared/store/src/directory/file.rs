@@ -56,6 +56,18 @@ impl DirectoryFile {
         FileError::new(&self.name, cause)
     }
 
+    /// What it sets, as the audit trail names it.
+    pub(super) fn subjects(&self) -> Vec<String> {
+        let mut subjects: Vec<String> =
+            (self.service != Service::default()).then(|| "service".into()).into_iter().collect();
+        subjects.extend(self.users.iter().map(|user| user.id.to_string()));
+        subjects.extend(self.groups.iter().map(|group| group.document.id.to_string()));
+        subjects.extend(self.aliases.iter().map(|alias| alias.id.to_string()));
+        subjects.extend(self.partners.iter().map(|partner| partner.domain.clone()));
+        subjects.extend(self.areas.iter().map(|area| format!("area:{}", area.key())));
+        subjects
+    }
+
     pub(super) fn fill_from_sheet(&mut self, Sheet { keys, rows }: Sheet) -> Result<(), String> {
         let mut seen = HashSet::new();
         for (line, fields) in rows {

@@ -3,16 +3,18 @@
 use anyhow::{Result, bail};
 use serde::Serialize;
 use sqlx::types::Json;
-use sqlx::{Connection, PgConnection};
+use sqlx::{Connection, PgConnection, Postgres, Transaction};
 
 use super::conflicts::find_conflict;
 use super::file::DirectoryFile;
 use super::model::{Group, Profile, Service};
+use crate::audit::{self, Action, Entry};
 use crate::connection::latest_migration;
 use crate::joined;
 
 /// Entries per statement.
 const CHUNK: usize = 10_000;
+const MAX_AUDITED: usize = 100;
 /// Has the subscribers of the users in `ended` told.
 const WAKE: &str = "UPDATE accounts SET due_at = now(), version = version + 1 WHERE user_id IN (TABLE ended)";
 
@@ -62,6 +64,48 @@ impl std::fmt::Display for Imported {
     }
 }
 
+/// Who changes the directory, for the audit trail.
+#[derive(Debug, Clone)]
+pub struct Change {
+    actor: String,
+    via: &'static str,
+    is_dry_run: bool,
+}
+
+impl Change {
+    /// One that `actor` makes by way of `via`.
+    pub fn new(actor: &str, via: &'static str) -> Self {
+        Self { actor: actor.to_owned(), via, is_dry_run: false }
+    }
+
+    /// One that the user who runs this process makes, or only tries.
+    pub fn by_command(is_dry_run: bool) -> Self {
+        Self { is_dry_run, ..Self::new(&std::env::var("USER").unwrap_or_default(), "command line") }
+    }
+
+    /// Records and commits the change. A large one gets one line in the trail, and not one for each entry.
+    pub(super) async fn finish(
+        &self,
+        mut transaction: Transaction<'_, Postgres>,
+        action: Action,
+        subjects: Vec<String>,
+        counts: Imported,
+    ) -> Result<Imported> {
+        let entry = |subject| Entry::new(action, &self.actor, self.via, subject);
+        let mut entries: Vec<Entry> = subjects.into_iter().take(MAX_AUDITED + 1).map(entry).collect();
+        if entries.len() > MAX_AUDITED {
+            entries = vec![entry("directory".into()).with_detail(counts)];
+        }
+        audit::append(&mut *transaction, &entries).await?;
+        if self.is_dry_run {
+            transaction.rollback().await?
+        } else {
+            transaction.commit().await?
+        }
+        Ok(counts)
+    }
+}
+
 /// Whether nothing has ever been imported.
 pub async fn is_empty(connection: &mut PgConnection) -> Result<bool> {
     Ok(sqlx::query_scalar("SELECT version = 0 FROM directory").fetch_one(connection).await?)
@@ -69,14 +113,14 @@ pub async fn is_empty(connection: &mut PgConnection) -> Result<bool> {
 
 /// Imports files in order. An entry replaces the one of the same ID, and each service setting its earlier value.
 pub async fn import(connection: &mut PgConnection, files: &[DirectoryFile]) -> Result<Imported> {
-    import_with(connection, files, false, |_, _| {}).await
+    import_with(connection, files, &Change::by_command(false), |_, _| {}).await
 }
 
 /// The same, perhaps only as a trial. `progress` is told how many of how many users have been written.
 pub async fn import_with(
     connection: &mut PgConnection,
     files: &[DirectoryFile],
-    is_dry_run: bool,
+    change: &Change,
     progress: impl Fn(usize, usize),
 ) -> Result<Imported> {
     let mut transaction = connection.begin().await?;
@@ -110,10 +154,14 @@ pub async fn import_with(
             return Err(file.error(cause).into());
         }
     }
-    if !is_dry_run {
-        transaction.commit().await?;
-    }
-    Ok(imported)
+    change
+        .finish(
+            transaction,
+            Action::DirectoryChanged,
+            files.iter().flat_map(DirectoryFile::subjects).collect(),
+            imported,
+        )
+        .await
 }
 
 /// Gives the directory's new version. The row lock puts concurrent changes in order.

@@ -19,7 +19,7 @@ pub use cache::{Directory, View};
 pub use clients::Binding;
 pub use export::{GROUP_JSON, export_csv, export_json};
 pub use file::{DirectoryFile, FileError};
-pub use import::{Imported, import, import_with, is_empty};
+pub use import::{Change, Imported, import, import_with, is_empty};
 pub use model::{Alias, Group, GroupDocument, Home, Partner, Profile, Service, Text};
 pub use remove::{RemovalError, remove};
 pub use sheet::as_text;

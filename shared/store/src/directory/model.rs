@@ -93,6 +93,8 @@ pub enum Home {
 pub struct Profile {
     /// The MCPTT ID.
     pub id: McpttId,
+    /// What a dispatcher calls the user.
+    pub name: Option<Text>,
     /// A standing binding.
     pub public_identity: Option<PublicIdentity>,
     /// The mission critical organisation.
@@ -139,6 +141,8 @@ impl Profile {
 pub struct GroupDocument {
     /// The group ID.
     pub id: GroupId,
+    /// What a dispatcher calls the group.
+    pub name: Option<Text>,
     /// What may be done on the group.
     #[serde(default)]
     pub allow: BTreeSet<GroupPermission>,

@@ -5,7 +5,8 @@ use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::criteria::{Term, name_key};
 use tocsin_mcptt::{Criteria, Uri};
 
-use super::import::{Imported, begin_change};
+use super::import::{Change, Imported, begin_change};
+use crate::audit::Action;
 
 /// Why entries cannot be removed.
 #[derive(Debug, thiserror::Error)]
@@ -38,7 +39,7 @@ const BELONGINGS: [&str; 6] = [
 ];
 
 /// Each ID is that of a user, a group or an alias, a partner's domain, or `area:NAME`.
-pub async fn remove(connection: &mut PgConnection, ids: &[String], is_dry_run: bool) -> Result<Imported> {
+pub async fn remove(connection: &mut PgConnection, ids: &[String], change: &Change) -> Result<Imported> {
     let mut transaction = connection.begin().await?;
     let version = begin_change(&mut transaction).await?;
     let canonical = |id: &String| match id.get(..5).filter(|prefix| prefix.eq_ignore_ascii_case("area:")) {
@@ -71,10 +72,7 @@ pub async fn remove(connection: &mut PgConnection, ids: &[String], is_dry_run: b
     for query in BELONGINGS {
         sqlx::query(query).bind(&found).execute(&mut *transaction).await?;
     }
-    if !is_dry_run {
-        transaction.commit().await?;
-    }
-    Ok(removed)
+    change.finish(transaction, Action::DirectoryRemoved, found, removed).await
 }
 
 async fn check_unused(connection: &mut PgConnection, ids: &[String]) -> Result<()> {

@@ -8,8 +8,9 @@ use serde_json::{Map, Value, json};
 use super::model::Profile;
 
 /// The keys of a user that can be columns. Keys for XML encryption do not belong in a spreadsheet.
-const COLUMNS: [&str; 12] = [
+const COLUMNS: [&str; 13] = [
     "id",
+    "name",
     "public_identity",
     "organization",
     "role",
@@ -40,6 +41,7 @@ fn column(heading: &str) -> Option<&'static str> {
     match words.join("_").to_lowercase().as_str() {
         "mcptt_id" | "user_id" => Some("id"),
         "public_user_identity" | "impu" => Some("public_identity"),
+        "display_name" => Some("name"),
         "organisation" => Some("organization"),
         "participant_type" => Some("role"),
         "permissions" => Some("allow"),

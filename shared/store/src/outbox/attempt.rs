@@ -143,14 +143,37 @@ pub struct Settled {
 
 /// Records an outcome. A running attempt has its lease renewed, and one that is over sets the time of the next.
 pub async fn settle(pool: &Pool, outcome: &Outcome) -> sqlx::Result<Settled> {
+    settle_marking(pool, outcome, None).await
+}
+
+/// The alert that a batch tells of, for `deliveries`.
+#[derive(Debug, Clone)]
+pub struct Mark {
+    /// Its ID.
+    pub alert: Uuid,
+    /// Whether the batch says that it stands.
+    pub stands: bool,
+    /// Whether the members are radio users.
+    pub is_radio: bool,
+    /// Those who have answered on any of their clients.
+    pub answered: Bits,
+}
+
+/// The same, and notes in the same commit who has newly been told of an alert.
+pub async fn settle_marking(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>) -> sqlx::Result<Settled> {
+    let (alert, stands) = mark.map(|mark| (mark.alert, mark.stands)).unzip();
+    let radio_batch = mark.filter(|mark| mark.is_radio).map(|_| outcome.batch);
     if outcome.reached.is_full() && outcome.settled.is_full() {
         // Losing this commit in a crash costs only a repeat, so it does not wait for the disk.
         let deleted: Option<(bool, String)> = sqlx::query_as(
-            "DELETE FROM outbox WHERE id = $1 AND attempt = $2 AND holds - attempt::text = '{}'
-             RETURNING followed, set_config('synchronous_commit', 'off', true)",
+            "WITH done AS (DELETE FROM outbox WHERE id = $1 AND attempt = $2 AND holds - attempt::text = '{}' RETURNING followed, members),
+             marked AS (
+                 INSERT INTO deliveries (alert_id, stands, members, radio_batch)
+                 SELECT $3, $4, array_to_string(members, ' '), $5 FROM done WHERE $3 IS NOT NULL)
+             SELECT followed, set_config('synchronous_commit', 'off', true) FROM done",
         )
         .bind(outcome.batch)
-        .bind(outcome.attempt)
+        .bind(outcome.attempt).bind(alert).bind(stands).bind(radio_batch)
         .fetch_optional(pool)
         .await?;
         if let Some((frees_others, _)) = deleted {
@@ -160,8 +183,13 @@ pub async fn settle(pool: &Pool, outcome: &Outcome) -> sqlx::Result<Settled> {
     let updated: Option<(Bits, bool, bool)> = sqlx::query_as(
         "WITH old AS (
              SELECT attempt = $2 AND $3 AND position(B'1' IN flying) > 0 AS renews,
-                    attempt = $2 AND NOT $3 AND position(B'1' IN flying) > 0 AS ends
-             FROM outbox WHERE id = $1 FOR UPDATE)
+                    attempt = $2 AND NOT $3 AND position(B'1' IN flying) > 0 AS ends,
+                    members AS everyone, (flying | pending) & $14::varbit AS told
+             FROM outbox WHERE id = $1 FOR UPDATE),
+         marked AS (
+             INSERT INTO deliveries (alert_id, stands, members, radio_batch)
+             SELECT $11, $12, string_agg(member, ' '), $13 FROM old, unnest(everyone) WITH ORDINALITY each(member, n)
+             WHERE $11 IS NOT NULL AND get_bit(told, n::int - 1) = 1 HAVING count(*) > 0)
          UPDATE outbox SET
              pending = pending & ~$4::varbit,
              flying = CASE WHEN renews THEN flying & ~$5::varbit WHEN ends THEN flying # flying ELSE flying END,
@@ -187,7 +215,7 @@ pub async fn settle(pool: &Pool, outcome: &Outcome) -> sqlx::Result<Settled> {
     .bind(HOLD)
     .bind(LEASE)
     .bind(FIRST_BACKOFF)
-    .bind(LONGEST_BACKOFF)
+    .bind(LONGEST_BACKOFF).bind(alert).bind(stands).bind(radio_batch).bind(mark.map_or(&outcome.reached, |mark| &mark.answered))
     .fetch_optional(pool)
     .await?;
     let settled = updated.map(|(wanted, renews, frees_others)| Settled {

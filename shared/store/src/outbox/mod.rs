@@ -14,7 +14,7 @@ mod plan;
 
 use std::time::Duration;
 
-pub use attempt::{Claim, Outcome, Settled, claim_due, due_groups, hasten, settle};
+pub use attempt::{Claim, Mark, Outcome, Settled, claim_due, due_groups, hasten, settle, settle_marking};
 pub use bits::Bits;
 pub use plan::{BATCH_SIZE, BATCHES_JSON, Batch, Letter, Plan};
 

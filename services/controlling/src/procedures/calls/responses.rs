@@ -131,6 +131,11 @@ impl Draft<'_> {
         }
         if !leg.queue.iter().any(|errand| matches!(errand, Errand::Reinvite(_))) {
             let user = leg.user.clone();
+            for owed in self.talk.owed.iter().filter(|owed| owed.user == user) {
+                if let Topic::Alert(originator) = &owed.topic {
+                    self.decision.reached.push((originator.clone(), user.clone()));
+                }
+            }
             // Only a MESSAGE reaches the user's other clients.
             if group.with_other_clients.contains(&user) {
                 return self.tell_otherwise(index);

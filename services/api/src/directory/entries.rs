@@ -1,0 +1,104 @@
+//! The directory's entries as the API has them: like a directory file's, but strict about types, and never with a key.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+macro_rules! entries {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident: $type:ty,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Serialize, Deserialize, ToSchema)]
+        #[serde(deny_unknown_fields)]
+        pub struct $name {
+            $($(#[$field_doc])* #[serde(skip_serializing_if = "Option::is_none")] $field: Option<$type>,)*
+        }
+    )*};
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Home {
+    Mcptt,
+    Iwf,
+}
+
+entries! {
+    /// A key for XML encryption.
+    Key {
+        id: String,
+        key: String,
+        client: String,
+    }
+    /// A user's profile.
+    User {
+        id: String,
+        name: String,
+        public_identity: String,
+        organization: String,
+        role: String,
+        max_affiliations: u32,
+        max_calls: u32,
+        max_authorizations: u32,
+        alert_group: String,
+        implicit_affiliations: Vec<String>,
+        aliases: Vec<String>,
+        /// Never read back. If it is left out, the keys stay as they are.
+        keys: Vec<Key>,
+        allow: Vec<String>,
+        home: Home,
+    }
+    /// A group. A list leaves out `members` and `affiliated`.
+    Group {
+        id: String,
+        name: String,
+        /// If it is left out, the members stay as they are.
+        members: Vec<String>,
+        /// The members who start out affiliated. If it is left out, they stay as they are.
+        affiliated: Vec<String>,
+        allow: Vec<String>,
+        preconfigured_only: bool,
+        disabled: bool,
+        hang_seconds: u32,
+        max_call_seconds: u32,
+        home: Home,
+    }
+    /// A functional alias.
+    Alias {
+        id: String,
+        users: Vec<String>,
+        max_activations: u32,
+        take_over: bool,
+    }
+    /// Another MCPTT system.
+    Partner {
+        domain: String,
+        participating: String,
+        controlling: String,
+        iwf: String,
+        next_hop: String,
+        identity_domains: Vec<String>,
+        addresses: Vec<String>,
+        /// Never read back. If it is left out, the keys stay as they are.
+        keys: Vec<Key>,
+    }
+    /// A named area. A list leaves out `geometry`.
+    Area {
+        name: String,
+        /// A GeoJSON Polygon or MultiPolygon.
+        #[schema(value_type = Option<Object>)]
+        geometry: serde_json::Map<String, serde_json::Value>,
+    }
+    /// The settings of the service.
+    Service {
+        domain: String,
+        adhoc_calls: bool,
+        adhoc_max_participants: u32,
+        adhoc_max_call_seconds: u32,
+        adhoc_hang_seconds: u32,
+        adhoc_preconfigured_group: String,
+        emergency_seconds: u32,
+        max_authorizations: u32,
+        normal_resource_priority: String,
+        imminent_peril_resource_priority: String,
+        emergency_resource_priority: String,
+    }
+}

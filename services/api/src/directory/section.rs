@@ -1,0 +1,179 @@
+//! Reading and changing any section of the directory. A change is an import or a removal, with the same checks.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use sqlx::PgConnection;
+use tocsin_http::{Caller, Problem};
+use tocsin_mcptt::Uri;
+use tocsin_mcptt::criteria::name_key;
+use tocsin_store::connect_once;
+use tocsin_store::directory::{self, Area, Change, DirectoryFile, FileError, GROUP_JSON, RemovalError};
+use tokio::sync::SemaphorePermit;
+use tokio::time::timeout;
+use utoipa::IntoParams;
+
+use crate::Api;
+use crate::page::{Page, Paging, query, rows};
+
+/// Longer than an import of 100,000 users, behind which a change may have to wait.
+const CHANGE_WITHIN: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Section {
+    Users,
+    Groups,
+    Aliases,
+    Partners,
+    Areas,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Search {
+    /// Only those whose ID or name holds this, in any letter case.
+    q: Option<String>,
+}
+
+impl Section {
+    /// The table, its key, and an entry as a list shows it.
+    fn table(self) -> (&'static str, &'static str, &'static str) {
+        match self {
+            Self::Users => ("users", "id", "profile - 'keys'"),
+            Self::Groups => ("groups", "id", "document"),
+            Self::Aliases => ("aliases", "id", "entry"),
+            Self::Partners => ("partners", "domain", "entry - 'keys'"),
+            Self::Areas => ("areas", "name", "json_build_object('name', area->'name')"),
+        }
+    }
+
+    fn canonical(self, id: &str) -> Result<String, Problem> {
+        Ok(match self {
+            Self::Partners => id.trim().to_lowercase(),
+            Self::Areas => name_key(id),
+            _ => id.parse::<Uri>().map_err(|error| Problem::of_field(400, "id", error))?.to_string(),
+        })
+    }
+
+    pub async fn list(self, service: &Api, search: Search, paging: Paging) -> Result<Page<Value>, Problem> {
+        let (table, key, entry) = self.table();
+        let mut select = query(
+            &format!("WITH found AS MATERIALIZED (SELECT {key} FROM {table} WHERE {key} > "),
+            paging.cursor::<String>()?.unwrap_or_default(),
+        );
+        if let Some(wanted) = search.q {
+            let text = match self {
+                Self::Users => "search",
+                Self::Groups => "lower(concat(id, ' ', document->>'name') COLLATE \"default\")",
+                _ => &format!("lower({key})"),
+            };
+            select.push(format_args!(" AND strpos({text}, lower(")).push_bind(wanted.trim().to_owned()).push(")) > 0");
+        }
+        select.push(format_args!(" ORDER BY {key} LIMIT ")).push_bind(paging.limit()? as i64 + 1);
+        select.push(format_args!(
+            ") SELECT json_build_array({key}, {entry}) FROM found JOIN {table} USING ({key}) ORDER BY {key}"
+        ));
+        let Page { items, next_cursor } =
+            paging.fetch(&service.pool, select, |(id, _): &(String, Value)| id.clone()).await?;
+        Ok(Page { items: items.into_iter().map(|(_, entry)| entry).collect(), next_cursor })
+    }
+
+    /// With its keys.
+    async fn stored(self, service: &Api, id: &str) -> Result<Option<Value>, Problem> {
+        let (table, key, _) = self.table();
+        let entry = match self {
+            Self::Users => "profile",
+            Self::Groups => GROUP_JSON,
+            Self::Aliases | Self::Partners => "entry",
+            Self::Areas => "area",
+        };
+        Ok(rows(&service.pool, query(&format!("SELECT {entry} FROM {table} WHERE {key} = "), self.canonical(id)?))
+            .await?
+            .pop())
+    }
+
+    pub async fn get(self, service: &Api, id: &str) -> Result<Value, Problem> {
+        let missing = || Problem::of_field(404, "id", format_args!("{id} is not among the {}", self.table().0));
+        let mut entry = self.stored(service, id).await?.ok_or_else(missing)?;
+        if self == Self::Areas {
+            entry = json!({"name": entry["name"], "geometry": Area::deserialize(&entry)?.to_feature()["geometry"]});
+        }
+        entry.as_object_mut().map(|fields| fields.remove("keys"));
+        Ok(entry)
+    }
+
+    pub async fn put(self, service: &Api, caller: &Caller, id: &str, mut entry: Value) -> Result<Value, Problem> {
+        let (table, key, _) = self.table();
+        match entry[key].as_str() {
+            Some(own) if self.canonical(own)? != self.canonical(id)? => {
+                return Err(Problem::of_field(400, key, "it is not that of the route"));
+            }
+            Some(_) => {}
+            None => entry[key] = id.into(),
+        }
+        if let Some(old) = self.stored(service, id).await? {
+            for kept in ["keys", "members", "affiliated"]
+                .into_iter()
+                .filter(|name| !old[name].is_null() && entry[name].is_null())
+                .collect::<Vec<_>>()
+            {
+                entry[kept] = old[kept].clone();
+                // One who is no longer a member cannot stay affiliated.
+                let members = entry["members"].clone();
+                if let Some((affiliated, members)) =
+                    entry[kept].as_array_mut().filter(|_| kept == "affiliated").zip(members.as_array())
+                {
+                    let members: std::collections::HashSet<Uri> =
+                        members.iter().filter_map(|it| it.as_str()?.parse().ok()).collect();
+                    affiliated.retain(|it| {
+                        it.as_str().and_then(|it| it.parse().ok()).is_some_and(|it| members.contains(&it))
+                    });
+                }
+            }
+        }
+        import(service, caller, json!({table: [entry]})).await?;
+        self.get(service, id).await
+    }
+
+    pub async fn remove(self, service: &Api, caller: &Caller, id: &str) -> Result<(), Problem> {
+        self.get(service, id).await?;
+        let ids = [if self == Self::Areas { format!("area:{id}") } else { id.to_owned() }];
+        let (mut connection, _seat) = connect(service).await?;
+        let removed =
+            timeout(CHANGE_WITHIN, directory::remove(&mut connection, &ids, &Change::new(&caller.name, "api"))).await?;
+        removed.map(drop).map_err(|error| match error.downcast_ref() {
+            Some(RemovalError::Unknown(_)) => Problem::of_field(404, "id", error),
+            Some(_) => Problem::new(409, error),
+            None => error.into(),
+        })
+    }
+}
+
+async fn connect(service: &Api) -> anyhow::Result<(PgConnection, SemaphorePermit<'_>)> {
+    let seat = timeout(CHANGE_WITHIN, service.writers.acquire()).await??;
+    Ok((connect_once(&service.settings).await?, seat))
+}
+
+pub async fn import(service: &Api, caller: &Caller, sections: Value) -> Result<(), Problem> {
+    let file =
+        [DirectoryFile::parse("the body", sections.to_string().as_bytes()).map_err(|error| invalid(400, &error))?];
+    let ((mut connection, _seat), change) = (connect(service).await?, Change::new(&caller.name, "api"));
+    let imported = timeout(CHANGE_WITHIN, directory::import_with(&mut connection, &file, &change, |_, _| {})).await?;
+    imported
+        .map(drop)
+        .map_err(|error| error.downcast_ref().map(|conflict| invalid(409, conflict)).unwrap_or_else(|| error.into()))
+}
+
+/// A file's error starts with the entry, as `users[0] ("id"): `, and goes on with the field.
+fn invalid(status: u16, error: &FileError) -> Problem {
+    let cause =
+        error.cause().split_once("\"): ").or(error.cause().split_once(": ")).map_or(error.cause(), |(_, cause)| cause);
+    let is_field = |text: &str| {
+        text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"_[].".contains(&byte))
+    };
+    match cause.split_once(": ").filter(|(field, _)| is_field(field)) {
+        Some((field, cause)) => Problem::of_field(status, field, cause),
+        None => Problem::new(status, cause),
+    }
+}

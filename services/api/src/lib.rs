@@ -1,0 +1,85 @@
+//! The operator's API and console. It reads the other services' tables, and asks those services for any change.
+
+mod adhoc;
+mod alerts;
+mod audit;
+mod calls;
+mod console;
+mod directory;
+mod dispatch;
+mod events;
+mod members;
+mod page;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use axum::{Router, middleware};
+use tocsin_bus::Bus;
+use tocsin_http::{Gate, Right, Streams};
+use tocsin_runtime::{Process, Settings};
+use tocsin_store::Pool;
+use tocsin_store::directory::Directory;
+use tokio::sync::Semaphore;
+use utoipa::openapi::OpenApi;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+struct Api {
+    bus: Bus,
+    pool: Pool,
+    directory: Arc<Directory>,
+    settings: Settings,
+    streams: Streams,
+    /// Each change to the directory takes a connection of its own.
+    writers: Semaphore,
+}
+
+/// The routes, by the right that they need.
+fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 3] {
+    let read = OpenApiRouter::new()
+        .routes(routes!(console::session))
+        .routes(routes!(alerts::list))
+        .routes(routes!(alerts::get))
+        .routes(routes!(members::list))
+        .routes(routes!(members::originator))
+        .routes(routes!(adhoc::list))
+        .routes(routes!(adhoc::get))
+        .routes(routes!(adhoc::preview))
+        .routes(routes!(calls::list))
+        .routes(routes!(audit::list))
+        .routes(routes!(audit::export))
+        .routes(routes!(events::stream))
+        .merge(directory::reading());
+    let dispatch = OpenApiRouter::new().routes(routes!(dispatch::raise)).routes(routes!(dispatch::cancel));
+    [(Right::Read, read), (Right::Dispatch, dispatch), (Right::Administer, directory::changing())]
+}
+
+/// Describes the routes.
+pub fn openapi() -> OpenApi {
+    routes().into_iter().fold(OpenApiRouter::new(), |all, (_, routes)| all.merge(routes)).into_openapi()
+}
+
+/// Starts the service, and gives its routes.
+pub fn start(
+    settings: &Settings,
+    process: &Process,
+    bus: &Bus,
+    directory: &Arc<Directory>,
+    gate: &Arc<Gate>,
+) -> Result<Router> {
+    let service = Arc::new(Api {
+        bus: bus.clone(),
+        pool: directory.pool().clone(),
+        directory: directory.clone(),
+        settings: settings.clone(),
+        streams: Streams::new(process),
+        writers: Semaphore::new(2),
+    });
+    process.spawn_loop(events::give_places(service.clone()));
+    let guarded = routes().into_iter().map(|(right, routes)| {
+        Router::from(routes.with_state(service.clone()))
+            .route_layer(middleware::from_fn_with_state((gate.clone(), right), Gate::guard))
+    });
+    Ok(guarded.fold(console::routes(settings)?, Router::merge))
+}

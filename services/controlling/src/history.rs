@@ -1,0 +1,137 @@
+//! What is kept of the past: the audit trail and who has been reached, and their removal once they are old.
+
+use std::time::{Duration, SystemTime};
+
+use opentelemetry::KeyValue;
+use sqlx::{Postgres, QueryBuilder};
+use tocsin_bus::SipResponse;
+use tocsin_mcptt::{Info, McpttId};
+use tocsin_store::Pool;
+use tocsin_store::audit::{self, Action, Entry};
+use uuid::{Builder, Uuid};
+
+use crate::Controlling;
+use crate::decision::Decision;
+use crate::group::Group;
+
+/// Rows per statement of a removal.
+const CHUNK: i64 = 2000;
+
+/// The audit trail of a decision.
+pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
+    let via = decision.cause.as_ref().map_or("sip", |cause| &cause.via);
+    let entry = |action, actor: &McpttId, alert_id| {
+        let mut entry = Entry::new(action, actor, via, &group.id);
+        entry.alert_id = alert_id;
+        entry
+    };
+    let mut entries = Vec::new();
+    for alert in &decision.saved {
+        let (action, actor) = match (group.alert_of(&alert.originator), &decision.cause) {
+            (None, _) => (Action::AlertRaised, &alert.originator),
+            (Some(_), Some(cause)) if group.adhoc.is_some() => (Action::CriteriaChanged, &cause.sender),
+            (Some(_), Some(_)) => (Action::AlertRepeated, &alert.originator),
+            _ => continue,
+        };
+        entries
+            .push(entry(action, actor, Some(alert.id)).with_detail(alert.info.criteria.as_deref().unwrap_or_default()));
+    }
+    if let Some((originator, by)) = &decision.cleared {
+        let id = group.alert_of(originator).map(|alert| alert.id);
+        entries.push(entry(Action::AlertCancelled, by, id).with_detail(format_args!("the alert of {originator}")));
+    }
+    match (&group.talk.session, decision.talk.as_ref().map(|talk| &talk.session)) {
+        (None, Some(Some(session))) => entries.push(entry(Action::CallBegun, &session.initiator, None)),
+        (Some(_), Some(None)) => entries.push(Entry::new(Action::CallEnded, "", via, &group.id)),
+        _ => {}
+    }
+    if let Some((in_progress, by)) = decision.emergency.as_ref().filter(|(is_on, _)| *is_on != group.in_emergency) {
+        let has_expired = group.talk.tng2.is_some_and(|at| at <= group.now);
+        entries.push(match in_progress {
+            true => entry(Action::EmergencyBegun, by, None),
+            false if has_expired => Entry::new(Action::EmergencyEnded, "", "timer", &group.id),
+            false => entry(Action::EmergencyEnded, by, None),
+        });
+    }
+    entries
+}
+
+impl Controlling {
+    /// Logs and counts what has been committed.
+    pub fn record(&self, group: &Group, decision: &Decision) {
+        for alert in decision.saved.iter().filter(|alert| group.alert_of(&alert.originator).is_none()) {
+            tracing::info!(group = %group.id, originator = %alert.originator, recipients = alert.recipients.len(), "alert raised");
+            self.changes.add(1, &[KeyValue::new("change", "raised")]);
+        }
+        if let Some((originator, by)) = &decision.cleared {
+            tracing::info!(group = %group.id, %originator, %by, "alert cancelled");
+            self.changes.add(1, &[KeyValue::new("change", "cancelled")]);
+        }
+        if let Some((in_progress, by)) = &decision.emergency {
+            tracing::info!(group = %group.id, %by, "emergency {}", if *in_progress { "begun" } else { "ended" });
+        }
+        match (&group.talk.session, decision.talk.as_ref().map(|talk| &talk.session)) {
+            (None, Some(Some(session))) => {
+                tracing::info!(group = %group.id, initiator = %session.initiator, "call begun")
+            }
+            (Some(_), Some(None)) => tracing::info!(group = %group.id, "call released"),
+            _ => {}
+        }
+    }
+
+    /// Adds a response to the audit trail if it refuses what the sender has asked for.
+    pub async fn audited(
+        &self,
+        mut response: SipResponse,
+        sender: &McpttId,
+        via: &str,
+        asked: &str,
+        info: &Info,
+    ) -> SipResponse {
+        if let Some(cause) = response.take_refusal_to_audit() {
+            let subject = info.request_uri.as_ref().map_or("", |uri| uri.as_str());
+            let entry = Entry::new(Action::Refused, sender, via, subject).with_detail(format_args!("{asked}: {cause}"));
+            audit::refusal(&self.pool, entry).await;
+        }
+        response
+    }
+}
+
+/// Appends a `WITH` item for the members whom an INVITE has told of an alert or of its end.
+pub fn push_reached(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
+    if decision.reached.is_empty() {
+        return;
+    }
+    let (originators, members): (Vec<&str>, Vec<&str>) =
+        decision.reached.iter().map(|(of, user)| (of.as_str(), user.as_str())).unzip();
+    query.push(
+        ", reached AS (
+            INSERT INTO deliveries (alert_id, stands, members) SELECT id, cancelled_at IS NULL, member FROM decided, unnest(",
+    );
+    query.push_bind(originators).push(", ").push_bind(members).push(
+        ") told(originator, member), LATERAL (
+                SELECT id, cancelled_at FROM alerts WHERE alerts.group_id = decided.group_id AND alerts.originator = told.originator
+                ORDER BY id DESC LIMIT 1) latest)",
+    );
+}
+
+/// Removes some of the alerts that ended, and of the trail that was written, so long ago. Gives whether more is left.
+pub async fn remove_older_than(pool: &Pool, age: Duration) -> sqlx::Result<bool> {
+    // An alert's ID starts with the time at which it was raised.
+    let then = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(age);
+    let newest: Uuid = Builder::from_unix_timestamp_millis(then.as_millis() as u64, &[0; 10]).into_uuid();
+    let query = "
+        WITH ended AS (
+            DELETE FROM alerts WHERE id IN (
+                SELECT id FROM alerts WHERE id < $1 AND cancelled_at < now() - $2 ORDER BY id LIMIT $3 FOR UPDATE SKIP LOCKED)
+            RETURNING id),
+        told AS (DELETE FROM deliveries WHERE alert_id IN (TABLE ended)),
+        trail AS (
+            DELETE FROM audit WHERE (at, n) IN (
+                SELECT at, n FROM audit WHERE at < now() - $2
+                    AND NOT EXISTS (SELECT FROM alerts WHERE id = alert_id AND coalesce(cancelled_at >= now() - $2, true))
+                ORDER BY at LIMIT $3 FOR UPDATE SKIP LOCKED)
+            RETURNING n)
+        SELECT greatest((SELECT count(*) FROM ended), (SELECT count(*) FROM trail)) = $3";
+    sqlx::query_scalar(query).bind(newest).bind(age).bind(CHUNK).fetch_one(pool).await
+}
