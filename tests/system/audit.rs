@@ -76,7 +76,10 @@ fn what_is_older_than_the_retention_goes_but_never_an_alert_that_stands() {
     // An ID starts with its time.
     let old = |column: &str| format!("{column} = overlay({column}::text PLACING '0180' FROM 1)::uuid");
     for change in [
-        format!("alerts SET {}, cancelled_at = cancelled_at - interval '31 days'", old("id")),
+        format!(
+            "alerts SET {}, raised_at = raised_at - interval '31 days', cancelled_at = cancelled_at - interval '31 days'",
+            old("id")
+        ),
         format!("deliveries SET {}", old("alert_id")),
         format!("audit SET {}, at = at - interval '31 days'", old("alert_id")),
     ] {

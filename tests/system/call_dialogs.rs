@@ -127,7 +127,7 @@ fn other_replicas_carry_a_call_on() {
 }
 
 #[test]
-fn calls_spread_over_media_replicas_and_end_with_theirs() {
+fn calls_spread_over_media_replicas() {
     let mut scene = Scene::calls(json!({}));
     scene.stack.start(&["media-2"]);
     let [alice, bob] = ["alice", "bob"].map(|name| Phone::new(&scene.core, name));
@@ -137,8 +137,4 @@ fn calls_spread_over_media_replicas_and_end_with_theirs() {
         calls += 1;
         (1..2 * calls).contains(&scene.media_metric("tocsin_media_legs", "")).then_some(())
     });
-    let kept = scene.media_metric("tocsin_media_legs", "");
-    scene.stack.kill(&["media-2"]);
-    alice.is_hung_up_on();
-    scene.has_legs(kept);
 }

@@ -35,14 +35,17 @@ fn a_dispatcher_sees_an_alert_come_and_cancels_it_by_keyboard() {
     page.shows("#confirm-error", "sip:dave@example.org");
     page.screenshot("refusal");
     page.evaluate("document.activeElement.select()");
+    scene.core.behave("carol", Behaviour::Answers(480));
     page.types(id("bob").as_str());
     page.presses("Enter");
+    page.shows("#unaware", "carol");
+    page.screenshot("ended");
+    scene.core.behave("carol", Behaviour::Answers(200));
     for member in ["alice", "carol"] {
         scene.gets(member, Info::new().alert_ind(false).originated_by(id("alice")));
     }
     page.shows("#title", "alert ended");
     page.shows("#timeline", "Alert cancelled by bob");
-    page.screenshot("ended");
 
     assert_eq!(page.evaluate("window.isFirstLoad && !window.wasRun"), true);
     assert_eq!(page.events("Runtime.exceptionThrown"), [&Value::Null; 0]);

@@ -163,6 +163,8 @@ fn a_call_shows_its_participants_and_its_talker() {
         .sees("/v1/calls", json!({"participants": [id("alice"), id("bob")], "invited": [id("carol")], "talker": null}));
     bob.takes_the_floor();
     scene.sees("/v1/calls", json!({"initiator": id("alice"), "adhoc": true, "talker": id("bob")}));
+    alice.releases();
+    scene.sees("/v1/audit", json!({"action": "call_ended", "actor": id("alice"), "via": "sip"}));
 }
 
 #[test]

@@ -13,6 +13,8 @@ const ACTIONS = {
   criteria_changed: "Criteria changed",
   emergency_begun: "Emergency begun",
   emergency_ended: "Emergency ended",
+  peril_begun: "Imminent peril begun",
+  peril_ended: "Imminent peril ended",
   call_begun: "Call begun",
   call_ended: "Call ended",
   refused: "Request refused",
@@ -58,9 +60,12 @@ export async function load(alert) {
     regionsOf(alert),
   ]);
   const call = alert.state === "active" ? calls.items[0] : undefined;
+  // A position from before the alert says less than the alert's own, and one from after its end says nothing.
+  const isNewer = !alert.position || Date.parse(originator.position_at ?? "") >= Date.parse(alert.raised_at);
+  const isCurrent = alert.state === "active" && originator.position && isNewer;
   return {
     alert,
-    originator,
+    originator: isCurrent ? originator : { ...originator, position: alert.position, position_at: alert.raised_at },
     unreached: unreached.items,
     reached: reached.items,
     trail: trail.items,
@@ -91,7 +96,7 @@ function row(member, note) {
 function timeline({ alert, trail, reached }, named) {
   const own = trail.filter((record) => record.action in ACTIONS && (record.alert ?? alert.id) === alert.id);
   const lines = own.map(({ at, action, actor, via, detail }) => {
-    const note = [action === "alert_cancelled" ? "" : detail, via === "sip" ? "" : `via ${via}`]
+    const note = [action === "alert_cancelled" ? "" : detail, ["sip", "server"].includes(via) ? "" : `via ${via}`]
       .filter(Boolean)
       .join(" · ");
     return { at, text: ACTIONS[action] + (actor ? `${action === "refused" ? ":" : " by"} ${named(actor)}` : ""), note };
@@ -136,7 +141,7 @@ export function showDetail(picture, mayCancel) {
     `raised ${clock(alert.raised_at)}, ${since}`,
   ];
   fill(byId("facts"), facts.filter(Boolean).join(" · "));
-  const place = (isActive && originator.position) || alert.position;
+  const place = originator.position;
   const seen = isActive && originator.position_at ? `, ${age(originator.position_at)} ago` : "";
   const tags = [
     alert.criteria ? `To: ${alert.criteria}` : `To: ${audienceOf(alert)}`,
@@ -161,6 +166,8 @@ export function showDetail(picture, mayCancel) {
     delivered: "",
   };
   fill(byId("unreached"), ...unreached.map((member) => row(member, element("span", "late", waiting[member.state]))));
+  const unaware = reached.filter((member) => !isActive && !member.told_of_end_at);
+  fill(byId("unaware"), ...unaware.map((member) => row(member, element("span", "late", "Not told of the end"))));
   fill(byId("more-unreached"), missing > unreached.length ? `and ${missing - unreached.length} more` : "");
   fill(byId("reached-count"), `Reached (${alert.delivered ?? 0})`);
   fill(

@@ -82,10 +82,14 @@ async function read() {
   const alert = fresh && chosen?.state !== "active" && before === selected ? fresh : (chosen ?? alerts[0]);
   selected = alert?.id;
   showList(alerts, selected, select);
-  const picture = alert && (await load(alert));
+  const picture = alert && (await load(alert).catch(() => undefined));
   if (alert?.id !== selected) return;
   displayed = alert;
   byId("detail").hidden = !picture;
+  fill(
+    byId("nothing"),
+    alert ? "This alert's details cannot be read. Trying again…" : "An alert appears here as soon as it is raised.",
+  );
   byId("nothing").hidden = Boolean(picture);
   if (!picture) return;
   showDetail(picture, session.may_dispatch);

@@ -88,7 +88,7 @@ export function showMap({ alert, originator, unreached, reached, circles, areas 
   }
 
   // Where people are now says nothing about an alert that has ended.
-  const place = (isActive && originator.position) || alert.position;
+  const place = originator.position;
   const members = isActive ? [...reached, ...unreached] : [];
   const people = members.map((member) => ({ ...member, kind: member.state === "delivered" ? "reached" : "unreached" }));
   for (const { user, name, position, position_at, kind } of [

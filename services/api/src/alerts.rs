@@ -33,7 +33,7 @@ pub struct Alert {
     originator_name: Option<String>,
     pub state: AlertState,
     #[schema(format = DateTime)]
-    raised_at: String,
+    pub raised_at: String,
     #[schema(format = DateTime)]
     cancelled_at: Option<String>,
     cancelled_by: Option<String>,
@@ -54,10 +54,13 @@ pub struct Alert {
 }
 
 #[derive(Deserialize)]
-struct Row(Alert, Info, Option<Location>);
+struct Row(Alert, Info, Option<Location>, usize);
+
+/// A page ends early once its alerts' lists of members, which have to be gone through, take this many bytes.
+const MAX_LISTED: usize = 4 << 20;
 
 /// Completes a query for rows of `alerts`, and gives them newest first.
-async fn load(service: &Api, select: impl FnOnce(&mut QueryBuilder<Postgres>)) -> Result<Vec<Alert>, Problem> {
+async fn read(service: &Api, select: impl FnOnce(&mut QueryBuilder<Postgres>)) -> anyhow::Result<Vec<Row>> {
     let mut query = QueryBuilder::new("WITH found AS MATERIALIZED (");
     select(&mut query);
     query.push(
@@ -66,12 +69,16 @@ async fn load(service: &Api, select: impl FnOnce(&mut QueryBuilder<Postgres>)) -
              'state', CASE WHEN cancelled_at IS NULL THEN 'active' ELSE 'cancelled' END, 'cancelled_by', cancelled_by,
              'group_name', (SELECT document->'name' FROM groups WHERE id = group_id),
              'originator_name', (SELECT profile->'name' FROM users WHERE id = originator),
-             'in_emergency', EXISTS (SELECT FROM group_states WHERE group_id = found.group_id AND in_emergency)), info, location)
+             'in_emergency', EXISTS (SELECT FROM group_states WHERE group_id = found.group_id AND in_emergency)),
+             info, location, sum(pg_column_size(recipients)) OVER (ORDER BY id DESC) - pg_column_size(recipients))
          FROM found ORDER BY id DESC",
     );
-    let found: Vec<Row> = rows(&service.pool, query).await?;
+    rows(&service.pool, query).await
+}
+
+async fn counted(service: &Api, found: Vec<Row>) -> Result<Vec<Alert>, Problem> {
     let reach = members::reach_of(&service.pool, &found.iter().map(|row| row.0.id).collect::<Vec<_>>()).await?;
-    let complete = |Row(mut alert, info, location)| {
+    let complete = |Row(mut alert, info, location, _)| {
         if let Some(reach) = reach.get(&alert.id) {
             let members = reach.members();
             alert.recipients = members.len();
@@ -86,8 +93,8 @@ async fn load(service: &Api, select: impl FnOnce(&mut QueryBuilder<Postgres>)) -
 }
 
 pub async fn find(service: &Api, id: Uuid) -> Result<Alert, Problem> {
-    let found = load(service, |query| _ = query.push("SELECT * FROM alerts WHERE id = ").push_bind(id)).await?.pop();
-    found.ok_or_else(|| missing(id))
+    let found = read(service, |query| _ = query.push("SELECT * FROM alerts WHERE id = ").push_bind(id)).await?;
+    counted(service, found).await?.pop().ok_or_else(|| missing(id))
 }
 
 pub fn missing(id: Uuid) -> Problem {
@@ -102,7 +109,7 @@ pub async fn latest_of(service: &Api, group: &GroupId, originator: &McpttId) -> 
             .push_bind(originator.as_str())
             .push(" ORDER BY group_id DESC, id DESC LIMIT 1");
     };
-    Ok(load(service, select).await?.pop())
+    Ok(counted(service, read(service, select).await?).await?.pop())
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -146,7 +153,12 @@ pub async fn list(
         };
         query.push(" LIMIT ").push_bind(limit + 1);
     };
-    Ok(Json(paging.cut(load(&service, select).await?, |alert| alert.id.to_string())?))
+    let mut found = read(&service, select).await?;
+    let size =
+        found.iter().take(limit as usize).take_while(|Row(.., listed_before)| *listed_before < MAX_LISTED).count();
+    let has_more = !found.split_off(size).is_empty();
+    let next_cursor = found.last().filter(|_| has_more).map(|row| row.0.id.to_string());
+    Ok(Json(Page { items: counted(&service, found).await?, next_cursor }))
 }
 
 /// Read an alert

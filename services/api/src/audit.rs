@@ -36,7 +36,7 @@ pub struct Record {
     action: String,
     /// A user, or for the directory the holder of a token or a login. Empty if nobody did it.
     actor: String,
-    /// `sip`, `radio`, `timer`, `command line`, or `api` and whose token was used.
+    /// `sip`, `radio`, `server`, `command line`, or `api` and whose token was used.
     via: String,
     /// The group, or the entry of the directory.
     subject: String,

@@ -7,6 +7,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
+use jiff::Timestamp;
 use serde::Deserialize;
 use tocsin_bus::{Dispatched, EmergencyNotification};
 use tocsin_http::{Body, Caller, Id, IdempotencyKey, Place, Problem, Right, digest};
@@ -18,6 +19,7 @@ use uuid::Uuid;
 use crate::Api;
 use crate::alerts::{self, Alert, AlertState};
 
+const REPEATS_WITHIN: Duration = Duration::from_mins(15);
 const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
 
 /// It needs either a group or criteria.
@@ -98,6 +100,17 @@ pub async fn raise(
     let user = acting_user(&service, &caller, user).await?;
     let key = send(&service, &caller, key, &user, info, position).await?;
     Ok(match alerts::latest_of(&service, &group.map_or_else(|| directory.adhoc_id(key), Ok)?, &user).await? {
+        // An adhoc group's ID follows from the key, so an old key would raise nothing.
+        Some(alert)
+            if alert.state == AlertState::Cancelled
+                && alert.raised_at.parse::<Timestamp>()? < Timestamp::now() - REPEATS_WITHIN =>
+        {
+            return Err(Problem::of_field(
+                409,
+                "Idempotency-Key",
+                "it is that of an alert which has ended; use a new one",
+            ));
+        }
         Some(alert) => (StatusCode::CREATED, Json(alert)).into_response(),
         None => StatusCode::ACCEPTED.into_response(),
     })

@@ -30,13 +30,13 @@ pub enum DeliveryState {
 /// Members who answered together. Without a time, they wait at a gateway.
 struct Answer {
     stands: bool,
+    is_after_end: bool,
     at: Option<String>,
     members: String,
 }
 
 pub struct Reach {
     pub is_tracked: bool,
-    is_over: bool,
     /// Sorted.
     recipients: String,
     /// The oldest first.
@@ -55,7 +55,7 @@ impl Reach {
         let state = if self.is_tracked { DeliveryState::Unreached } else { DeliveryState::Unknown };
         let unreached = |user| Standing { user, state, delivered_at: None, told_of_end_at: None };
         let mut members: Vec<Standing> = self.recipients.split_ascii_whitespace().map(unreached).collect();
-        for Answer { stands, at, members: users } in &self.answers {
+        for Answer { stands, is_after_end, at, members: users } in &self.answers {
             let mut next = 0;
             for user in users.split_ascii_whitespace() {
                 // A batch is in the same order, so the next place is nearly always the one.
@@ -72,7 +72,7 @@ impl Reach {
                     (true, at) => {
                         (member.state, member.delivered_at) = (DeliveryState::Delivered, member.delivered_at.or(at))
                     }
-                    (false, at) if self.is_over => member.told_of_end_at = at,
+                    (false, at) if *is_after_end => member.told_of_end_at = at,
                     // They had left an adhoc group, and have come to match again.
                     (false, _) => *member = unreached(member.user),
                 }
@@ -83,25 +83,24 @@ impl Reach {
 }
 
 pub async fn reach_of(pool: &Pool, alerts: &[Uuid]) -> anyhow::Result<HashMap<Uuid, Reach>> {
-    let query = "SELECT id, is_tracked, cancelled_at IS NOT NULL, array_to_string(recipients, ' ') FROM alerts WHERE id = ANY($1)";
-    let found: Vec<(Uuid, bool, bool, String)> =
-        within_deadline(sqlx::query_as(query).bind(alerts).fetch_all(pool)).await?;
-    let reach =
-        |(id, is_tracked, is_over, recipients)| (id, Reach { is_tracked, is_over, recipients, answers: Vec::new() });
+    let query = "SELECT id, is_tracked, array_to_string(recipients, ' ') FROM alerts WHERE id = ANY($1)";
+    let found: Vec<(Uuid, bool, String)> = within_deadline(sqlx::query_as(query).bind(alerts).fetch_all(pool)).await?;
+    let reach = |(id, is_tracked, recipients)| (id, Reach { is_tracked, recipients, answers: Vec::new() });
     let mut reaches: HashMap<Uuid, Reach> = found.into_iter().map(reach).collect();
     // A radio user's notification is removed only long after it is acknowledged.
     let query = "
-        SELECT alert_id, stands, to_json(answered)#>>'{}', members FROM (
+        SELECT alert_id, stands, coalesce(at >= cancelled_at, false), to_json(answered)#>>'{}', members FROM (
             SELECT alert_id, stands, at, at AS answered, members FROM deliveries WHERE alert_id = ANY($1) AND radio_batch IS NULL
             UNION ALL
             SELECT alert_id, stands, at, CASE WHEN id IS NULL THEN at ELSE acknowledged_at END, member
             FROM deliveries CROSS JOIN string_to_table(members, ' ') member
                 LEFT JOIN radio_notifications ON user_id = member AND source = radio_batch
-            WHERE alert_id = ANY($1) AND radio_batch IS NOT NULL) answers ORDER BY at";
-    let answers: Vec<(Uuid, bool, Option<String>, String)> =
+            WHERE alert_id = ANY($1) AND radio_batch IS NOT NULL) answers JOIN alerts ON id = alert_id
+        ORDER BY at";
+    let answers: Vec<(Uuid, bool, bool, Option<String>, String)> =
         within_deadline(sqlx::query_as(query).bind(alerts).fetch_all(pool)).await?;
-    for (id, stands, at, members) in answers {
-        reaches.entry(id).and_modify(|reach| reach.answers.push(Answer { stands, at, members }));
+    for (id, stands, is_after_end, at, members) in answers {
+        reaches.entry(id).and_modify(|reach| reach.answers.push(Answer { stands, is_after_end, at, members }));
     }
     Ok(reaches)
 }

@@ -40,8 +40,11 @@ pub async fn dispatch(
     leased_at: SystemTime,
 ) {
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
+        let mut message = serde_json::from_str::<Message>(&claim.message);
+        let span = tracing::info_span!("batch", members = claim.members.len(), attempt = claim.attempt);
+        message.iter_mut().filter_map(|message| message.origin.take()).for_each(|origin| origin.adopt(&span));
         let sending = async {
-            let Message { template, partner, radio, purpose, alert, told } = serde_json::from_str(&claim.message)?;
+            let Message { template, partner, radio, purpose, alert, told, .. } = message?;
             let ticket = Ticket {
                 group: group.clone(),
                 batch: claim.batch,
@@ -71,8 +74,8 @@ pub async fn dispatch(
             });
             anyhow::Ok(service.bus.publish(&FanOut { attempt, recipients: recipients.collect() }).await?)
         };
-        if let Err(error) = sending.await {
-            tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried");
+        if let Err(error) = sending.instrument(span.clone()).await {
+            span.in_scope(|| tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried"));
         }
     }
 }

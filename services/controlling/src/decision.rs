@@ -35,7 +35,7 @@ pub struct Decision {
     pub cause: Option<Cause>,
 }
 
-/// The request about an alert that has led to a decision, for the audit trail.
+/// The request that has led to a decision, for the audit trail.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Cause {
     pub sender: McpttId,
@@ -177,5 +177,13 @@ impl Notice {
             }
             _ => None,
         })
+    }
+}
+
+impl Decision {
+    /// The same decision, for the audit trail as that of a user's SIP request.
+    pub fn asked_by(self, sender: &McpttId) -> Self {
+        let cause = Cause { sender: sender.clone(), via: "sip".into() };
+        Self { cause: (self != Self::accept()).then_some(cause), ..self }
     }
 }

@@ -12,14 +12,16 @@ use uuid::{Builder, Uuid};
 
 use crate::Controlling;
 use crate::decision::Decision;
-use crate::group::Group;
+use crate::group::{Adhoc, Group};
 
 /// Rows per statement of a removal.
 const CHUNK: i64 = 2000;
 
 /// The audit trail of a decision.
 pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
-    let via = decision.cause.as_ref().map_or("sip", |cause| &cause.via);
+    let via = decision.cause.as_ref().map_or("server", |cause| &cause.via);
+    let sender = decision.cause.as_ref().map_or("", |cause| cause.sender.as_str());
+    let by_sender = |action| Entry::new(action, sender, via, &group.id);
     let entry = |action, actor: &McpttId, alert_id| {
         let mut entry = Entry::new(action, actor, via, &group.id);
         entry.alert_id = alert_id;
@@ -40,18 +42,23 @@ pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
         let id = group.alert_of(originator).map(|alert| alert.id);
         entries.push(entry(Action::AlertCancelled, by, id).with_detail(format_args!("the alert of {originator}")));
     }
-    match (&group.talk.session, decision.talk.as_ref().map(|talk| &talk.session)) {
-        (None, Some(Some(session))) => entries.push(entry(Action::CallBegun, &session.initiator, None)),
-        (Some(_), Some(None)) => entries.push(Entry::new(Action::CallEnded, "", via, &group.id)),
+    let (before, after) = (&group.talk, decision.talk.as_ref().unwrap_or(&group.talk));
+    let criteria = |adhoc: Option<&Adhoc>| Some(adhoc?.criteria.as_ref()?.as_str().to_owned());
+    let (old, new) = (criteria(group.adhoc.as_ref()), criteria(decision.adhoc_after(group)));
+    let has_new_criteria = new.is_some() && new != old && entries.is_empty();
+    match (&before.session, &after.session) {
+        (None, Some(_)) => entries.push(by_sender(Action::CallBegun).with_detail(new.unwrap_or_default())),
+        (Some(_), None) => entries.push(by_sender(Action::CallEnded)),
+        (Some(_), _) if has_new_criteria => {
+            entries.push(by_sender(Action::CriteriaChanged).with_detail(new.unwrap_or_default()))
+        }
         _ => {}
     }
-    if let Some((in_progress, by)) = decision.emergency.as_ref().filter(|(is_on, _)| *is_on != group.in_emergency) {
-        let has_expired = group.talk.tng2.is_some_and(|at| at <= group.now);
-        entries.push(match in_progress {
-            true => entry(Action::EmergencyBegun, by, None),
-            false if has_expired => Entry::new(Action::EmergencyEnded, "", "timer", &group.id),
-            false => entry(Action::EmergencyEnded, by, None),
-        });
+    for (was_on, is_on, begun, ended) in [
+        (group.in_emergency, decision.in_emergency_after(group), Action::EmergencyBegun, Action::EmergencyEnded),
+        (before.in_peril, after.in_peril, Action::PerilBegun, Action::PerilEnded),
+    ] {
+        entries.extend((was_on != is_on).then(|| by_sender(if is_on { begun } else { ended })));
     }
     entries
 }
@@ -62,6 +69,7 @@ impl Controlling {
         for alert in decision.saved.iter().filter(|alert| group.alert_of(&alert.originator).is_none()) {
             tracing::info!(group = %group.id, originator = %alert.originator, recipients = alert.recipients.len(), "alert raised");
             self.changes.add(1, &[KeyValue::new("change", "raised")]);
+            self.timing.begin(alert.id);
         }
         if let Some((originator, by)) = &decision.cleared {
             tracing::info!(group = %group.id, %originator, %by, "alert cancelled");
@@ -75,6 +83,9 @@ impl Controlling {
                 tracing::info!(group = %group.id, initiator = %session.initiator, "call begun")
             }
             (Some(_), Some(None)) => tracing::info!(group = %group.id, "call released"),
+            (Some(before), Some(Some(after))) if before.relay != after.relay => {
+                tracing::info!(group = %group.id, "call moved to another media replica")
+            }
             _ => {}
         }
     }
@@ -129,7 +140,8 @@ pub async fn remove_older_than(pool: &Pool, age: Duration) -> sqlx::Result<bool>
         trail AS (
             DELETE FROM audit WHERE (at, n) IN (
                 SELECT at, n FROM audit WHERE at < now() - $2
-                    AND NOT EXISTS (SELECT FROM alerts WHERE id = alert_id AND coalesce(cancelled_at >= now() - $2, true))
+                    AND NOT EXISTS (SELECT FROM alerts WHERE id = alert_id AND cancelled_at >= now() - $2)
+                    AND NOT EXISTS (SELECT FROM alerts WHERE group_id = subject AND cancelled_at IS NULL AND raised_at <= at)
                 ORDER BY at LIMIT $3 FOR UPDATE SKIP LOCKED)
             RETURNING n)
         SELECT greatest((SELECT count(*) FROM ended), (SELECT count(*) FROM trail)) = $3";

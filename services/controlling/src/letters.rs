@@ -7,12 +7,13 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tocsin_bus::Template;
 use tocsin_mcptt::{Exchange, McpttId, PublicIdentity, Uri};
+use tocsin_runtime::telemetry::Origin;
 use tocsin_store::directory::View;
 use tocsin_store::outbox::Letter;
 use uuid::Uuid;
 
 use crate::decision::{Decision, Query, Topic, Word};
-use crate::group::Group;
+use crate::repository::Loaded;
 
 #[derive(Serialize, Deserialize)]
 pub struct Message {
@@ -29,6 +30,9 @@ pub struct Message {
     /// Clients that have it, while others of their users' have not.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub told: Vec<PublicIdentity>,
+    /// Every attempt belongs to this trace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
 }
 
 /// What the answers to a message mean.
@@ -45,7 +49,8 @@ pub enum Purpose {
 }
 
 /// `retry_for` limits all that no later message is bound to overtake.
-pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: Duration) -> Result<Vec<Letter>> {
+pub fn letters(directory: &View, loaded: &Loaded, decision: &Decision, retry_for: Duration) -> Result<Vec<Letter>> {
+    let (group, origin) = (&loaded.group, Origin::current());
     let (mut letters, from) = (Vec::new(), directory.controller_of(group.definition.as_deref())?);
     let mut write = |topics: &[Topic], message: Option<Message>, members: Vec<McpttId>| {
         // A message on several topics may never be overtaken.
@@ -64,6 +69,9 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
             .word()
             .and_then(|word| decision.saved.iter().chain(&group.alerts).find(|it| it.originator == word.originator));
         let alert = alert.map(|alert| alert.id);
+        // Members who come to an alert without anybody asking are still part of its story.
+        let origin =
+            alert.filter(|_| decision.cause.is_none()).and_then(|id| loaded.origins.get(&id)).or(origin.as_ref());
         // Each system's members get batches of their own, so that a slow partner delays nobody else.
         let mut by_system: BTreeMap<(Option<&String>, bool), Vec<McpttId>> = BTreeMap::new();
         for member in &notice.to {
@@ -87,6 +95,7 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
                     purpose,
                     alert,
                     told: Vec::new(),
+                    origin: origin.cloned(),
                 }),
                 members,
             )?;
@@ -113,6 +122,7 @@ pub fn letters(directory: &View, group: &Group, decision: &Decision, retry_for: 
                 purpose,
                 alert: None,
                 told: Vec::new(),
+                origin: origin.clone(),
             }),
             vec![member],
         )?;

@@ -10,6 +10,7 @@ mod group;
 mod history;
 mod letters;
 mod members;
+mod metrics;
 mod partners;
 mod procedures;
 mod refusal;
@@ -44,6 +45,7 @@ struct Controlling {
     /// Users who have bound again, and have yet to be looked up in the outbox.
     newly_bound: Mutex<Vec<McpttId>>,
     changes: Counter<u64>,
+    timing: metrics::Timing,
 }
 
 /// Starts the service.
@@ -57,6 +59,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
         retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
         newly_bound: Mutex::default(),
+        timing: metrics::Timing::new()?,
         changes: telemetry::meter()
             .u64_counter("tocsin_alerts")
             .with_description("Alerts raised and cancelled")
@@ -72,6 +75,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, calls::requests::from_participating).await?;
     bus.serve(&service, calls::dispatch::on_progressed).await?;
     bus.serve(&service, calls::dispatch::on_inactive).await?;
+    bus.serve(&service, calls::relays::on_hand_over).await?;
+    process.spawn_loop(metrics::run(service.clone()));
     process.spawn_loop(upkeep::run(service));
     Ok(())
 }

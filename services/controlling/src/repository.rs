@@ -8,6 +8,7 @@ use serde::Deserialize;
 use sqlx::types::Json;
 use sqlx::{Postgres, QueryBuilder};
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId, PublicIdentity};
+use tocsin_runtime::telemetry::Origin;
 use tocsin_store::directory::View;
 use tocsin_store::outbox::{BATCHES_JSON, Batch, Plan};
 use tocsin_store::{Pool, audit, joined, split};
@@ -41,6 +42,8 @@ pub struct Stamp {
 /// A group as it was read.
 pub struct Loaded {
     pub group: Group,
+    /// What led to each of its alerts.
+    pub origins: BTreeMap<Uuid, Origin>,
     pub outbox: Vec<Batch>,
     /// Whether the request has been accepted before.
     pub is_repeat: bool,
@@ -71,7 +74,7 @@ struct Row {
 }
 
 #[derive(Deserialize)]
-struct AlertRow(Uuid, McpttId, Info, Option<Location>, String, String);
+struct AlertRow(Uuid, McpttId, Info, Option<Location>, String, String, Option<Origin>);
 
 #[derive(Deserialize)]
 struct MatchesRow(i64, i32, Option<Fix>, String);
@@ -92,7 +95,7 @@ const STATE: &str = "
     (SELECT state FROM calls WHERE group_id = $1) AS talk, EXISTS (SELECT FROM bindings) AS has_bindings,
     EXISTS (SELECT FROM requests WHERE key = $2) AS is_repeat,
     (SELECT coalesce(json_agg(json_build_array(id, originator, info, location, array_to_string(recipients, ' '),
-                                               array_to_string(former, ' '))), '[]')
+                                               array_to_string(former, ' '), origin)), '[]')
      FROM alerts WHERE group_id = $1 AND cancelled_at IS NULL AND ($3 IS NULL OR originator = $3)) AS alerts";
 const DEFINED: &str = "
     (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = $1) AS affiliations,
@@ -134,7 +137,8 @@ pub async fn load(
         .bind(originator.map(|originator| [Topic::Alert(originator.clone()).name(), Topic::Emergency.name()]))
         .fetch_one(pool)
         .await?;
-    let alerts = row.alerts.0.into_iter().map(|AlertRow(id, originator, info, location, recipients, former)| {
+    let origins = row.alerts.iter().filter_map(|AlertRow(id, .., origin)| Some((*id, origin.clone()?))).collect();
+    let alerts = row.alerts.0.into_iter().map(|AlertRow(id, originator, info, location, recipients, former, _)| {
         Ok(Alert { id, originator, info, location, recipients: split(&recipients)?, former: split(&former)? })
     });
     let adhoc = row.adhoc.map(|Json(AdhocRow { originator, criteria, epoch, origin, revision, partners })| Adhoc {
@@ -174,7 +178,7 @@ pub async fn load(
         partners: directory.partners.iter().map(|partner| partner.domain.clone()).collect(),
     };
     let Row { outbox: Json(outbox), is_repeat, heard_at, checked_with, version, .. } = row;
-    Ok(Loaded { group, outbox, is_repeat, heard_at, checked_with, version })
+    Ok(Loaded { group, origins, outbox, is_repeat, heard_at, checked_with, version })
 }
 
 impl Loaded {
@@ -277,10 +281,10 @@ fn push_alerts(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
         let alerts = || decision.saved.iter();
         query.push(
             ", saved AS (
-                INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked)
-                SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' '), true
-                FROM decided, unnest(",
+                INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked, origin)
+                SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' '), true, ",
         );
+        query.push_bind(Origin::current().map(Json)).push("::json FROM decided, unnest(");
         (query.separated(", "))
             .push_bind(alerts().map(|alert| alert.id).collect::<Vec<_>>())
             .push_bind(alerts().map(|alert| alert.originator.as_str()).collect::<Vec<_>>())

@@ -190,6 +190,10 @@ impl Talk {
         session.chain(legs).chain([self.tng2]).flatten().chain(self.owed.iter().map(|owed| owed.due_at)).min()
     }
 
+    pub fn relay(&self) -> Option<Relay> {
+        self.session.as_ref()?.relay
+    }
+
     pub fn urgency(&self, in_emergency: bool) -> Urgency {
         match (in_emergency, self.in_peril) {
             (true, _) => Urgency::Emergency,

@@ -83,7 +83,7 @@ impl Controlling {
             if stamp.is_none() && decision == Decision::accept() && checked_with == loaded.checked_with {
                 return Ok(Ok(()));
             }
-            let plan = Plan::new(&loaded.outbox, letters(directory, &loaded.group, &decision, self.retry_for)?);
+            let plan = Plan::new(&loaded.outbox, letters(directory, &loaded, &decision, self.retry_for)?);
             let call = (decision.talk.is_some() || !decision.answers.is_empty())
                 .then(|| Dispatch::new(directory, &loaded.group, &decision, loaded.version + 1))
                 .transpose()?;

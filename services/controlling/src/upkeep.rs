@@ -11,6 +11,7 @@ use tocsin_store::{outbox, within_deadline};
 use tokio::time::sleep;
 use tracing::Instrument;
 
+use crate::calls::relays;
 use crate::{Controlling, courier, history, repository};
 
 const SWEEP: Duration = Duration::from_millis(200);
@@ -59,16 +60,19 @@ pub async fn run(service: Arc<Controlling>) {
     };
     let old_history = async {
         while let Some(age) = service.retention {
-            let has_more = within_deadline(history::remove_older_than(&service.pool, age)).await.unwrap_or_default();
+            let removed = within_deadline(history::remove_older_than(&service.pool, age)).await;
+            let has_more = removed
+                .inspect_err(|error| tracing::warn!(%error, "cannot remove old alerts; trying again"))
+                .unwrap_or_default();
             sleep(if has_more { SWEEP } else { Duration::from_secs(5) }).await;
         }
     };
-    tokio::join!(old_history, retries, deadlines, lost_matches, new_bindings, old_requests);
+    tokio::join!(relays::watch(&service), old_history, retries, deadlines, lost_matches, new_bindings, old_requests);
 }
 
 async fn advance_all(service: &Controlling, groups: Vec<GroupId>) {
     let advance = |group: GroupId| async move {
-        courier::advance(service, &group).instrument(tracing::info_span!("retry", %group)).await;
+        courier::advance(service, &group).await;
     };
     iter(groups).for_each_concurrent(GROUPS_AT_ONCE, advance).await;
 }

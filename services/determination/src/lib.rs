@@ -15,7 +15,8 @@ mod sharing;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
+use tocsin_runtime::telemetry::{self, Histogram};
 
 use anyhow::Result;
 use parking_lot::Mutex;
@@ -42,6 +43,10 @@ struct Determination {
     matcher: Mutex<Matcher>,
     /// Wakes the task that stores matches.
     matches_changed: Notify,
+    /// When the oldest change was made that this task has not taken yet.
+    changed_at: Mutex<Option<Instant>>,
+    position_lag: Histogram,
+    match_lag: Histogram,
     /// Reports that this replica has yet to store.
     unwritten: Mutex<HashMap<McpttId, Fix>>,
     /// Groups whose criteria are to be read again, and what wakes the task that does.
@@ -60,6 +65,7 @@ impl Determination {
         let mut matcher = self.matcher.lock();
         let outcome = change(&mut matcher);
         if matcher.has_changes() {
+            self.changed_at.lock().get_or_insert_with(Instant::now);
             self.matches_changed.notify_one();
         }
         outcome
@@ -68,6 +74,13 @@ impl Determination {
 
 /// Starts the service. It is ready once it has read the users and their positions.
 pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
+    let lag = |stage| {
+        telemetry::seconds(
+            "tocsin_determination_lag",
+            "From a report to its evaluation, and from there to stored matches",
+            &[("stage", stage)],
+        )
+    };
     let service = Arc::new(Determination {
         replica: Uuid::new_v4(),
         bus: bus.clone(),
@@ -77,6 +90,9 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         max_age: Duration::from_secs(settings.position_max_age_seconds.into()),
         matcher: Mutex::new(Matcher::new(settings.leave_margin_metres.into())),
         matches_changed: Notify::new(),
+        changed_at: Mutex::default(),
+        position_lag: lag("position")?,
+        match_lag: lag("matches")?,
         unwritten: Mutex::default(),
         nudged: Mutex::default(),
         nudge: Notify::new(),

@@ -17,13 +17,20 @@ const BATCH: usize = 64;
 
 pub async fn run(service: &Arc<Determination>) {
     loop {
-        let changes = service.matcher.lock().take_changes(BATCH);
+        let (changes, changed_at) = {
+            let (mut matcher, mut changed_at) = (service.matcher.lock(), service.changed_at.lock());
+            let changes = matcher.take_changes(BATCH);
+            (changes, if matcher.has_changes() { *changed_at } else { changed_at.take() })
+        };
         if changes.is_empty() {
             service.matches_changed.notified().await;
         } else if let Err(error) = store(service, &changes).instrument(tracing::info_span!("matches")).await {
             tracing::warn!(%error, "cannot store matches, so members are told late");
             service.update(|matcher| changes.into_iter().for_each(|matches| matcher.mark_changed(matches.group)));
+            *service.changed_at.lock() = changed_at;
             tokio::time::sleep(RETRY).await;
+        } else if let Some(at) = changed_at {
+            service.match_lag.observe(at.elapsed().as_secs_f64());
         }
     }
 }

@@ -20,6 +20,7 @@ const ASK_AT: f64 = 0.75;
 
 pub async fn on_located(service: Arc<Determination>, Located(fixes): Located) {
     apply(&service, &fixes);
+    fixes.iter().for_each(|(_, fix)| service.position_lag.observe((unix_micros() - fix.at).max(0) as f64 / 1e6));
     keep_for_writing(&service, fixes.iter().cloned());
     let _ = service.bus.publish(&Moved { replica: service.replica, fixes }).await;
 }

@@ -6,9 +6,11 @@ use std::time::Duration;
 use opentelemetry::KeyValue;
 use tocsin_bus::{BusError, SipRequest, SipResponse, ToControlling, ToIwf, ToParticipating};
 use tocsin_mcptt::{PublicIdentity, info, location};
+use tocsin_runtime::telemetry::{self, Shed};
 use tocsin_sip::{Incoming, Request, Responder, Response};
 use tokio::sync::{Semaphore, mpsc};
-use tracing::Instrument;
+use tracing::field::Empty;
+use tracing::{Instrument, Span};
 
 use crate::reports::{self, Reports};
 use crate::{Edge, call_requests, convert, invitations};
@@ -25,11 +27,14 @@ const MAX_WAITING: usize = 8192;
 
 pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
     let room = Arc::new(Semaphore::new(MAX_WAITING));
-    let reports = Reports::start(&edge);
+    let (reports, shed, watched) = (Reports::start(&edge), Shed::new("requests"), room.clone());
+    telemetry::watch_queue("requests", move || Some(MAX_WAITING - watched.available_permits()));
     while let Some(incoming) = requests.recv().await {
         if edge.certified.oversteps(&incoming.request, &incoming.responder) {
-            edge.answered.add(1, &[KeyValue::new("status", 403)]);
-            incoming.responder.respond(&Response::new(403).because("the certificate is not trusted for that identity"));
+            edge.respond(
+                incoming.responder,
+                &Response::new(403).because("the certificate is not trusted for that identity"),
+            );
             continue;
         }
         if reports::is_report(&incoming.request)
@@ -40,9 +45,11 @@ pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
             continue;
         }
         let Incoming { request, mut responder } = incoming;
-        let seat = room.clone().try_acquire_owned().ok().filter(|_| !edge.process.is_stopping());
+        let seat =
+            room.clone().try_acquire_owned().inspect_err(|_| shed.count()).ok().filter(|_| !edge.process.is_stopping());
         let call_id = request.headers.get("Call-ID").unwrap_or_default();
-        let span = tracing::info_span!("sip", method = request.method, call_id);
+        let span = tracing::info_span!("sip", method = request.method, call_id, otel.kind = "server", status = Empty);
+        telemetry::begin_trace(&span, call_id);
         let answerer = edge.clone();
         let work = async move {
             let response = match &seat {
@@ -55,10 +62,24 @@ pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
                 let (status, warning) = (response.status, response.warning());
                 tracing::info!(status, reason = response.reason, warning, source = %responder.source(), "refused");
             }
-            answerer.answered.add(1, &[KeyValue::new("status", i64::from(response.status))]);
-            responder.respond(&response);
+            Span::current().record("status", response.status);
+            answerer.respond(responder, &response);
         };
         edge.process.spawn(work.instrument(span));
+    }
+}
+
+impl Edge {
+    pub fn respond(&self, responder: Responder, response: &Response) {
+        let status = KeyValue::new("status", i64::from(response.status));
+        if response.status >= 400 {
+            // Only the number, since the text may name a user.
+            let number = response.warning().and_then(|text| text.get(..3)?.parse::<u16>().ok());
+            self.refused
+                .add(1, &[status.clone(), KeyValue::new("warning", number.map_or("none".into(), |it| it.to_string()))]);
+        }
+        self.answered.add(1, &[status]);
+        responder.respond(response);
     }
 }
 

@@ -17,6 +17,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
+use opentelemetry::KeyValue;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
 use tocsin_bus::{Bus, SipResponse};
@@ -48,6 +49,7 @@ struct Edge {
     /// Responses on their way to the controlling function.
     progress: mpsc::UnboundedSender<call_requests::Reported>,
     answered: Counter<u64>,
+    refused: Counter<u64>,
     sent: Counter<u64>,
 }
 
@@ -95,8 +97,13 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
         bulk_lanes: [fan_out::BULK_LANE; 2].map(Semaphore::new),
         answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),
+        refused: meter
+            .u64_counter("tocsin_sip_refusals")
+            .with_description("SIP requests refused, by status and MCPTT warning")
+            .build(),
         sent: meter.u64_counter("tocsin_sip_notifications").with_description("Notifications sent, by outcome").build(),
     });
+    edge.refused.add(0, &[KeyValue::new("status", 500), KeyValue::new("warning", "none")]);
     bus.serve(&edge, fan_out::run).await?;
     bus.serve(&edge, outbound::send_message).await?;
     bus.serve(&edge, call_requests::send_one).await?;

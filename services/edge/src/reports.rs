@@ -9,6 +9,7 @@ use std::time::Duration;
 use opentelemetry::KeyValue;
 use tocsin_bus::{LocationReport, LocationReports, Part, SipResponse};
 use tocsin_mcptt::body::is_location;
+use tocsin_runtime::telemetry::{self, Shed};
 use tocsin_sip::{Incoming, Request, Responder};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -35,6 +36,7 @@ pub fn is_report(request: &Request) -> bool {
 pub struct Reports {
     edge: Arc<Edge>,
     queue: mpsc::Sender<(LocationReport, Responder)>,
+    shed: Shed,
 }
 
 impl Reports {
@@ -50,7 +52,9 @@ impl Reports {
                 let _ = tokio::join!(pause, timeout(LONGEST_TURN, passing));
             }
         });
-        Self { edge: edge.clone(), queue }
+        let watched = queue.clone();
+        telemetry::watch_queue("reports", move || Some(BACKLOG - watched.capacity()));
+        Self { edge: edge.clone(), queue, shed: Shed::new("reports") }
     }
 
     pub fn submit(&self, Incoming { request, responder }: Incoming) {
@@ -61,9 +65,10 @@ impl Reports {
             received_at: tocsin_runtime::unix_micros(),
             body: Part::new(request.headers.get("Content-Type").unwrap_or_default(), &request.body[..]),
         };
-        // A responder that is dropped answers 500 with Retry-After.
-        if self.queue.try_send((report, responder)).is_err() {
-            self.edge.answered.add(1, &[KeyValue::new("status", 500)]);
+        if let Err(full) = self.queue.try_send((report, responder)) {
+            self.shed.count();
+            self.edge
+                .respond(full.into_inner().1, &convert::response_from_bus(SipResponse::try_again(), &self.edge.host));
         }
     }
 }
@@ -80,6 +85,7 @@ async fn pass_on(edge: Arc<Edge>, batch: Vec<(LocationReport, Responder)>) {
         let response = convert::response_from_bus(answers.next().unwrap_or_else(SipResponse::try_again), &edge.host);
         if response.status == 200 {
             accepted += 1;
+            responder.respond(&response);
         } else {
             tracing::debug!(
                 status = response.status,
@@ -87,9 +93,8 @@ async fn pass_on(edge: Arc<Edge>, batch: Vec<(LocationReport, Responder)>) {
                 warning = response.warning(),
                 "refused"
             );
-            edge.answered.add(1, &[KeyValue::new("status", i64::from(response.status))]);
+            edge.respond(responder, &response);
         }
-        responder.respond(&response);
     }
     edge.answered.add(accepted, &[KeyValue::new("status", 200)]);
 }

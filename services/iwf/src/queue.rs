@@ -36,14 +36,19 @@ macro_rules! append {
                  INSERT INTO radio_notifications (id, user_id, source, news, heard_at)
                  SELECT last + 1 - row_number() OVER (ORDER BY user_id DESC), user_id, $1, $2, heard_at FROM owed, numbers
                  ON CONFLICT (user_id, source) DO NOTHING)
-             SELECT EXISTS (TABLE owed)"
+             SELECT ARRAY(SELECT user_id FROM owed)"
         )
     };
 }
 
 /// For the members of an outbox row. The lock makes sure that no cancellation has overtaken it, however long this
-/// process has been paused.
-pub async fn append_batch(pool: &Pool, batch: Uuid, news: &News, members: &[(Slot, McpttId)]) -> sqlx::Result<()> {
+/// process has been paused. Gives the members for whom it is stored.
+pub async fn append_batch(
+    pool: &Pool,
+    batch: Uuid,
+    news: &News,
+    members: &[(Slot, McpttId)],
+) -> sqlx::Result<Vec<String>> {
     let query = append!(
         "SELECT user_id, NULL::timestamptz AS heard_at FROM (SELECT pending FROM outbox WHERE id = $1 FOR SHARE) batch,
              unnest($3, string_to_array($4, ' ')) member(slot, user_id)
@@ -51,7 +56,7 @@ pub async fn append_batch(pool: &Pool, batch: Uuid, news: &News, members: &[(Slo
     );
     let slots: Vec<i32> = members.iter().map(|(slot, _)| i32::from(*slot)).collect();
     let users = joined(members.iter().map(|(_, user)| user));
-    sqlx::query(query).bind(batch).bind(Json(news)).bind(slots).bind(users).execute(pool).await.map(drop)
+    sqlx::query_scalar(query).bind(batch).bind(Json(news)).bind(slots).bind(users).fetch_one(pool).await
 }
 
 /// For news that came by SIP at `received_at`. Gives `false` if later news on the same matter has been stored first.
@@ -63,7 +68,8 @@ pub async fn append_one(pool: &Pool, key: Uuid, news: &News, user: &McpttId, rec
                      (news->>'imminent_peril' IS NOT NULL AND $2::jsonb->>'imminent_peril' IS NOT NULL)
                      OR (news->'originator' = $2::jsonb->'originator' AND news->>'alert' <> $2::jsonb->>'alert')))"
     );
-    sqlx::query_scalar(query).bind(key).bind(Json(news)).bind(user.as_str()).bind(received_at).fetch_one(pool).await
+    let query = sqlx::query_scalar(query).bind(key).bind(Json(news)).bind(user.as_str()).bind(received_at);
+    query.fetch_one(pool).await.map(|stored: Vec<String>| !stored.is_empty())
 }
 
 /// The highest ID that has been given out.

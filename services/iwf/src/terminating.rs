@@ -20,15 +20,21 @@ pub async fn from_controlling(service: Arc<Iwf>, DeliverToRadio { attempt, batch
         let parts = attempt.template.parts.iter();
         let bodies = Bodies::read(parts.map(|part| (part.content_type.as_str(), part.content.as_slice())))?;
         let info = bodies.info.context("the notification has no mcptt-info")?;
+        let mut report = Report::default();
+        report.settled = members.iter().map(|(slot, _)| *slot).collect();
+        report.reached.clone_from(&report.settled);
         if let Some(news) =
             News::of_message(&info, bodies.location.as_ref(), members.first().map(|(_, user)| (user, &group)))
         {
-            within_deadline(queue::append_batch(&service.pool, batch, &news, &members)).await?;
+            let stored = within_deadline(queue::append_batch(&service.pool, batch, &news, &members)).await?;
+            report.reached = members
+                .iter()
+                .filter(|(_, user)| stored.iter().any(|it| it == user.as_str()))
+                .map(|(slot, _)| *slot)
+                .collect();
             let _ = service.bus.publish(&RadioNews).await;
         }
-        let mut report = Report::default();
-        report.reached = members.iter().map(|(slot, _)| *slot).collect();
-        (report.ticket, report.stage, report.settled) = (attempt.ticket, Stage::Over, report.reached.clone());
+        (report.ticket, report.stage) = (attempt.ticket, Stage::Over);
         anyhow::Ok(service.bus.request(&report, ANSWER_WITHIN).await?)
     };
     if let Err(error) = storing.await {

@@ -12,7 +12,7 @@ use rtp_types::RtpPacket;
 use socket2::SockRef;
 use tocsin_bus::{Inactive, MediaSession, Ports};
 use tocsin_mcptt::GroupId;
-use tocsin_mcptt::floor::Message;
+use tocsin_mcptt::floor::{Kind, Message};
 use tokio::net::UdpSocket;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -27,6 +27,8 @@ use crate::nat::Peer;
 const RESERVED_FOR: Duration = Duration::from_secs(8);
 /// Speech goes on through an outage of the controlling function or its database, but not for ever.
 const ORPHANED_AFTER: Duration = Duration::from_secs(600);
+/// The state of a call is repeated sooner than this.
+const CURRENT_FOR: Duration = Duration::from_secs(7);
 const MAX_PACKET: usize = 1500;
 /// The most packets of speech that go before a floor control message.
 const MAX_BACKLOG: usize = 64;
@@ -59,6 +61,8 @@ struct Sockets {
     peers: [Option<Peer>; 2],
     payload_type: u8,
     listens: bool,
+    /// When it asked for the floor, and whether someone had it then.
+    asked: Option<(Instant, bool)>,
     _readers: JoinSet<()>,
 }
 
@@ -83,6 +87,10 @@ impl Call {
 
     pub fn legs(&self) -> usize {
         self.state.lock().legs.len()
+    }
+
+    pub fn group(&self) -> Option<GroupId> {
+        self.state.lock().group.clone()
     }
 
     pub fn talker(&self) -> Option<Leg> {
@@ -114,6 +122,7 @@ impl Call {
             peers: [None; 2],
             payload_type: 0,
             listens: false,
+            asked: None,
             _readers: readers,
         })
     }
@@ -204,6 +213,7 @@ impl Call {
             _ => messages = Message::parse_all(packet).or(Err("malformed"))?,
         }
         let (mut state, now) = (self.state.lock(), Instant::now());
+        let is_taken = state.floor.talker().is_some();
         let sockets = state.legs.get_mut(&leg).ok_or("stranger")?;
         let other_stream = sockets.peers[1 - stream].and_then(|peer| peer.host());
         let peer = sockets.peers[stream].as_mut().ok_or("stranger")?;
@@ -213,6 +223,13 @@ impl Call {
         }
         let (payload_type, mut outcome) = (sockets.payload_type, Ok(()));
         if stream == FLOOR {
+            for message in &messages {
+                match message.kind {
+                    Kind::Request => _ = sockets.asked.get_or_insert((now, is_taken)),
+                    Kind::Release => sockets.asked = None,
+                    _ => {}
+                }
+            }
             // What was sent to the address behind the NAT never arrived.
             if was_at != source {
                 state.floor.tell_state(leg, now);
@@ -235,9 +252,16 @@ impl Call {
         for output in std::mem::take(&mut state.floor.outputs) {
             match output {
                 Output::Floor(leg, message) => {
-                    state.legs.get(&leg).iter().for_each(|sockets| sockets.send(FLOOR, &message.to_bytes()))
+                    let Some(sockets) = state.legs.get_mut(&leg) else { continue };
+                    sockets.send(FLOOR, &message.to_bytes());
+                    let asked = sockets.asked.take_if(|_| matches!(message.kind, Kind::Granted | Kind::Deny));
+                    if let Some((at, was_taken)) = asked.filter(|_| message.kind == Kind::Granted) {
+                        self.media.grant_times[usize::from(was_taken)].observe(at.elapsed().as_secs_f64());
+                    }
                 }
                 Output::Speech(mut packet) => relay(state, &mut packet),
+                // The call may have been moved while this replica was cut off, and be busy there.
+                Output::Inactive if state.expires_at + CURRENT_FOR < Instant::now() + ORPHANED_AFTER => {}
                 Output::Inactive => {
                     let (bus, Some(group), call) = (self.media.bus.clone(), state.group.clone(), self.id) else {
                         continue;

@@ -4,6 +4,7 @@
 //! and every few seconds, so nothing here needs a database.
 
 mod call;
+mod drain;
 mod floor;
 mod nat;
 mod ports;
@@ -19,6 +20,7 @@ use ipnet::IpNet;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
 use tocsin_bus::{Bus, CloseSession, MediaSession, Relay, Reserve, Reserved, WhoTalks};
+use tocsin_runtime::telemetry::Histogram;
 use tocsin_runtime::{Settings, telemetry};
 use uuid::Uuid;
 
@@ -35,6 +37,8 @@ struct Media {
     talk_limit: Duration,
     calls: Mutex<HashMap<Uuid, Arc<Call>>>,
     dropped: Counter<u64>,
+    /// For requests that found the floor idle, and for the others.
+    grant_times: [Histogram; 2],
 }
 
 /// Starts the service.
@@ -44,14 +48,24 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
     };
     let bound =
         address("TOCSIN_MEDIA_ADDRESS", settings.media_address.as_deref().context("TOCSIN_MEDIA_ADDRESS is not set")?)?;
-    let advertised =
-        settings.media_advertise.as_deref().map_or(Ok(bound), |value| address("TOCSIN_MEDIA_ADVERTISE", value))?;
+    let (mut advertised, seen) = (bound, |value| address("TOCSIN_MEDIA_ADVERTISE", value));
+    for entry in settings.media_advertise.iter().flat_map(|list| list.split(',')) {
+        let (own, public) =
+            entry.split_once('=').map_or((Ok(bound), seen(entry)), |(own, public)| (seen(own), seen(public)));
+        if let (true, public) = (own? == bound, public?) {
+            advertised = public;
+        }
+    }
     anyhow::ensure!(
         !advertised.is_unspecified(),
         "TOCSIN_MEDIA_ADDRESS: clients cannot send to {advertised}; set TOCSIN_MEDIA_ADVERTISE"
     );
     let meter = telemetry::meter();
+    let grant_time = |floor| {
+        telemetry::seconds("tocsin_floor_grant", "From a Floor Request to its Floor Granted", &[("floor", floor)])
+    };
     let media = Arc::new(Media {
+        grant_times: [grant_time("idle")?, grant_time("taken")?],
         relay: Relay { replica: Uuid::new_v4(), address: advertised },
         bus: bus.clone(),
         range: Range::new(bound, &settings.media_ports)?,
@@ -67,11 +81,12 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
         })
         .build();
     let own = bus.at(media.relay.replica);
-    bus.serve(&media, reserve).await?;
+    bus.while_ready().serve(&media, reserve).await?;
     own.serve(&media, reserve).await?;
     own.serve(&media, update).await?;
     own.serve(&media, close).await?;
     own.serve(&media, who_talks).await?;
+    bus.process().before_stopping(drain::run(media, Duration::from_secs(settings.media_drain_seconds.into())));
     tracing::info!(%bound, %advertised, ports = settings.media_ports, "relaying media");
     Ok(())
 }

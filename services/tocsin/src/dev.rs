@@ -58,6 +58,8 @@ impl Stack {
         let nats = Nats::start(folder.path(), None)?;
         (settings.database_url, settings.nats_url) = (Some(postgres.url()), nats.url());
         settings.media_address.get_or_insert_with(|| "127.0.0.1".into());
+        // There is no other replica to take a call.
+        settings.media_drain_seconds = 0;
         let has_made_token = settings.api_token.is_none();
         let token = settings.api_token.get_or_insert_with(|| uuid::Uuid::new_v4().simple().to_string()).clone();
         let settings_file = write_settings(

@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::Result;
 use axum::Router;
 use clap::ValueEnum;
+use opentelemetry::KeyValue;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tocsin_bus::Bus;
 use tocsin_http::Gate;
@@ -59,6 +61,8 @@ impl Services {
         let (process, has_started) = (Process::default(), Arc::new(AtomicBool::new(false)));
         let watched = has_started.clone();
         process.require("start-up", move || watched.load(Ordering::Relaxed));
+        let delay = Duration::from_secs(settings.shutdown_delay_seconds.into());
+        process.before_stopping(async move { tokio::time::sleep(delay).await });
         let bus = Bus::connect(settings, &process).await?;
         let mut followed: Option<Arc<Directory>> = None;
         let mut directory = || -> Result<Arc<Directory>> {
@@ -89,6 +93,7 @@ impl Services {
             routes = tocsin_http::site(routes, [tocsin_api::openapi(), tocsin_iwf::openapi()]);
         }
         let http = process.serve_http(settings, routes).await?;
+        show_roles(roles, &process);
         bus.flush().await;
         has_started.store(true, Ordering::Relaxed);
         tracing::info!(?roles, %http, version = env!("CARGO_PKG_VERSION"), "started");
@@ -98,8 +103,19 @@ impl Services {
     pub async fn stop(self) {
         self.process.shut_down().await;
         self.bus.flush().await;
+        telemetry::flush().await;
         tracing::info!("stopped");
     }
+}
+
+fn show_roles(roles: &[Role], process: &Process) {
+    let label = |role: &Role| [KeyValue::new("role", format!("{role:?}").to_lowercase())];
+    let (labels, process) = (roles.iter().map(label).collect::<Vec<_>>(), process.clone());
+    (telemetry::meter()
+        .u64_observable_gauge("tocsin_role_ready")
+        .with_description("Whether a role of the process can do its work"))
+    .with_callback(move |gauge| labels.iter().for_each(|role| gauge.observe(process.missing().is_empty().into(), role)))
+    .build();
 }
 
 /// Lets this process open as many sockets as the system allows it.

@@ -8,12 +8,14 @@ use opentelemetry::KeyValue;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tocsin_runtime::settings::key_pair;
+use tocsin_runtime::telemetry::{Origin, Shed};
 use tocsin_runtime::{Process, Settings, telemetry};
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 use uuid::Uuid;
 
 const TRACEPARENT: &str = "traceparent";
+const CALL_ID: &str = "Tocsin-Call-ID";
 /// Marks a reply that is not the event's own, and says why.
 const REFUSED: &str = "Tocsin-Refused";
 const QUEUE_GROUP: &str = "tocsin";
@@ -62,6 +64,9 @@ pub struct Bus {
     client: Client,
     process: Process,
     replica: Option<Uuid>,
+    only_while_ready: bool,
+    /// Those of each kind of event that is served.
+    rooms: Arc<parking_lot::Mutex<Vec<Arc<Semaphore>>>>,
 }
 
 impl Bus {
@@ -90,7 +95,13 @@ impl Bus {
             client: options.connect(servers).await.context("cannot use NATS")?,
             process: process.clone(),
             replica: None,
+            only_while_ready: false,
+            rooms: Arc::default(),
         };
+        let rooms = bus.rooms.clone();
+        telemetry::watch_queue("events", move || {
+            Some(rooms.lock().iter().map(|room| CONCURRENCY - room.available_permits()).sum())
+        });
         let watched = bus.clone();
         process.require("NATS", move || watched.is_connected());
         Ok(bus)
@@ -99,6 +110,16 @@ impl Bus {
     /// The same connection, with events addressed to one replica, or served as that replica.
     pub fn at(&self, replica: Uuid) -> Self {
         Self { replica: Some(replica), ..self.clone() }
+    }
+
+    /// The same connection, which leaves the events that it serves to other replicas once the process is leaving.
+    pub fn while_ready(&self) -> Self {
+        Self { only_while_ready: true, ..self.clone() }
+    }
+
+    /// The process that it belongs to.
+    pub fn process(&self) -> &Process {
+        &self.process
     }
 
     fn subject<E: Event>(&self) -> Subject {
@@ -137,13 +158,15 @@ impl Bus {
             return Err(failed::<E>("NATS is not connected"));
         }
         let payload = serde_json::to_vec(event).map_err(failed::<E>)?;
-        if payload.len() + 256 > self.client.max_payload() {
+        if payload.len() + 512 > self.client.max_payload() {
             return Err(BusError::TooLarge(E::SUBJECT));
         }
         let mut headers = HeaderMap::new();
-        if let Some(traceparent) = tracing::info_span!("send", subject = E::SUBJECT).in_scope(telemetry::traceparent) {
-            headers.insert(TRACEPARENT, traceparent);
-        }
+        // What no span has caused, such as a poll, goes under a trace that is not sampled.
+        let unsampled = || Origin::new(&format!("00-{}-0000000000000001-00", Uuid::new_v4().simple()), None);
+        let origin = Origin::current().unwrap_or_else(unsampled);
+        headers.insert(TRACEPARENT, origin.traceparent());
+        origin.call_id().into_iter().for_each(|call_id| headers.insert(CALL_ID, call_id));
         Ok((headers, payload))
     }
 
@@ -161,24 +184,31 @@ impl Bus {
         let (bus, service, room) = (self.clone(), service.clone(), Arc::new(Semaphore::new(CONCURRENCY)));
         let shed =
             telemetry::meter().u64_counter("tocsin_bus_shed").with_description("Events refused under overload").build();
+        let any_shed = Shed::new("events");
+        self.rooms.lock().push(room.clone());
         self.process.spawn(async move {
+            let ended =
+                async { if bus.only_while_ready { bus.process.leaving().await } else { bus.process.stopping().await } };
+            let mut ended = std::pin::pin!(ended);
             let mut is_draining = false;
             loop {
                 let message = tokio::select! {
                     message = events.next() => match message { Some(message) => message, None => break },
-                    () = bus.process.stopping(), if !is_draining => {
+                    () = &mut ended, if !is_draining => {
                         is_draining = true;
                         if bus.is_connected() && events.drain().await.is_ok() { continue } else { break }
                     }
                 };
                 let Ok(seat) = room.clone().try_acquire_owned() else {
+                    any_shed.count();
                     shed.add(1, &[KeyValue::new("subject", E::SUBJECT)]);
                     bus.reply::<E>(&message, Err("the service is overloaded")).await;
                     continue;
                 };
-                let span = tracing::info_span!("handle", subject = E::SUBJECT);
+                let span =
+                    tracing::info_span!("handle", subject = E::SUBJECT, otel.name = E::SUBJECT, otel.kind = "consumer");
                 if let Some(traceparent) = header(&message, TRACEPARENT) {
-                    telemetry::continue_trace(&span, traceparent);
+                    Origin::new(traceparent, header(&message, CALL_ID)).adopt(&span);
                 }
                 let (replier, service) = (bus.clone(), service.clone());
                 let work = async move {

@@ -25,7 +25,9 @@ pub use determination::{
     Affiliated, CriteriaChanged, Determine, Locate, Located, LocationReport, LocationReports, Matched, Moved, Preview,
     Previewed, StopDetermining, Whereabouts,
 };
-pub use media::{CloseSession, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks};
+pub use media::{
+    CloseSession, HandOver, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks,
+};
 pub use radio::{DeliverToRadio, DetermineAsIwf, RadioNews, ToIwf};
 pub use sip::{Part, SendMessage, SipRequest, SipResponse, ToControlling, ToParticipating};
 
@@ -57,6 +59,7 @@ events! {
     StopDetermining: "determination.stop" -> SipResponse;
     CallFrom: "controlling.call" -> SipResponse;
     Progressed: "controlling.progressed" -> bool;
+    HandOver: "controlling.hand-over" -> ();
     Inactive: "controlling.inactive" -> ();
     InviteUsers: "participating.invite" -> ();
     Forwarded: "participating.forwarded" -> SipResponse;

@@ -90,6 +90,15 @@ pub struct CloseSession(pub Uuid);
 #[derive(Debug, Serialize, Deserialize)]
 pub struct WhoTalks(pub Uuid);
 
+/// A replica is about to stop, and asks that a call be moved to another.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HandOver {
+    /// The call's group.
+    pub group: GroupId,
+    /// The replica.
+    pub replica: Uuid,
+}
+
 /// Nobody has had the floor of a call for its hang time.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Inactive {

@@ -10,6 +10,7 @@ use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::get;
 use tokio::net::TcpListener;
+use tracing::{Instrument, Span};
 
 use crate::settings::socket_address;
 use crate::{Process, Settings, telemetry};
@@ -46,7 +47,12 @@ impl Process {
 }
 
 async fn finish_before_shutdown(State(process): State<Process>, request: Request, next: Next) -> Response {
-    process.work.track_future(next.run(request)).await
+    // Consoles read all the time, which is not worth a trace.
+    let span = match request.method().is_safe() {
+        true => Span::none(),
+        false => tracing::info_span!("http", method = %request.method(), otel.kind = "server"),
+    };
+    process.work.track_future(next.run(request)).instrument(span).await
 }
 
 async fn readiness(State(process): State<Process>) -> (StatusCode, String) {

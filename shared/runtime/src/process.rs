@@ -17,6 +17,8 @@ type Check = Box<dyn Fn() -> bool + Send>;
 #[derive(Clone, Default)]
 pub struct Process {
     checks: Arc<Mutex<Vec<(&'static str, Check)>>>,
+    leaving: CancellationToken,
+    hand_overs: TaskTracker,
     stopping: CancellationToken,
     pub(crate) work: TaskTracker,
 }
@@ -30,7 +32,7 @@ impl Process {
     /// What the process is waiting for; nothing when it is ready.
     pub fn missing(&self) -> Vec<&'static str> {
         let checks = self.checks.lock();
-        match (self.is_stopping(), checks.is_empty()) {
+        match (self.leaving.is_cancelled(), checks.is_empty()) {
             (true, _) => vec!["shutdown"],
             (_, true) => vec!["start-up"],
             _ => checks.iter().filter(|(_, holds)| !holds()).map(|(what, _)| *what).collect(),
@@ -47,6 +49,20 @@ impl Process {
         tokio::spawn(self.stopping.clone().run_until_cancelled_owned(task));
     }
 
+    /// Runs some work once the process has turned unready. All else goes on until it is done.
+    pub fn before_stopping(&self, hand_over: impl Future<Output = ()> + Send + 'static) {
+        let leaving = self.leaving.clone();
+        self.hand_overs.spawn(async move {
+            leaving.cancelled().await;
+            hand_over.await;
+        });
+    }
+
+    /// Waits until the process turns unready for good, which may be some time before shutdown begins.
+    pub async fn leaving(&self) {
+        self.leaving.cancelled().await;
+    }
+
     /// Whether shutdown has begun.
     pub fn is_stopping(&self) -> bool {
         self.stopping.is_cancelled()
@@ -57,8 +73,11 @@ impl Process {
         self.stopping.cancelled().await;
     }
 
-    /// Turns unready, stops taking work, and waits a short while for the work in hand.
+    /// Turns unready, hands over, stops taking work, and waits a short while for the work in hand.
     pub async fn shut_down(&self) {
+        self.leaving.cancel();
+        self.hand_overs.close();
+        self.hand_overs.wait().await;
         self.stopping.cancel();
         self.work.close();
         if tokio::time::timeout(GRACE, self.work.wait()).await.is_err() {

@@ -181,13 +181,17 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_MEDIA_ADDRESS", value_name = "IP")]
     pub media_address: Option<String>,
 
-    /// The IP address for SDP, if clients do not see the one that is bound
+    /// The IP address for SDP, if clients do not see the one that is bound. Or pairs BOUND=SEEN, separated by commas
     #[arg(long, env = "TOCSIN_MEDIA_ADVERTISE", value_name = "IP")]
     pub media_advertise: Option<String>,
 
     /// The media service's UDP ports. Each participant takes two
     #[arg(long, env = "TOCSIN_MEDIA_PORTS", value_name = "FIRST-LAST", default_value = "20000-29999")]
     pub media_ports: String,
+
+    /// For how long a media replica that is told to stop may hand its calls over
+    #[arg(long, env = "TOCSIN_MEDIA_DRAIN_SECONDS", value_name = "SECONDS", default_value_t = 20)]
+    pub media_drain_seconds: u16,
 
     /// Networks in which a client behind NAT may be found, separated by commas, or none
     #[arg(long, env = "TOCSIN_MEDIA_NAT", value_name = "CIDRS", default_value = "0.0.0.0/0,::/0")]
@@ -197,6 +201,10 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_TALK_SECONDS", value_name = "SECONDS", default_value_t = 30,
           value_parser = clap::value_parser!(u16).range(1..))]
     pub talk_seconds: u16,
+
+    /// For how long a process that is told to stop goes on serving, unready, so that load balancers can notice
+    #[arg(long, env = "TOCSIN_SHUTDOWN_DELAY_SECONDS", value_name = "SECONDS", default_value_t = 0)]
+    pub shutdown_delay_seconds: u16,
 
     /// What is logged: a level, or directives such as info,tocsin_edge=debug [default: info]
     #[arg(long, env = "TOCSIN_LOG", value_name = "FILTER")]

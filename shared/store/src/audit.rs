@@ -11,8 +11,8 @@ use uuid::Uuid;
 use crate::{Pool, within_deadline};
 
 const MAX_TEXT: usize = 1024;
-/// Beyond this many refusals a second from one process, they are only counted.
-const MAX_REFUSALS: u32 = 100;
+/// Beyond so many refusals a second from one process, they are only counted: those about a group, and all others.
+const MAX_REFUSALS: [u32; 2] = [100, 10];
 const COLUMNS: &str = "action, actor, via, subject, alert_id, detail";
 const RECORD: &str = "entry(action text, actor text, via text, subject text, alert_id uuid, detail text)";
 
@@ -28,6 +28,8 @@ pub enum Action {
     CriteriaChanged,
     EmergencyBegun,
     EmergencyEnded,
+    PerilBegun,
+    PerilEnded,
     CallBegun,
     CallEnded,
     DirectoryChanged,
@@ -94,14 +96,14 @@ pub async fn append<'a>(database: impl Executor<'a, Database = Postgres>, entrie
 /// Stores a refusal. It stands whether or not that succeeds.
 pub async fn refusal(pool: &Pool, mut entry: Entry) {
     /// The start of the present second, the refusals in it, and those that have been left out.
-    static RATE: Mutex<Option<(Instant, u32, u64)>> = Mutex::new(None);
+    static RATES: Mutex<[Option<(Instant, u32, u64)>; 2]> = Mutex::new([None; 2]);
     {
-        let mut rate = RATE.lock();
-        let (start, count, skipped) = rate.get_or_insert((Instant::now(), 0, 0));
+        let (mut rates, kind) = (RATES.lock(), usize::from(entry.subject.is_empty()));
+        let (start, count, skipped) = rates[kind].get_or_insert((Instant::now(), 0, 0));
         if start.elapsed().as_secs() > 0 {
             (*start, *count) = (Instant::now(), 0);
         }
-        if *count == MAX_REFUSALS {
+        if *count == MAX_REFUSALS[kind] {
             return *skipped += 1;
         }
         *count += 1;

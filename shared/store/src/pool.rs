@@ -13,8 +13,9 @@ use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgStatement, PgTypeInfo};
 use sqlx::{ConnectOptions, Connection, Either, Execute, Executor, PgConnection, Postgres, SqlStr};
-use tocsin_runtime::Settings;
+use tocsin_runtime::{Settings, telemetry};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tracing::{Instrument, Span};
 
 use crate::connection::{SYNCHRONOUS_COMMIT, options};
 
@@ -45,6 +46,8 @@ impl Pool {
     /// A pool without connections yet.
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
         let seats = Arc::new(Semaphore::new(settings.database_connections as usize));
+        let (watched, all) = (seats.clone(), seats.available_permits());
+        telemetry::watch_queue("statements", move || Some(all - watched.available_permits()));
         Ok(Self(Arc::new(Inner { options: options(settings)?, seats, idle: Mutex::default() })))
     }
 
@@ -79,13 +82,18 @@ impl<'p> Executor<'p> for &Pool {
     where
         E: 'q + Execute<'q, Postgres>,
     {
+        // A poll, which nothing has caused, is left out of the traces.
         let pool = self.clone();
+        let span = match telemetry::is_exporting() && !Span::current().is_none() {
+            true => tracing::info_span!("postgresql", otel.kind = "client", db.system.name = "postgresql"),
+            false => Span::none(),
+        };
         let all = async move {
             let (mut connection, _seat) = pool.take().await?;
             let outcome = connection.fetch_many(query).try_collect::<Vec<_>>().await;
             pool.give_back(connection, outcome)
         };
-        all.map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten_stream().boxed()
+        all.instrument(span).map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten_stream().boxed()
     }
 
     fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, sqlx::Result<Option<PgRow>>>

@@ -31,7 +31,7 @@ pub fn free_port() -> u16 {
 /// The binary, without the settings of whoever runs the tests.
 pub fn tocsin() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tocsin"));
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TOCSIN_")) {
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TOCSIN_") || name.starts_with("OTEL_")) {
         command.env_remove(name);
     }
     command.stdin(Stdio::null());

@@ -91,6 +91,6 @@ async fn change_service(
     Extension(caller): Extension<Caller>,
     Body(settings): Body<Service>,
 ) -> Result<Json<Value>, Problem> {
-    section::import(&service, &caller, json!({"service": settings})).await?;
+    section::import(&service, &caller, async { Ok(json!({"service": settings})) }).await?;
     get_service(State(service)).await
 }

@@ -1,10 +1,11 @@
 //! Reading and changing any section of the directory. A change is an import or a removal, with the same checks.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
-use sqlx::PgConnection;
+use sqlx::{Connection, PgConnection};
 use tocsin_http::{Caller, Problem};
 use tocsin_mcptt::Uri;
 use tocsin_mcptt::criteria::name_key;
@@ -112,27 +113,11 @@ impl Section {
             Some(_) => {}
             None => entry[key] = id.into(),
         }
-        if let Some(old) = self.stored(service, id).await? {
-            for kept in ["keys", "members", "affiliated"]
-                .into_iter()
-                .filter(|name| !old[name].is_null() && entry[name].is_null())
-                .collect::<Vec<_>>()
-            {
-                entry[kept] = old[kept].clone();
-                // One who is no longer a member cannot stay affiliated.
-                let members = entry["members"].clone();
-                if let Some((affiliated, members)) =
-                    entry[kept].as_array_mut().filter(|_| kept == "affiliated").zip(members.as_array())
-                {
-                    let members: std::collections::HashSet<Uri> =
-                        members.iter().filter_map(|it| it.as_str()?.parse().ok()).collect();
-                    affiliated.retain(|it| {
-                        it.as_str().and_then(|it| it.parse().ok()).is_some_and(|it| members.contains(&it))
-                    });
-                }
-            }
-        }
-        import(service, caller, json!({table: [entry]})).await?;
+        let completed = async {
+            self.stored(service, id).await?.into_iter().for_each(|old| keep_omitted(&mut entry, &old));
+            Ok(json!({table: [entry]}))
+        };
+        import(service, caller, completed).await?;
         self.get(service, id).await
     }
 
@@ -155,14 +140,42 @@ async fn connect(service: &Api) -> anyhow::Result<(PgConnection, SemaphorePermit
     Ok((connect_once(&service.settings).await?, seat))
 }
 
-pub async fn import(service: &Api, caller: &Caller, sections: Value) -> Result<(), Problem> {
-    let file =
-        [DirectoryFile::parse("the body", sections.to_string().as_bytes()).map_err(|error| invalid(400, &error))?];
+/// Keys, members and affiliations stay as they are unless the new entry names them.
+fn keep_omitted(entry: &mut Value, old: &Value) {
+    let mut old = old.clone();
+    if let Some((affiliated, members)) =
+        old.get_mut("affiliated").and_then(Value::as_array_mut).zip(entry["members"].as_array())
+    {
+        let uri = |id: &Value| id.as_str()?.parse::<Uri>().ok();
+        let members: HashSet<_> = members.iter().map(uri).collect();
+        affiliated.retain(|id| members.contains(&uri(id)));
+    }
+    for name in ["keys", "members", "affiliated"] {
+        if entry[name].is_null() && !old[name].is_null() {
+            entry[name] = old[name].take();
+        }
+    }
+}
+
+/// The sections are worked out once nobody else can change the directory.
+pub async fn import(
+    service: &Api,
+    caller: &Caller,
+    sections: impl Future<Output = Result<Value, Problem>>,
+) -> Result<(), Problem> {
     let ((mut connection, _seat), change) = (connect(service).await?, Change::new(&caller.name, "api"));
-    let imported = timeout(CHANGE_WITHIN, directory::import_with(&mut connection, &file, &change, |_, _| {})).await?;
-    imported
-        .map(drop)
-        .map_err(|error| error.downcast_ref().map(|conflict| invalid(409, conflict)).unwrap_or_else(|| error.into()))
+    let importing = async {
+        let mut transaction = connection.begin().await?;
+        sqlx::query("SELECT FROM directory FOR UPDATE").execute(&mut *transaction).await?;
+        let file = DirectoryFile::parse("the body", sections.await?.to_string().as_bytes())
+            .map_err(|error| invalid(400, &error))?;
+        let imported = directory::import_with(&mut transaction, &[file], &change, |_, _| {}).await;
+        imported.map_err(|error| {
+            error.downcast_ref().map(|conflict| invalid(409, conflict)).unwrap_or_else(|| error.into())
+        })?;
+        Ok(transaction.commit().await?)
+    };
+    timeout(CHANGE_WITHIN, importing).await?
 }
 
 /// A file's error starts with the entry, as `users[0] ("id"): `, and goes on with the field.

@@ -23,7 +23,7 @@ use super::render::Stored;
 use crate::Controlling;
 use crate::decision::{Answer, Decision};
 use crate::group::Group;
-use crate::procedures::calls::{deadlines, responses};
+use crate::procedures::calls::{deadlines, relocation, responses};
 use crate::repository::Scope;
 use crate::talk::{Phase, Talk};
 
@@ -97,7 +97,7 @@ impl Dispatch {
         dispatch.closed = before
             .session
             .as_ref()
-            .filter(|_| talk.session.is_none())
+            .filter(|_| talk.relay() != before.relay())
             .and_then(|session| Some((session.relay?, session.id)));
         for (key, answer) in &decision.answers {
             let response = match answer {
@@ -190,7 +190,7 @@ async fn send(service: &Controlling, is_adhoc: bool, mut requests: Vec<Errand>) 
     }
 }
 
-/// A call whose media replica is gone is released, so that its users know to call again.
+/// A call whose media replica is gone, and that no other can take, is released so that its users know to call again.
 async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSession) {
     let bus = service.bus.at(relay.replica);
     let is_lost = |outcome| matches!(outcome, Ok(false) | Err(BusError::NobodyThere(_)));
@@ -206,6 +206,9 @@ async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSe
         {
             let _ = service
                 .decide_on_call(group, |group| {
+                    if group.has_ports || group.talk.relay() != Some(relay) {
+                        return relocation::leave(group, relay.replica);
+                    }
                     let decision = deadlines::release(group, session.call);
                     if decision.talk.is_some() {
                         tracing::warn!(group = %group.id, "a call is released, because its media replica is gone");
@@ -219,7 +222,11 @@ async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSe
 }
 
 impl Controlling {
-    async fn decide_on_call(self: &Arc<Self>, group: &GroupId, procedure: impl Fn(&Group) -> Decision) -> Result<()> {
+    pub(super) async fn decide_on_call(
+        self: &Arc<Self>,
+        group: &GroupId,
+        procedure: impl Fn(&Group) -> Decision,
+    ) -> Result<()> {
         let deciding = async {
             self.transact(&*self.directory.view().await?, group, Scope::Call, None, |group| Ok(procedure(group))).await
         };

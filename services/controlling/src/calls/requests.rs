@@ -52,7 +52,9 @@ pub async fn start(
     let invite = read(service, directory, caller, caller, request, bodies).await?;
     let stamp = Some(Stamp { key: request.key, received_at: request.received_at });
     let decide = async |id: &GroupId, procedure: fn(&Group, &Invite) -> Result<Decision, Refusal>| {
-        service.transact(directory, id, Scope::Call, stamp, |group| procedure(group, &invite)).await
+        service
+            .transact(directory, id, Scope::Call, stamp, |group| Ok(procedure(group, &invite)?.asked_by(caller)))
+            .await
     };
     let outcome = match (request.session(), kind, named) {
         (Some(session), ..) => match tables::group_of_session(&service.pool, session).await? {
@@ -120,7 +122,9 @@ pub async fn within_dialog(
     }
     let Some(group) = found else { return Ok(SipResponse::new(481)) };
     let decide = async |procedure: &(dyn Fn(&Group) -> Result<Decision, Refusal> + Sync)| {
-        service.transact(directory, &group.id, Scope::Call, None, procedure).await
+        let attributed =
+            |group: &Group| Ok(procedure(group)?.asked_by(&group.talk.legs[dialog::find(group, within)?].user));
+        service.transact(directory, &group.id, Scope::Call, None, attributed).await
     };
     let outcome = match request.method.as_str() {
         "CANCEL" => decide(&|group| dialog::cancel(group, within)).await?,
@@ -174,7 +178,7 @@ async fn modify(
     let is_update = request.method == "UPDATE";
     let modify = |group: &Group| match group.talk.leg_that_received(request.key) {
         Some(_) => Ok(Decision::accept()),
-        None => dialog::modify(group, &invite, is_update),
+        None => Ok(dialog::modify(group, &invite, is_update)?.asked_by(&leg.user)),
     };
     let outcome = service.transact(directory, &seen.id, Scope::Call, None, modify).await?;
     requests::log_criteria(&leg.user, &outcome);

@@ -28,9 +28,9 @@ pub fn push_sql(query: &mut QueryBuilder<Postgres>, before: &Talk, after: &Talk)
         query
             .push(", talk AS (INSERT INTO calls SELECT group_id, ")
             .push_bind(after.session.as_ref().map(|session| session.id));
-        query.push(", ").push_bind(state);
+        query.push(", ").push_bind(state).push(", ").push_bind(after.relay().map(|relay| relay.replica));
         query.push(
-            " FROM decided ON CONFLICT (group_id) DO UPDATE SET session = excluded.session, state = excluded.state)",
+            " FROM decided ON CONFLICT (group_id) DO UPDATE SET session = excluded.session, state = excluded.state, relay = excluded.relay)",
         );
     }
     let (call_ids, users) = index(after);
@@ -66,4 +66,16 @@ pub async fn group_of_session(pool: &Pool, session: Uuid) -> sqlx::Result<Option
     let group: Option<String> =
         sqlx::query_scalar("SELECT group_id FROM calls WHERE session = $1").bind(session).fetch_optional(pool).await?;
     group.as_deref().map(parsed).transpose()
+}
+
+/// The media replicas that carry calls.
+pub async fn relays(pool: &Pool) -> sqlx::Result<Vec<Uuid>> {
+    sqlx::query_scalar("SELECT DISTINCT relay FROM calls WHERE relay IS NOT NULL").fetch_all(pool).await
+}
+
+pub async fn groups_at(pool: &Pool, relay: Uuid) -> sqlx::Result<Vec<GroupId>> {
+    let query =
+        "SELECT group_id FROM calls JOIN group_states USING (group_id) WHERE relay = $1 ORDER BY in_emergency DESC";
+    let groups: Vec<String> = sqlx::query_scalar(query).bind(relay).fetch_all(pool).await?;
+    groups.iter().map(|group| parsed(group)).collect()
 }

@@ -8,6 +8,7 @@ pub mod dialog;
 mod draft;
 pub mod group_call;
 mod radio;
+pub mod relocation;
 pub mod responses;
 mod session_timer;
 

@@ -129,7 +129,7 @@ impl Draft<'_> {
             info.alert_ind = (urgency == Urgency::Emergency && !is_adhoc).then_some(false);
             leg.queue.push_back(Errand::Reinvite(Update { info: Some(info), location: None }.into()));
         }
-        if !leg.queue.iter().any(|errand| matches!(errand, Errand::Reinvite(_))) {
+        if !leg.queue.iter().any(|errand| matches!(errand, Errand::Reinvite(update) if update.info.is_some())) {
             let user = leg.user.clone();
             for owed in self.talk.owed.iter().filter(|owed| owed.user == user) {
                 if let Topic::Alert(originator) = &owed.topic {

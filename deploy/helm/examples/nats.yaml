@@ -1,0 +1,16 @@
+# Values for the NATS project's chart, for a release named nats. The Secret tocsin-nats holds the token.
+config:
+  cluster: {enabled: true, replicas: 3}
+  jetstream: {enabled: false}
+  merge:
+    authorization: {token: << $TOKEN >>}
+    # A replica that hangs gets its share of events until the server drops it.
+    ping_interval: 1s
+    ping_max: 3
+container:
+  env:
+    TOKEN: {valueFrom: {secretKeyRef: {name: tocsin-nats, key: token}}}
+podTemplate:
+  topologySpreadConstraints:
+    kubernetes.io/hostname: {maxSkew: 1, whenUnsatisfiable: DoNotSchedule}
+natsBox: {enabled: false}

@@ -1,0 +1,80 @@
+groups:
+  - name: tocsin
+    rules:
+      - alert: TocsinRoleDown
+        expr: |
+          sum by (namespace, role) (tocsin_role_ready) == 0
+          or (count by (namespace, role) (last_over_time(tocsin_role_ready[1d])) unless count by (namespace, role) (tocsin_role_ready))
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: No replica of {{ $labels.role }} is ready.
+          action: Read /readyz of one of its pods, which names what it waits for. If it has no pod, look at its Deployment's events.
+      - alert: TocsinNotScraped
+        expr: absent(tocsin_ready)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No process of Tocsin is being scraped.
+          action: Check that its pods run, and that networkPolicy.metricsFrom lets Prometheus in.
+      - alert: TocsinRoleAlone
+        expr: sum by (namespace, role) (tocsin_role_ready) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Only one replica of {{ $labels.role }} is ready.
+          action: Find out why the others are not. A media pod needs a node without another.
+      - alert: TocsinAlertUndelivered
+        expr: max by (namespace) (tocsin_oldest_undelivered_age_seconds) > 30
+        labels: {severity: warning}
+        annotations:
+          summary: A member has not been reached by an alert for over 30 s.
+          action: Have the control room reach them another way; the console names them. If there are many, check the core and the route to it.
+      - alert: TocsinNobodyReached
+        expr: |
+          sum by (namespace) (rate(tocsin_sip_notifications_total{outcome!="reached"}[2m])) > 1
+          unless sum by (namespace) (rate(tocsin_sip_notifications_total{outcome="reached"}[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Notifications go out, and none is answered.
+          action: Check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
+      - alert: TocsinDeliverySlow
+        expr: histogram_quantile(0.9, sum by (namespace, le) (rate(tocsin_alert_first_member_seconds_bucket[5m]))) > 1
+        labels: {severity: warning}
+        annotations:
+          summary: Alerts take over a second to reach their first member.
+          action: Open the trace of a recent alert, and see whether the time goes to PostgreSQL, a queue or the core.
+      - alert: TocsinRequestsFailing
+        expr: sum by (namespace) (rate(tocsin_sip_refusals_total{status=~"500|503"}[2m])) > 0.1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: SIP requests are told to try again.
+          action: Check PostgreSQL and NATS, and then the logs of participating and controlling for the cause.
+      - alert: TocsinSheddingLoad
+        expr: sum by (namespace, queue) (rate(tocsin_shed_total[2m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The queue of {{ $labels.queue }} overflows.
+          action: Add replicas of the role that is short of CPU. For reports, raise TOCSIN_LOCATION_REPORT_SECONDS and _METRES.
+      - alert: TocsinDeterminationLagging
+        expr: histogram_quantile(0.9, sum by (namespace, le, stage) (rate(tocsin_determination_lag_seconds_bucket[5m]))) > 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: People who move are told of adhoc alerts late.
+          action: If the stage is position, give participating and determination more CPU. If it is matches, check PostgreSQL.
+      - alert: TocsinFloorSlow
+        expr: histogram_quantile(0.9, sum by (namespace, le) (rate(tocsin_floor_grant_seconds_bucket{floor="idle"}[5m]))) > 0.1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: An idle floor takes over 100 ms to grant.
+          action: Add replicas of media, and remove any CPU limit from them.
+      - alert: TocsinRadioGatewaySilent
+        expr: max by (namespace) (tocsin_iwf_unacknowledged_age_seconds) > 30
+        labels: {severity: critical}
+        annotations:
+          summary: The radio gateway is not acknowledging notifications.
+          action: Check the gateway, its token and its way to iwf. Its notifications are kept for it.

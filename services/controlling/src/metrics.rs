@@ -1,0 +1,124 @@
+//! How delivery is going. It is read from the tables afterwards, and so costs an alert nothing.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use opentelemetry::KeyValue;
+use parking_lot::Mutex;
+use tocsin_runtime::telemetry::{self, Histogram};
+use tocsin_store::{Pool, within_deadline};
+use tokio::time::sleep;
+use uuid::Uuid;
+
+use crate::Controlling;
+
+const READ_EVERY: Duration = Duration::from_secs(2);
+/// Of more alerts than this at once, the rest are not timed.
+const MOST_TIMED: usize = 1000;
+const TIMED_FOR: Duration = Duration::from_secs(300);
+
+/// Times the alerts that this replica has raised.
+pub struct Timing {
+    /// When each began to be timed, and whether its first member has been counted.
+    open: Mutex<HashMap<Uuid, (Instant, bool)>>,
+    first: Histogram,
+    last: Histogram,
+}
+
+impl Timing {
+    pub fn new() -> Result<Self> {
+        Ok(Self {
+            open: Mutex::default(),
+            first: telemetry::seconds(
+                "tocsin_alert_first_member",
+                "From storing an alert to the report of its first answer",
+                &[],
+            )?,
+            last: telemetry::seconds(
+                "tocsin_alert_last_member",
+                "From storing an alert to the report that every member has answered",
+                &[],
+            )?,
+        })
+    }
+
+    pub fn begin(&self, alert: Uuid) {
+        let mut open = self.open.lock();
+        if open.len() < MOST_TIMED {
+            open.insert(alert, (Instant::now(), false));
+        }
+    }
+
+    async fn read(&self, pool: &Pool) -> sqlx::Result<()> {
+        self.open.lock().retain(|_, (since, _)| since.elapsed() < TIMED_FOR);
+        let alerts: Vec<Uuid> = self.open.lock().keys().copied().collect();
+        let query = "
+            SELECT id, extract(epoch FROM first - raised_at)::float8, cancelled_at IS NOT NULL,
+                CASE WHEN told >= cardinality(recipients) AND (cancelled_at IS NOT NULL OR NOT EXISTS (
+                    SELECT FROM outbox WHERE group_id = alerts.group_id AND strpos(message, alerts.id::text) > 0 AND bit_count(pending) > 0))
+                THEN extract(epoch FROM last - raised_at)::float8 END
+            FROM alerts, LATERAL (
+                SELECT min(at) AS first, max(at) AS last, sum(octet_length(members) - octet_length(replace(members, ' ', '')) + 1) AS told
+                FROM deliveries WHERE alert_id = id AND stands) answers
+            WHERE id = ANY($1)";
+        let rows: Vec<(Uuid, Option<f64>, bool, Option<f64>)> =
+            sqlx::query_as(query).bind(alerts).fetch_all(pool).await?;
+        let mut open = self.open.lock();
+        for (alert, first, is_over, last) in rows {
+            let Some((_, is_counted)) = open.get_mut(&alert) else { continue };
+            first
+                .filter(|_| !std::mem::replace(is_counted, true))
+                .into_iter()
+                .for_each(|seconds| self.first.observe(seconds));
+            last.into_iter().for_each(|seconds| self.last.observe(seconds));
+            if is_over || last.is_some() {
+                open.remove(&alert);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Each replica shows these for the whole system. Their order is that of [`read_state`].
+const GAUGES: [(&str, &str); 4] = [
+    ("tocsin_alerts_active", "Alerts that stand"),
+    ("tocsin_calls", "Calls in progress"),
+    ("tocsin_unreached_members", "Members who have not answered a standing alert, counted once for each alert"),
+    ("tocsin_oldest_undelivered_age_seconds", "For how long the longest-waiting of them has been owed it"),
+];
+
+/// The gauges, and then the outbox's rows.
+async fn read_state(pool: &Pool) -> sqlx::Result<Vec<i64>> {
+    let query = r#"
+        SELECT ARRAY[(SELECT count(*) FROM alerts WHERE cancelled_at IS NULL), (SELECT count(session) FROM calls),
+            coalesce(sum(bit_count(pending)), 0), coalesce(extract(epoch FROM now() - min(created_at)), 0),
+            (SELECT count(*) FROM outbox)]::bigint[]
+        FROM outbox
+        WHERE group_id IN (SELECT group_id FROM alerts WHERE cancelled_at IS NULL)
+            AND strpos(message, '"stands":true') > 0 AND bit_count(pending) > 0"#;
+    sqlx::query_scalar(query).fetch_one(pool).await
+}
+
+pub async fn run(service: Arc<Controlling>) {
+    // Empty while the database is out of reach, so that nothing stale is shown.
+    let state: Arc<Mutex<Vec<i64>>> = Arc::default();
+    for (index, (name, description)) in GAUGES.into_iter().enumerate() {
+        let state = state.clone();
+        (telemetry::meter().i64_observable_gauge(name).with_description(description))
+            .with_callback(move |gauge| {
+                state.lock().get(index).into_iter().for_each(|value| gauge.observe(*value, &[]))
+            })
+            .build();
+    }
+    let watched = state.clone();
+    telemetry::watch_queue("outbox", move || watched.lock().get(GAUGES.len()).map(|rows| *rows as usize));
+    ["raised", "cancelled"].into_iter().for_each(|change| service.changes.add(0, &[KeyValue::new("change", change)]));
+    loop {
+        let read = within_deadline(read_state(&service.pool)).await;
+        *state.lock() = read.unwrap_or_default();
+        let _ = within_deadline(service.timing.read(&service.pool)).await;
+        sleep(READ_EVERY).await;
+    }
+}

@@ -1,0 +1,150 @@
+//! Trace context, which travels with events and stored work, and the export of spans by OTLP.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use opentelemetry::Context;
+use opentelemetry::propagation::TextMapPropagator;
+use opentelemetry::trace::TracerProvider;
+use opentelemetry_otlp::SpanExporter;
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::trace::{Sampler, SdkTracerProvider};
+use serde::{Deserialize, Serialize};
+use tracing::{Span, Subscriber};
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use tracing_subscriber::Layer;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::registry::LookupSpan;
+
+const TRACEPARENT: &str = "traceparent";
+const MAX_CALL_ID: usize = 256;
+
+static EXPORTING: OnceLock<SdkTracerProvider> = OnceLock::new();
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|value| value.trim().to_lowercase()).filter(|value| !value.is_empty())
+}
+
+/// Nothing is exported unless it is asked for.
+pub fn exporter() -> Result<Option<SpanExporter>> {
+    let otlp =
+        |name: &str| ["TRACES_", ""].iter().find_map(|signal| variable(&format!("OTEL_EXPORTER_OTLP_{signal}{name}")));
+    match variable("OTEL_TRACES_EXPORTER").as_deref() {
+        _ if variable("OTEL_SDK_DISABLED").is_some_and(|value| value == "true") => return Ok(None),
+        None if otlp("ENDPOINT").is_none() => return Ok(None),
+        Some("none") => return Ok(None),
+        None | Some("otlp") => {}
+        Some(other) => bail!("OTEL_TRACES_EXPORTER is {other}, and only otlp is implemented"),
+    }
+    if let Some(other) = otlp("PROTOCOL").filter(|protocol| protocol != "http/protobuf") {
+        bail!("OTEL_EXPORTER_OTLP_PROTOCOL is {other}, and only http/protobuf is implemented");
+    }
+    Ok(Some(SpanExporter::builder().with_http().build()?))
+}
+
+pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(exporter: Option<SpanExporter>) -> impl Layer<S> {
+    let (mut resource, provider) = (Resource::builder(), SdkTracerProvider::builder());
+    let is_named = variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|attributes| attributes.contains("service.name="));
+    if !is_named && variable("OTEL_SERVICE_NAME").is_none() {
+        resource = resource.with_service_name("tocsin");
+    }
+    let tracer = match exporter {
+        // It has a thread of its own behind a bounded queue, and drops what finds no room there.
+        Some(exporter) => {
+            let provider = provider.with_resource(resource.build()).with_batch_exporter(exporter);
+            EXPORTING.get_or_init(|| provider.build()).tracer("tocsin")
+        }
+        // Spans still get the IDs that logs and events carry.
+        None => provider.with_sampler(Sampler::AlwaysOff).build().tracer("tocsin"),
+    };
+    tracing_opentelemetry::layer()
+        .with_tracer(tracer)
+        .with_location(false)
+        .with_threads(false)
+        .with_tracked_inactivity(false)
+        .with_context_activation(false)
+        .with_filter(filter_fn(|metadata| metadata.is_span() && metadata.target().starts_with("tocsin")))
+}
+
+/// Whether spans go anywhere.
+pub fn is_exporting() -> bool {
+    EXPORTING.get().is_some()
+}
+
+/// Waits a moment for the last spans to leave, before the process ends.
+pub async fn flush() {
+    if let Some(provider) = EXPORTING.get() {
+        let _ = tokio::task::spawn_blocking(|| provider.shutdown_with_timeout(Duration::from_secs(1))).await;
+    }
+}
+
+/// Every span inherits it from its parent.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct CallId(Arc<str>);
+
+impl CallId {
+    fn new(text: &str) -> Self {
+        Self(text.chars().filter(char::is_ascii_graphic).take(MAX_CALL_ID).collect::<String>().into())
+    }
+}
+
+/// What has led to some work: a span, and the SIP request that began its trace.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Origin {
+    traceparent: String,
+    call_id: Option<CallId>,
+}
+
+impl Origin {
+    /// One that another process has sent.
+    pub fn new(traceparent: &str, call_id: Option<&str>) -> Self {
+        Self { traceparent: traceparent.into(), call_id: call_id.map(CallId::new) }
+    }
+
+    /// The current span, if there is one.
+    pub fn current() -> Option<Self> {
+        let (context, mut fields) = (Span::current().context(), HashMap::new());
+        TraceContextPropagator::new().inject_context(&context, &mut fields);
+        Some(Self { traceparent: fields.remove(TRACEPARENT)?, call_id: context.get().cloned() })
+    }
+
+    /// In the form of the W3C header.
+    pub fn traceparent(&self) -> &str {
+        &self.traceparent
+    }
+
+    /// In hexadecimal.
+    pub fn trace_id(&self) -> Option<&str> {
+        self.traceparent.split('-').nth(1)
+    }
+
+    /// Up to 256 visible characters of it.
+    pub fn call_id(&self) -> Option<&str> {
+        self.call_id.as_ref().map(|id| &*id.0)
+    }
+
+    /// Makes a new span its child.
+    pub fn adopt(self, span: &Span) {
+        let context = self.call_id.into_iter().fold(Context::new(), |context, id| context.with_value(id));
+        let fields = HashMap::from([(TRACEPARENT.to_owned(), self.traceparent)]);
+        let _ = span.set_parent(TraceContextPropagator::new().extract_with_context(&context, &fields));
+    }
+}
+
+/// Makes a new span the root of the trace of a SIP request.
+pub fn begin_trace(span: &Span, call_id: &str) {
+    let _ = span.set_parent(Context::new().with_value(CallId::new(call_id)));
+}
+
+/// The W3C `traceparent` of the current span.
+pub fn traceparent() -> Option<String> {
+    Origin::current().map(|origin| origin.traceparent)
+}
+
+/// Makes a new span the child of a span in another process.
+pub fn continue_trace(span: &Span, traceparent: &str) {
+    Origin::new(traceparent, None).adopt(span);
+}

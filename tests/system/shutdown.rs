@@ -1,0 +1,85 @@
+//! Replicas that are told to stop, and calls whose media replica goes.
+
+use rustix::process::Signal;
+use serde_json::json;
+use tocsin_mcptt::Info;
+use tocsin_mcptt::floor::Kind;
+use tocsin_sip::Request;
+
+use crate::adhoc_calls::call;
+use crate::harness::*;
+
+fn tell_to_stop(stack: &Stack, name: &str) {
+    stack.processes[name].signal(Signal::TERM);
+    until("it is unready", || (stack.http(name, "/readyz").0 == 503).then_some(()));
+}
+
+#[test]
+fn an_edge_that_is_told_to_stop_turns_unready_and_serves_on_for_its_delay() {
+    let scene = Scene::with(";transport=tcp", &directory(), &[("TOCSIN_SHUTDOWN_DELAY_SECONDS", "600")]);
+    tell_to_stop(&scene.stack, "edge");
+    let probe = Request::new("OPTIONS", PARTICIPATING, &public("alice"), PARTICIPATING);
+    assert_eq!(scene.core.exchange(&probe).status, 503);
+    scene.alice_alerts();
+}
+
+/// alice and bob are in a call on "media", and "media-2" has started since.
+fn in_a_call<'a>(core: &'a Core, stack: &mut Stack) -> [Phone<'a>; 2] {
+    let [alice, bob] = ["alice", "bob"].map(|name| Phone::new(core, name));
+    alice.calls(call(), &[Phone::list(&["bob"])], &[&bob]);
+    stack.start(&["media-2"]);
+    [alice, bob]
+}
+
+fn are_moved([alice, bob]: &[Phone; 2]) {
+    for phone in [alice, bob] {
+        let before = phone.audio.peer_addr().unwrap();
+        phone.answers(Info::new());
+        assert_ne!(phone.audio.peer_addr().unwrap().ip(), before.ip());
+    }
+    bob.takes_the_floor();
+    bob.says(7);
+    alice.hears(7);
+}
+
+fn with_a_second_address() -> Scene {
+    let mut scene = Scene::calls(json!({}));
+    scene.stack.set("TOCSIN_MEDIA_ADDRESS", "127.0.0.2");
+    scene
+}
+
+#[test]
+fn a_media_replica_that_is_told_to_stop_lets_the_talker_finish_and_hands_the_call_over() {
+    let mut scene = with_a_second_address();
+    let phones @ [alice, bob] = &in_a_call(&scene.core, &mut scene.stack);
+    alice.takes_the_floor();
+    tell_to_stop(&scene.stack, "media");
+    std::thread::sleep(QUIET);
+    alice.says(1);
+    bob.hears(1);
+    assert!(scene.core.inbox(&public("bob")).is_empty());
+    alice.floor(Kind::Release);
+    are_moved(phones);
+    let process = scene.stack.processes.get_mut("media").unwrap();
+    assert!(until("it ends", || process.0.try_wait().unwrap()).success());
+    assert!(!scene.stack.log("media").contains("no other replica"));
+}
+
+#[test]
+fn the_call_of_a_media_replica_that_dies_or_hangs_moves_to_another() {
+    for signal in [Signal::KILL, Signal::STOP] {
+        let mut scene = with_a_second_address();
+        let phones = in_a_call(&scene.core, &mut scene.stack);
+        phones[0].takes_the_floor();
+        scene.stack.processes["media"].signal(signal);
+        are_moved(&phones);
+    }
+}
+
+#[test]
+fn a_call_that_no_media_replica_can_take_is_released() {
+    let mut scene = Scene::calls(json!({}));
+    let [alice, _bob] = in_a_call(&scene.core, &mut scene.stack);
+    scene.stack.kill(&["media-2", "media"]);
+    alice.is_hung_up_on();
+}
