@@ -1,7 +1,7 @@
 -- Written by the controlling service.
 
 -- The trace of the request that raised it, which members who come later are told under.
-ALTER TABLE alerts ADD origin json;
+ALTER TABLE alerts ADD trace json;
 
 -- The media replica that carries it.
 ALTER TABLE calls ADD relay uuid;

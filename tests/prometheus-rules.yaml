@@ -58,7 +58,7 @@ tests:
               action: Have the control room reach them another way; the console names them. If there are many, check the core and the route to it.
   - interval: 15s
     input_series:
-      - {series: 'tocsin_sip_notifications_total{outcome="failed"}', values: 0x20 100+100x39}
+      - {series: 'tocsin_alerts_unheard', values: 0x20 1x39}
     alert_rule_test:
       - {eval_time: 4m, alertname: TocsinNobodyReached}
       - eval_time: 14m
@@ -66,8 +66,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: Notifications go out, and none is answered.
-              action: Check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
+              summary: An alert has reached none of its members.
+              action: Tell the control room. Then check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
   - interval: 15s
     input_series:
       - {series: 'tocsin_alert_first_member_seconds_bucket{le="0.01"}', values: 0+10x60}

@@ -31,13 +31,11 @@ groups:
           summary: A member has not been reached by an alert for over 30 s.
           action: Have the control room reach them another way; the console names them. If there are many, check the core and the route to it.
       - alert: TocsinNobodyReached
-        expr: |
-          sum by (namespace) (rate(tocsin_sip_notifications_total{outcome!="reached"}[2m])) > 1
-          unless sum by (namespace) (rate(tocsin_sip_notifications_total{outcome="reached"}[10m])) > 0
+        expr: max by (namespace) (tocsin_alerts_unheard) > 0
         labels: {severity: critical}
         annotations:
-          summary: Notifications go out, and none is answered.
-          action: Check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
+          summary: An alert has reached none of its members.
+          action: Tell the control room. Then check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
       - alert: TocsinDeliverySlow
         expr: histogram_quantile(0.9, sum by (namespace, le) (rate(tocsin_alert_first_member_seconds_bucket[5m]))) > 1
         labels: {severity: warning}

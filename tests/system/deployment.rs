@@ -42,7 +42,10 @@ fn every_role_has_two_guarded_replicas_and_only_the_secrets_that_it_needs() {
             let head = format!("kind: {kind}\nmetadata:\n  name: tocsin-{role}\n");
             manifests.split("\n---\n").find(|manifest| manifest.contains(&head)).unwrap_or_else(|| panic!("no {head}"))
         };
-        for kind in ["PodDisruptionBudget", "HorizontalPodAutoscaler", "NetworkPolicy"] {
+        for kind in ["PodDisruptionBudget", "NetworkPolicy"]
+            .into_iter()
+            .chain((role != "media").then_some("HorizontalPodAutoscaler"))
+        {
             find(kind);
         }
         let has = |text| find("Deployment").contains(text);

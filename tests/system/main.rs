@@ -36,3 +36,4 @@ mod speech;
 mod traces;
 mod transport;
 mod two_systems;
+mod upgrade;

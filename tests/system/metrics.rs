@@ -28,6 +28,10 @@ fn metrics_show_who_is_unreached_and_why_requests_are_refused_without_naming_any
     shows("controlling", "tocsin_unreached_members", "", |count| count == 1.0);
     shows("controlling", "tocsin_alert_first_member_seconds_count", "", |count| count == 1.0);
     shows("controlling", "tocsin_alert_last_member_seconds_count", "", |count| count == 0.0);
+    scene.core.behave("alice", Behaviour::Answers(480));
+    scene.send("fred", raise().request_uri(&group("other"))).is_ok();
+    shows("controlling", "tocsin_alerts_unheard", "", |count| count == 1.0);
+    scene.send("fred", cancel().request_uri(&group("other"))).is_ok();
     scene.core.behave("carol", Behaviour::Answers(200));
     shows("controlling", "tocsin_alert_last_member_seconds_sum", "", |seconds| seconds >= 0.5);
     shows("controlling", "tocsin_unreached_members", "", |count| count == 0.0);

@@ -83,3 +83,39 @@ fn a_call_that_no_media_replica_can_take_is_released() {
     scene.stack.kill(&["media-2", "media"]);
     alice.is_hung_up_on();
 }
+
+#[test]
+fn a_member_who_refuses_the_new_address_is_hung_up_on() {
+    let mut scene = with_a_second_address();
+    let [alice, bob] = in_a_call(&scene.core, &mut scene.stack);
+    tell_to_stop(&scene.stack, "media");
+    alice.answers(Info::new());
+    bob.rings().answer(488);
+    bob.is_hung_up_on();
+}
+
+#[test]
+fn an_edge_that_is_told_to_stop_still_answers_a_call_that_is_ringing() {
+    let scene = Scene::calls(json!({}));
+    let [alice, bob] = scene.phones(["alice", "bob"]);
+    let (invite, ringing) = (alice.dials(call(), &[Phone::list(&["bob"])]), bob.rings());
+    tell_to_stop(&scene.stack, "edge");
+    // Longer than it waits for any other work.
+    std::thread::sleep(std::time::Duration::from_secs(6));
+    bob.accepts(&ringing);
+    scene.core.response(&invite).is_ok();
+}
+
+#[test]
+fn a_new_replica_takes_no_requests_until_it_has_read_the_database() {
+    let mut scene = Scene::start();
+    let url = scene.stack.settings["TOCSIN_DATABASE_URL"].replace("/postgres", "/template1");
+    scene.stack.set("TOCSIN_DATABASE_URL", &url);
+    for name in ["participating-2", "controlling-2"] {
+        scene.stack.launch(name);
+        until("it waits", || {
+            (scene.stack.http(name, "/readyz").1 == "waiting for a migrated PostgreSQL\n").then_some(())
+        });
+    }
+    (0..10).for_each(|_| scene.send("alice", raise()).is_ok());
+}

@@ -6,6 +6,7 @@ sip:
   service: {type: ClusterIP}
 media:
   hostNetwork: false
+shutdownDelaySeconds: 5
 defaults:
   autoscaling: {enabled: false}
   resources: {requests: {cpu: 50m}}

@@ -25,7 +25,7 @@ sip:
   core: ""
   # The networks of the core. Their P-Asserted-Identity counts, and the network policy lets them in.
   trusted: []
-  # The load balancer's host and port, as peers see it.
+  # The load balancer's host and port, as peers see it. It is needed with a core outside the cluster.
   advertise: ""
   tls:
     # A kubernetes.io/tls Secret. It opens port 5061.
@@ -52,8 +52,9 @@ media:
   # How long a terminating pod may take to hand its calls over.
   drainSeconds: 60
 
-# How long a terminating edge, api or iwf pod still serves, while load balancers notice that it is unready.
-shutdownDelaySeconds: 5
+# How long a terminating edge, api or iwf pod still serves, while load balancers notice that it is unready. Make it
+# longer than your balancer's health checks take.
+shutdownDelaySeconds: 30
 
 # What every role has, unless it says otherwise under `roles`.
 defaults:
@@ -80,6 +81,8 @@ roles:
     autoscaling: {maxReplicas: 3}
     resources: {requests: {memory: 256Mi}, limits: {memory: 1Gi}}
   media:
+    # On the nodes' network, a replica beyond their number stays pending, and holds up upgrades and drains.
+    autoscaling: {enabled: false}
     resources: {requests: {cpu: 1}}
   iwf:
     resources: {requests: {cpu: 100m}}
@@ -101,7 +104,7 @@ podMonitor:
   enabled: false
   labels: {}
 
-# One PostgreSQL and one NATS of its own, without replication, backups or a password for NATS.
+# One PostgreSQL and one NATS of its own, without replication or backups.
 evaluation:
   enabled: false
   postgresImage: docker.io/library/postgres:17-bookworm

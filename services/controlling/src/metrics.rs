@@ -82,7 +82,8 @@ impl Timing {
 }
 
 /// Each replica shows these for the whole system. Their order is that of [`read_state`].
-const GAUGES: [(&str, &str); 4] = [
+const GAUGES: [(&str, &str); 5] = [
+    ("tocsin_alerts_unheard", "Alerts that have stood for over 5 s without reaching any of their members"),
     ("tocsin_alerts_active", "Alerts that stand"),
     ("tocsin_calls", "Calls in progress"),
     ("tocsin_unreached_members", "Members who have not answered a standing alert, counted once for each alert"),
@@ -92,7 +93,10 @@ const GAUGES: [(&str, &str); 4] = [
 /// The gauges, and then the outbox's rows.
 async fn read_state(pool: &Pool) -> sqlx::Result<Vec<i64>> {
     let query = r#"
-        SELECT ARRAY[(SELECT count(*) FROM alerts WHERE cancelled_at IS NULL), (SELECT count(session) FROM calls),
+        SELECT ARRAY[
+            (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL AND is_tracked AND raised_at < now() - interval '5 s'
+                AND recipients <> '{}' AND NOT EXISTS (SELECT FROM deliveries WHERE alert_id = id)),
+            (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL), (SELECT count(session) FROM calls),
             coalesce(sum(bit_count(pending)), 0), coalesce(extract(epoch FROM now() - min(created_at)), 0),
             (SELECT count(*) FROM outbox)]::bigint[]
         FROM outbox

@@ -95,7 +95,7 @@ const STATE: &str = "
     (SELECT state FROM calls WHERE group_id = $1) AS talk, EXISTS (SELECT FROM bindings) AS has_bindings,
     EXISTS (SELECT FROM requests WHERE key = $2) AS is_repeat,
     (SELECT coalesce(json_agg(json_build_array(id, originator, info, location, array_to_string(recipients, ' '),
-                                               array_to_string(former, ' '), origin)), '[]')
+                                               array_to_string(former, ' '), trace)), '[]')
      FROM alerts WHERE group_id = $1 AND cancelled_at IS NULL AND ($3 IS NULL OR originator = $3)) AS alerts";
 const DEFINED: &str = "
     (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = $1) AS affiliations,
@@ -281,7 +281,7 @@ fn push_alerts(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
         let alerts = || decision.saved.iter();
         query.push(
             ", saved AS (
-                INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked, origin)
+                INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked, trace)
                 SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' '), true, ",
         );
         query.push_bind(Origin::current().map(Json)).push("::json FROM decided, unnest(");

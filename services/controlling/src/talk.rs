@@ -106,6 +106,9 @@ pub struct Leg {
     pub local_sequence: u32,
     pub remote_sequence: Option<u32>,
     pub ports: Option<Ports>,
+    /// Whether the call has gone to another media replica, and the peer has yet to accept its address.
+    #[serde(default)]
+    pub is_moving: bool,
     /// The peer's latest SDP, with only the format in use.
     pub remote: Option<Description>,
     /// The version in our own SDP.
@@ -228,6 +231,7 @@ impl Leg {
             local_sequence: 0,
             remote_sequence: None,
             ports: None,
+            is_moving: false,
             remote: None,
             sdp_version: 1,
             urgency: Urgency::Normal,

@@ -157,7 +157,10 @@ fn screen(edge: &Edge, request: &Request) -> Option<Response> {
     // A core probes with OPTIONS, and should not send to an edge that cannot work (RFC 3261 11.2).
     (method == "OPTIONS").then(|| {
         let accepted = format!("{}, {}, application/sdp, multipart/mixed", info::CONTENT_TYPE, location::CONTENT_TYPE);
-        with_allow(if edge.process.missing().is_empty() { 200 } else { 503 }).with_header("Accept", accepted)
+        // An advertised address may be that of all edges, which one that is leaving must not take out of service.
+        let is_still_serving = edge.is_advertised && edge.process.is_leaving() && !edge.process.is_stopping();
+        with_allow(if is_still_serving || edge.process.missing().is_empty() { 200 } else { 503 })
+            .with_header("Accept", accepted)
     })
 }
 

@@ -42,6 +42,16 @@ pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder) -> 
     reply.protected(protection)
 }
 
+/// Only this edge can answer a caller who has had its 100, so it stays for as long as a call may ring.
+pub async fn finish(edge: Arc<Edge>, after: Duration) {
+    sleep(after).await;
+    let (waiting, started) = (edge.unanswered.lock().keys().copied().collect::<Vec<_>>(), Instant::now());
+    while waiting.iter().any(|key| edge.unanswered.lock().contains_key(key)) && started.elapsed() < tocsin_sip::TIMEOUT
+    {
+        sleep(Duration::from_millis(50)).await;
+    }
+}
+
 pub async fn on_answer(edge: Arc<Edge>, Answer(key, response): Answer) {
     if let Some(waiting) = edge.unanswered.lock().get(&key) {
         let _ = waiting.try_send(response);

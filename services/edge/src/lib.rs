@@ -15,6 +15,7 @@ mod trust;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use opentelemetry::KeyValue;
@@ -41,6 +42,7 @@ struct Edge {
     iwf: Option<PublicIdentity>,
     /// The warn-agent of Warning headers.
     host: String,
+    is_advertised: bool,
     bulk_lanes: [Semaphore; 2],
     /// INVITEs that wait for their answer, by key.
     unanswered: Mutex<HashMap<Uuid, mpsc::Sender<SipResponse>>>,
@@ -95,6 +97,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         controlling: settings.controlling_psi.clone(),
         iwf: settings.iwf_psi.clone(),
         host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
+        is_advertised: settings.sip_advertise.is_some(),
         bulk_lanes: [fan_out::BULK_LANE; 2].map(Semaphore::new),
         answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),
         refused: meter
@@ -103,6 +106,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
             .build(),
         sent: meter.u64_counter("tocsin_sip_notifications").with_description("Notifications sent, by outcome").build(),
     });
+    edge.sent.add(0, &[KeyValue::new("outcome", "reached")]);
     edge.refused.add(0, &[KeyValue::new("status", 500), KeyValue::new("warning", "none")]);
     bus.serve(&edge, fan_out::run).await?;
     bus.serve(&edge, outbound::send_message).await?;
@@ -112,6 +116,10 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     bus.serve(&edge, call_requests::abandon).await?;
     bus.serve(&edge, invitations::on_answer).await?;
     bus.serve(&edge, invitations::on_acknowledged).await?;
+    process.before_stopping(invitations::finish(
+        edge.clone(),
+        Duration::from_secs(settings.shutdown_delay_seconds.into()),
+    ));
     edge.core.iter().for_each(|core| edge.watch(core));
     tokio::spawn(call_requests::report_all(edge.clone(), reported));
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");

@@ -48,14 +48,14 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
     };
     let bound =
         address("TOCSIN_MEDIA_ADDRESS", settings.media_address.as_deref().context("TOCSIN_MEDIA_ADDRESS is not set")?)?;
-    let (mut advertised, seen) = (bound, |value| address("TOCSIN_MEDIA_ADVERTISE", value));
+    let (mut advertised, seen) =
+        (settings.media_advertise.is_none().then_some(bound), |value| address("TOCSIN_MEDIA_ADVERTISE", value));
     for entry in settings.media_advertise.iter().flat_map(|list| list.split(',')) {
         let (own, public) =
             entry.split_once('=').map_or((Ok(bound), seen(entry)), |(own, public)| (seen(own), seen(public)));
-        if let (true, public) = (own? == bound, public?) {
-            advertised = public;
-        }
+        advertised = advertised.or((own? == bound).then_some(public?));
     }
+    let advertised = advertised.with_context(|| format!("TOCSIN_MEDIA_ADVERTISE has no pair for {bound}"))?;
     anyhow::ensure!(
         !advertised.is_unspecified(),
         "TOCSIN_MEDIA_ADDRESS: clients cannot send to {advertised}; set TOCSIN_MEDIA_ADVERTISE"

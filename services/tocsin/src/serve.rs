@@ -72,16 +72,30 @@ impl Services {
             })
         };
         let gate = |directory: Arc<Directory>| Gate::new(settings, directory.pool());
+        // A new release must take no requests while the database lacks its migrations.
+        let once_read = |directory: Arc<Directory>| {
+            let versions = directory.versions();
+            bus.once(move || *versions.borrow() >= 0)
+        };
         let (mut sip, mut routes) = (None, Router::new());
         for role in BTreeSet::from_iter(roles) {
             match role {
                 Role::Edge => sip = Some(tocsin_edge::start(settings, &process, &bus).await?),
-                Role::Participating => tocsin_participating::start(settings, &process, &bus, &directory()?).await?,
-                Role::Determination => tocsin_determination::start(settings, &process, &bus, &directory()?).await?,
+                Role::Participating => {
+                    tocsin_participating::start(settings, &process, &once_read(directory()?), &directory()?).await?
+                }
+                Role::Determination => {
+                    tocsin_determination::start(settings, &process, &once_read(directory()?), &directory()?).await?
+                }
                 Role::Media => tocsin_media::start(settings, &bus).await?,
-                Role::Controlling => tocsin_controlling::start(settings, &process, &bus, &directory()?).await?,
+                Role::Controlling => {
+                    tocsin_controlling::start(settings, &process, &once_read(directory()?), &directory()?).await?
+                }
                 Role::Iwf => {
-                    routes = routes.merge(tocsin_iwf::start(&process, &bus, &directory()?, &gate(directory()?)?).await?)
+                    routes = routes.merge(
+                        tocsin_iwf::start(&process, &once_read(directory()?), &directory()?, &gate(directory()?)?)
+                            .await?,
+                    )
                 }
                 Role::Api => {
                     routes =

@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -65,6 +65,8 @@ pub struct Bus {
     process: Process,
     replica: Option<Uuid>,
     only_while_ready: bool,
+    /// What has to hold before events are served.
+    gate: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
     /// Those of each kind of event that is served.
     rooms: Arc<parking_lot::Mutex<Vec<Arc<Semaphore>>>>,
 }
@@ -96,6 +98,7 @@ impl Bus {
             process: process.clone(),
             replica: None,
             only_while_ready: false,
+            gate: None,
             rooms: Arc::default(),
         };
         let rooms = bus.rooms.clone();
@@ -115,6 +118,11 @@ impl Bus {
     /// The same connection, which leaves the events that it serves to other replicas once the process is leaving.
     pub fn while_ready(&self) -> Self {
         Self { only_while_ready: true, ..self.clone() }
+    }
+
+    /// The same connection, which serves no event until a condition has held. Till then the other replicas get them all.
+    pub fn once(&self, holds: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { gate: Some(Arc::new(holds)), ..self.clone() }
     }
 
     /// The process that it belongs to.
@@ -172,6 +180,29 @@ impl Bus {
 
     /// Handles this replica's share of an event, each in a task of its own, until shutdown.
     pub async fn serve<E, S, F>(&self, service: &Arc<S>, handle: fn(Arc<S>, E) -> F) -> anyhow::Result<()>
+    where
+        E: Event,
+        S: Send + Sync + 'static,
+        F: Future<Output = E::Reply> + Send + 'static,
+    {
+        let Some(gate) = self.gate.clone().filter(|holds| !holds()) else {
+            return self.subscribe(service, handle).await;
+        };
+        let (bus, service, is_open, subscribed) =
+            (self.clone(), service.clone(), gate.clone(), Arc::new(OnceLock::new()));
+        let watched = subscribed.clone();
+        self.process.require("start-up", move || watched.get().is_some() || !is_open());
+        self.process.spawn_loop(async move {
+            while !gate() || bus.subscribe(&service, handle).await.is_err() {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            bus.flush().await;
+            subscribed.get_or_init(|| ());
+        });
+        Ok(())
+    }
+
+    async fn subscribe<E, S, F>(&self, service: &Arc<S>, handle: fn(Arc<S>, E) -> F) -> anyhow::Result<()>
     where
         E: Event,
         S: Send + Sync + 'static,

@@ -35,7 +35,11 @@ impl Process {
         match (self.leaving.is_cancelled(), checks.is_empty()) {
             (true, _) => vec!["shutdown"],
             (_, true) => vec!["start-up"],
-            _ => checks.iter().filter(|(_, holds)| !holds()).map(|(what, _)| *what).collect(),
+            _ => {
+                let mut missing: Vec<_> = checks.iter().filter(|(_, holds)| !holds()).map(|(what, _)| *what).collect();
+                missing.dedup();
+                missing
+            }
         }
     }
 
@@ -56,6 +60,11 @@ impl Process {
             leaving.cancelled().await;
             hand_over.await;
         });
+    }
+
+    /// Whether the process has turned unready for good.
+    pub fn is_leaving(&self) -> bool {
+        self.leaving.is_cancelled()
     }
 
     /// Waits until the process turns unready for good, which may be some time before shutdown begins.

@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::fs::{self, File, Permissions};
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -38,6 +39,26 @@ pub fn tocsin() -> Command {
     command
 }
 
+fn open_folder() -> TempDir {
+    tempfile::Builder::new().prefix("tocsin-test-").permissions(Permissions::from_mode(0o755)).tempdir().unwrap()
+}
+
+fn copy(folder: &Path, into: &Path) {
+    assert!(Command::new("cp").arg("-a").args([folder, into]).status().unwrap().success());
+}
+
+/// A PostgreSQL folder that is made once in a run, because copying it takes a fraction of the time.
+fn new_cluster() -> &'static Path {
+    static KEPT: LazyLock<PathBuf> = LazyLock::new(|| {
+        let (folder, kept) = (open_folder(), Path::new(env!("CARGO_TARGET_TMPDIR")));
+        drop(Postgres::start(folder.path(), Some(free_port())).unwrap());
+        let _ = fs::remove_dir_all(kept.join("postgres"));
+        copy(&folder.path().join("postgres"), kept);
+        kept.join("postgres")
+    });
+    &KEPT
+}
+
 /// A process that is killed when this is dropped.
 pub struct Running(pub Child);
 
@@ -67,13 +88,12 @@ pub struct Stack {
 impl Stack {
     /// PostgreSQL and NATS, with an empty database.
     pub fn bare() -> Self {
-        let folder =
-            tempfile::Builder::new().prefix("tocsin-test-").permissions(Permissions::from_mode(0o755)).tempdir();
         let (processes, ports, settings, radio_taken) = Default::default();
         let mut stack =
-            Self { processes, postgres: None, nats: None, ports, settings, radio_taken, folder: folder.unwrap() };
+            Self { processes, postgres: None, nats: None, ports, settings, radio_taken, folder: open_folder() };
         stack.set("TOCSIN_MEDIA_ADDRESS", "127.0.0.1");
         stack.set("TOCSIN_API_TOKEN", super::TOKEN);
+        copy(new_cluster(), stack.folder());
         stack.start(&["postgres", "nats"]);
         stack
     }

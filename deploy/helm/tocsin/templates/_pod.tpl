@@ -12,8 +12,7 @@ It takes `root`, the component's `name`, its `role` as merged, and the `settings
 {{- $settings := mergeOverwrite dict .settings $values.settings .role.settings }}
 {{- $secrets := deepCopy $values.secrets }}
 {{- if $values.evaluation.enabled }}
-{{- $_ := set $settings "TOCSIN_NATS_URL" (printf "nats://%s-nats:4222" $prefix) }}
-{{- range $variable, $key := dict "TOCSIN_DATABASE_URL" "uri" "TOCSIN_API_TOKEN" "token" }}
+{{- range $variable, $key := dict "TOCSIN_DATABASE_URL" "uri" "TOCSIN_NATS_URL" "nats-url" "TOCSIN_API_TOKEN" "token" }}
 {{- $_ := set $secrets $variable (dict "name" (printf "%s-evaluation" $prefix) "key" $key) }}
 {{- end }}
 {{- end }}

@@ -30,7 +30,7 @@ spec:
       annotations:
         {{- merge dict $role.podAnnotations (dict "prometheus.io/scrape" "true" "prometheus.io/port" (toString $http)) | toYaml | nindent 8 }}
     spec:
-      terminationGracePeriodSeconds: {{ ternary $.Values.media.drainSeconds $.Values.shutdownDelaySeconds $isMedia | add 15 }}
+      terminationGracePeriodSeconds: {{ ternary $.Values.media.drainSeconds (add $.Values.shutdownDelaySeconds 30) $isMedia | add 15 }}
       {{- if $isOnNode }}
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet

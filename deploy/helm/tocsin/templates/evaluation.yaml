@@ -2,6 +2,7 @@
 {{- $prefix := include "tocsin.name" . }}
 {{- $kept := dig "data" dict (lookup "v1" "Secret" .Release.Namespace (printf "%s-evaluation" $prefix)) }}
 {{- $password := $kept.password | default (randAlphaNum 32 | b64enc) }}
+{{- $nats := $kept.nats | default (print "t" (randAlphaNum 31) | b64enc) }}
 apiVersion: v1
 kind: Secret
 metadata:
@@ -9,6 +10,8 @@ metadata:
 data:
   password: {{ $password }}
   uri: {{ printf "postgres://tocsin:%s@%s-postgres/tocsin" (b64dec $password) $prefix | b64enc }}
+  nats: {{ $nats }}
+  nats-url: {{ printf "nats://%s@%s-nats:4222" (b64dec $nats) $prefix | b64enc }}
   token: {{ $kept.token | default (randAlphaNum 32 | b64enc) }}
 ---
 apiVersion: v1
@@ -58,6 +61,9 @@ spec:
         - {name: data, persistentVolumeClaim: {claimName: {{ $prefix }}-postgres}}
         - {name: sockets, emptyDir: {}}
         - {name: tmp, emptyDir: {}}
+      {{- else }}
+          args: [--auth, $(TOKEN)]
+          env: [{name: TOKEN, valueFrom: {secretKeyRef: {name: {{ $prefix }}-evaluation, key: nats}}}]
       {{- end }}
 ---
 apiVersion: v1
@@ -68,7 +74,7 @@ spec:
   selector:
     {{- include "tocsin.selector" $it | nindent 4 }}
   ports: [{port: {{ $port }}}]
-{{- /* No selector matches a media pod on its node's network, so NATS is then left open. */}}
+{{- /* No selector matches a media pod on its node's network, so NATS then has only its token. */}}
 {{- if and $.Values.networkPolicy.enabled (not (and (eq $name "nats") $.Values.media.hostNetwork)) }}
 ---
 apiVersion: networking.k8s.io/v1

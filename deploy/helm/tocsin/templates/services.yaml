@@ -1,5 +1,8 @@
 {{- $roles := include "tocsin.roles" . | fromYaml }}
 {{- if $roles.edge }}
+{{- if and .Values.sip.core (ne .Values.sip.service.type "ClusterIP") (not .Values.sip.advertise) }}
+{{- fail "sip.advertise is not set, so the core would be told to send to pods' own addresses" }}
+{{- end }}
 apiVersion: v1
 kind: Service
 metadata:

@@ -61,7 +61,7 @@ pub async fn run(data: Option<PathBuf>, Options { users, past }: Options) -> Res
         "groups": teams.chain([group("crowd".into(), 0..CROWD)]).collect::<Vec<_>>(),
     });
     let (rig, mut requests) = Rig::start(data, &["edge", "participating", "controlling", "api"], &directory).await?;
-    println!("Importing {users} users and their groups: {:.1} s", rig.import_took.as_secs_f64());
+    say!("Importing {users} users and their groups: {:.1} s", rig.import_took.as_secs_f64());
     tokio::spawn(async move {
         while let Some(incoming) = requests.recv().await {
             incoming.responder.respond(&Response::new(200));
@@ -110,7 +110,7 @@ pub async fn run(data: Option<PathBuf>, Options { users, past }: Options) -> Res
             samples.0.push(started.elapsed());
             ensure!(page["items"][0].is_object(), "{path} lists nothing");
         }
-        println!("{path}: {samples}");
+        say!("{path}: {samples}");
     }
     Ok(())
 }

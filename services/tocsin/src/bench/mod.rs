@@ -1,11 +1,13 @@
 //! `tocsin bench`: measures a local stack from the outside, on loopback.
 
 mod adhoc;
+mod alerts;
 mod calls;
 mod lists;
 mod rig;
 mod samples;
 mod talking;
+mod usage;
 
 use std::path::PathBuf;
 
@@ -24,6 +26,8 @@ pub struct Options {
 
 #[derive(Subcommand)]
 enum Scenario {
+    /// Groups have one alert after another
+    Alerts(alerts::Options),
     /// People move among standing adhoc alerts
     Adhoc(adhoc::Options),
     /// People take turns to talk in many calls at once
@@ -35,6 +39,7 @@ enum Scenario {
 pub fn run(Options { data, scenario }: Options) -> Result<()> {
     let measuring = move || async move {
         match scenario {
+            Scenario::Alerts(options) => alerts::run(data, options).await,
             Scenario::Adhoc(options) => adhoc::run(data, options).await,
             Scenario::Calls(options) => calls::run(data, options).await,
             Scenario::Lists(options) => lists::run(data, options).await,

@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
+use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::feature;
 use tocsin_sip::{Config, Endpoint, Hop, Incoming, Part, Request, Response};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc::Receiver;
 
+use super::usage::{Usage, cpu_milliseconds};
 use crate::local::{DataFolder, Nats, Postgres, Server, free_port};
 
 const PARTICIPATING: &str = "sip:participating@example.org";
@@ -24,7 +26,7 @@ pub struct Rig {
     /// Where the last of the services takes HTTP, and the token for it.
     pub api: (String, String),
     services: Vec<(&'static str, Server)>,
-    _nats: Nats,
+    nats: Nats,
     pub postgres: Postgres,
     _folder: DataFolder,
 }
@@ -78,7 +80,16 @@ impl Rig {
             api.0 = format!("http://{http}");
         }
         let core = Core { endpoint, edge: Hop::direct(&format!("sip:{edge};transport=tcp"))? };
-        Ok((Self { core, services, _nats: nats, postgres, import_took, api, _folder: folder }, requests))
+        Ok((Self { core, services, nats, postgres, import_took, api, _folder: folder }, requests))
+    }
+
+    pub async fn usage(&self) -> Result<Usage> {
+        let mut database = PgConnection::connect(&self.postgres.url()).await?;
+        let bytes =
+            sqlx::query_scalar("SELECT (pg_current_wal_lsn() - '0/0')::bigint").fetch_one(&mut database).await?;
+        let services = self.services.iter().map(|(role, server)| (*role, server.id()));
+        let all = services.chain([("NATS", self.nats.id()), ("PostgreSQL", self.postgres.id())]);
+        Ok(Usage { milliseconds: all.map(|(name, pid)| (name, cpu_milliseconds(pid))).collect(), bytes })
     }
 
     /// Each service's highest resident memory so far, where Linux tells it.

@@ -9,7 +9,7 @@ use super::{free_port, programs};
 /// A running NATS server.
 pub struct Nats {
     port: u16,
-    _server: Server,
+    server: Server,
 }
 
 impl Nats {
@@ -27,13 +27,18 @@ impl Nats {
         let is_ready = |_| TcpStream::connect(("127.0.0.1", port)).is_ok();
         Ok(Self {
             port,
-            _server: Server::start(command, &folder.join("nats.log"), is_ready).context("NATS did not start")?,
+            server: Server::start(command, &folder.join("nats.log"), is_ready).context("NATS did not start")?,
         })
     }
 
     /// Its port.
     pub fn port(&self) -> u16 {
         self.port
+    }
+
+    /// Its process ID.
+    pub fn id(&self) -> u32 {
+        self.server.id()
     }
 
     /// Its URL.

@@ -57,6 +57,11 @@ impl Postgres {
         self.port
     }
 
+    /// Its process ID.
+    pub fn id(&self) -> u32 {
+        self.server.id()
+    }
+
     /// Its URL, with the password.
     pub fn url(&self) -> String {
         format!("postgres://tocsin:{}@127.0.0.1:{}/postgres", self.password, self.port)

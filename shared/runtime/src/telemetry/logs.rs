@@ -13,7 +13,7 @@ use super::Origin;
 use crate::settings::{LogFormat, Settings};
 
 /// These libraries narrate what Tocsin reports itself, with the cause and the effect.
-const QUIET_LIBRARIES: &str = "async_nats=error,sqlx=error";
+const QUIET_LIBRARIES: &str = "async_nats=error,sqlx=error,opentelemetry=warn";
 
 pub fn layer(settings: &Settings) -> Result<impl Layer<Registry> + use<>> {
     let directives = format!("{QUIET_LIBRARIES},{}", settings.log.as_deref().unwrap_or("info"));

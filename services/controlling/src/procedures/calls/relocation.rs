@@ -19,7 +19,7 @@ pub fn leave(group: &Group, replica: Uuid) -> Decision {
             if leg.phase == Phase::Calling {
                 continue;
             }
-            leg.implicit_requests = 0;
+            (leg.implicit_requests, leg.is_moving) = (0, true);
             if !leg.queue.iter().any(|errand| matches!(errand, Errand::Invite { .. } | Errand::Reinvite(_))) {
                 leg.queue.push_back(Errand::Reinvite(Box::default()));
             }

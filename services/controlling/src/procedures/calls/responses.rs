@@ -53,10 +53,14 @@ impl Draft<'_> {
             return leg.queue.push_front(errand);
         }
         leg.retries = 0;
+        let has_news = is_first || matches!(&errand, Errand::Reinvite(update) if update.info.is_some());
+        let was_moving = !matches!(errand, Errand::Info(_))
+            && !leg.queue.iter().any(|next| matches!(next, Errand::Reinvite(_)))
+            && std::mem::take(&mut leg.is_moving);
         match (errand, response.status) {
             (Errand::Invite { .. } | Errand::Reinvite(_), 200..300) => {
                 let user = leg.user.clone();
-                self.on_accepted(index, response, session_timer::adopt(&timer, now), is_first);
+                self.on_accepted(index, response, session_timer::adopt(&timer, now), is_first, has_news);
                 outdated.into_iter().for_each(|originator| self.owe(&user, Topic::Alert(originator), false));
             }
             // It may be an interworking function, which has only the INVITE to learn of the urgency from.
@@ -72,6 +76,8 @@ impl Draft<'_> {
             (Errand::Invite { .. } | Errand::Bye, _) | (_, 481) => self.forget(index),
             // RFC 3261 12.2.1.2, RFC 4028 section 10.
             (_, 408 | 503) => self.hang_up(index, SipResponse::new(480)),
+            // It would stay in the call without speech.
+            _ if was_moving => self.hang_up(index, SipResponse::new(480)),
             // Any other refusal leaves the session as it was.
             _ => leg.timer = leg.timer.or(Some(session_timer::adopt(&TimerHeaders::default(), now))),
         }
@@ -92,7 +98,14 @@ impl Draft<'_> {
         }
     }
 
-    fn on_accepted(&mut self, index: usize, response: &SipResponse, timer: SessionTimer, is_first: bool) {
+    fn on_accepted(
+        &mut self,
+        index: usize,
+        response: &SipResponse,
+        timer: SessionTimer,
+        is_first: bool,
+        has_news: bool,
+    ) {
         let (group, urgency, is_adhoc) = (self.group, self.urgency(), self.is_adhoc());
         let leg = &mut self.talk.legs[index];
         match &response.within {
@@ -129,7 +142,9 @@ impl Draft<'_> {
             info.alert_ind = (urgency == Urgency::Emergency && !is_adhoc).then_some(false);
             leg.queue.push_back(Errand::Reinvite(Update { info: Some(info), location: None }.into()));
         }
-        if !leg.queue.iter().any(|errand| matches!(errand, Errand::Reinvite(update) if update.info.is_some())) {
+        if has_news
+            && !leg.queue.iter().any(|errand| matches!(errand, Errand::Reinvite(update) if update.info.is_some()))
+        {
             let user = leg.user.clone();
             for owed in self.talk.owed.iter().filter(|owed| owed.user == user) {
                 if let Topic::Alert(originator) = &owed.topic {
