@@ -14,7 +14,7 @@ use uuid::Uuid;
 
 use crate::Controlling;
 
-const READ_EVERY: Duration = Duration::from_secs(2);
+const READ_EVERY: Duration = Duration::from_secs(5);
 /// Of more alerts than this at once, the rest are not timed.
 const MOST_TIMED: usize = 1000;
 const TIMED_FOR: Duration = Duration::from_secs(300);
@@ -95,13 +95,12 @@ async fn read_state(pool: &Pool) -> sqlx::Result<Vec<i64>> {
     let query = r#"
         SELECT ARRAY[
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL AND is_tracked AND raised_at < now() - interval '5 s'
-                AND recipients <> '{}' AND NOT EXISTS (SELECT FROM deliveries WHERE alert_id = id)),
+                AND CASE WHEN (SELECT 1 FROM deliveries WHERE alert_id = id LIMIT 1) IS NULL THEN recipients <> '{}' END),
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL), (SELECT count(session) FROM calls),
             coalesce(sum(bit_count(pending)), 0), coalesce(extract(epoch FROM now() - min(created_at)), 0),
             (SELECT count(*) FROM outbox)]::bigint[]
         FROM outbox
-        WHERE group_id IN (SELECT group_id FROM alerts WHERE cancelled_at IS NULL)
-            AND strpos(message, '"stands":true') > 0 AND bit_count(pending) > 0"#;
+        WHERE strpos(message, '"stands":true') > 0 AND bit_count(pending) > 0"#;
     sqlx::query_scalar(query).fetch_one(pool).await
 }
 

@@ -2,6 +2,10 @@
 
 use std::process::ExitCode;
 
+/// The system's allocator took over a tenth of a busy machine.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     // A service shares its machine with the others, and waking a second thread costs more than most events do.

@@ -21,7 +21,8 @@ use crate::connection::{SYNCHRONOUS_COMMIT, options};
 
 /// The services' statements all go by index. Planning them anew costs more than running them, and a plan that was
 /// made while the outbox was empty has to suit a full one.
-const FIXED_PLANS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off";
+const FIXED_PLANS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off; \
+    SET max_parallel_workers_per_gather = 0";
 /// A connection that was in use more recently than this is not worth a round trip to test.
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
 

@@ -69,7 +69,11 @@ impl Section {
                 Self::Groups => "lower(concat(id, ' ', document->>'name') COLLATE \"default\")",
                 _ => &format!("lower({key})"),
             };
-            select.push(format_args!(" AND strpos({text}, lower(")).push_bind(wanted.trim().to_owned()).push(")) > 0");
+            // As a subquery, so that it is not worked out again for each row.
+            select
+                .push(format_args!(" AND strpos({text}, (SELECT lower("))
+                .push_bind(wanted.trim().to_owned())
+                .push("))) > 0");
         }
         select.push(format_args!(" ORDER BY {key} LIMIT ")).push_bind(paging.limit()? as i64 + 1);
         select.push(format_args!(
