@@ -2,7 +2,9 @@
 
 use std::fs;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
+use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::Info;
 
 use crate::adhoc_calls::call;
@@ -251,4 +253,46 @@ fn schemathesis_finds_no_server_error_and_no_breach_of_the_description() {
         .output()
         .expect("schemathesis");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&[output.stdout, output.stderr].concat()));
+}
+
+#[test]
+fn a_repeated_key_raises_one_alert_and_an_old_one_is_refused() {
+    let scene = with_api(&[]);
+    let headers = format!("Authorization: Bearer {TOKEN}\r\nIdempotency-Key: once\r\n");
+    let body = json!({"user": id("alice"), "criteria": "medic"}).to_string();
+    let send = || scene.stack.exchange("api", "POST", "/v1/alerts", &headers, body.as_bytes());
+    let alert = send().body;
+    send().has(201, json!({"id": alert["id"], "state": "active"}));
+    scene.stack.post("api", &path_of(&alert, "cancellation"), json!({"user": id("alice")})).has(200, json!({}));
+    scene.stack.sql("UPDATE alerts SET raised_at = raised_at - interval '1 hour' RETURNING ''");
+    send().names(409, "Idempotency-Key");
+}
+
+#[test]
+fn a_change_that_waits_behind_another_keeps_the_members_that_the_other_adds() {
+    let (scene, runtime) = (with_api(&[]), tokio::runtime::Runtime::new().unwrap());
+    let mut other = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
+    let adding = "BEGIN; UPDATE directory SET version = version + 1;
+        INSERT INTO group_members (group_id, user_id, affiliated) VALUES ('sip:quiet@example.org', 'sip:eve@example.org', false)";
+    runtime.block_on(sqlx::raw_sql(adding).execute(&mut other)).unwrap();
+    std::thread::scope(|threads| {
+        let renaming = threads.spawn(|| scene.put("/v1/groups/sip:quiet@example.org", json!({"name": "Quiet"})));
+        until("it waits", || (scene.stack.count("pg_locks WHERE NOT granted") > 0).then_some(()));
+        runtime.block_on(sqlx::raw_sql("COMMIT").execute(&mut other)).unwrap();
+        renaming.join().unwrap().has(200, json!({"name": "Quiet", "members": [id("alice"), id("eve"), id("fred")]}));
+    });
+}
+
+#[test]
+fn an_alert_that_was_overtaken_on_its_way_to_the_radio_side_is_not_shown_as_delivered() {
+    let mut scene = with_radios();
+    scene.stack.start(&["api"]);
+    scene.stack.processes["iwf"].signal(Signal::STOP);
+    scene.alice_alerts();
+    scene.send("alice", cancel()).is_ok();
+    scene.stack.processes["iwf"].signal(Signal::CONT);
+    scene.stack.radio_hears("rita", json!({"alert": false}));
+    scene.outbox_drains();
+    let members = path_of(&scene.items("/v1/alerts")[0], "members");
+    scene.sees(&members, json!({"user": id("rita"), "state": "unreached"}));
 }
