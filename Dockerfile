@@ -1,26 +1,24 @@
 ARG BUILDER=docker.io/library/rust:1.95-bookworm
+
+FROM ${BUILDER} AS build
 # "prebuilt" takes target/release/tocsin in place of compiling it. It must run on BUILDER's C library.
 ARG BINARY=compiled
-
-FROM ${BUILDER} AS compiled
+SHELL ["/bin/bash", "-o", "pipefail", "-c"]
 # For the console's map. Any version of it will do.
 # hadolint ignore=DL3008
-RUN command -v npm || { apt-get update && apt-get install -y --no-install-recommends npm && rm -rf /var/lib/apt/lists/*; }
+RUN if [ "$BINARY" = compiled ] && ! command -v npm; then \
+        apt-get update && apt-get install -y --no-install-recommends npm && rm -rf /var/lib/apt/lists/*; \
+    fi
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked && cp target/release/tocsin /tocsin
-
-FROM ${BUILDER} AS prebuilt
-COPY target/release/tocsin /tocsin
-
+RUN if [ "$BINARY" = compiled ]; then cargo build --release --locked; fi
 # The image is the binary, the libraries that it links, and the certificate authorities.
-FROM ${BINARY} AS gathered
-SHELL ["/bin/bash", "-o", "pipefail", "-c"]
-RUN mkdir -p /image/usr/bin && strip -o /image/usr/bin/tocsin /tocsin \
-    && ldd /tocsin | grep -o '/[^ ]*' | xargs cp --dereference --parents -t /image /etc/ssl/certs/ca-certificates.crt
+RUN mkdir -p /image/usr/bin && strip -o /image/usr/bin/tocsin target/release/tocsin \
+    && ldd /image/usr/bin/tocsin | grep -o '/[^ ]*' \
+    | xargs cp --dereference --parents -t /image /etc/ssl/certs/ca-certificates.crt
 
 FROM scratch
-COPY --from=gathered /image /
+COPY --from=build /image /
 ENV PATH=/usr/bin
 USER 65532:65532
 EXPOSE 8080 5060/udp 5060/tcp 5061/tcp
