@@ -1,21 +1,15 @@
 //! `tocsin demo` and `tocsin dev`.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io::{BufRead, BufReader};
 use std::net::TcpStream;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 use rustix::process::Signal;
 use serde_json::json;
-use tempfile::TempDir;
 
 use crate::harness::*;
-
-fn data_folder() -> TempDir {
-    tempfile::Builder::new().permissions(Permissions::from_mode(0o755)).tempdir().unwrap()
-}
 
 fn local(command: &str, data: &Path) -> Command {
     let mut tocsin = tocsin();
@@ -32,7 +26,7 @@ fn servers_running(data: &Path) -> usize {
 
 #[test]
 fn the_demo_runs_twice_on_the_same_data_and_leaves_nothing_running() {
-    let data = data_folder();
+    let data = open_folder();
     for _ in 0..2 {
         let output = local("demo", data.path()).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -49,7 +43,7 @@ fn the_demo_runs_twice_on_the_same_data_and_leaves_nothing_running() {
 
 #[test]
 fn dev_keeps_its_data_and_takes_its_servers_with_it_even_when_killed() {
-    let (data, sip) = (data_folder(), format!("127.0.0.1:{}", free_port()));
+    let (data, sip) = (open_folder(), format!("127.0.0.1:{}", free_port()));
     let start = || {
         let mut command = local("dev", data.path());
         let mut dev =
@@ -87,7 +81,7 @@ fn dev_keeps_its_data_and_takes_its_servers_with_it_even_when_killed() {
 
 #[test]
 fn the_benchmark_runs_and_checks_its_own_outcome() {
-    let data = data_folder();
+    let data = open_folder();
     let sizes = ["--users", "300", "--alerts", "5", "--matching", "20", "--rate", "100", "--seconds", "2"];
     let output = tocsin().args(["bench", "adhoc", "--data"]).arg(data.path()).args(sizes).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -96,7 +90,7 @@ fn the_benchmark_runs_and_checks_its_own_outcome() {
 
 #[test]
 fn the_benchmark_of_calls_runs_and_counts_every_packet() {
-    let data = data_folder();
+    let data = open_folder();
     let sizes = ["--calls", "2", "--members", "3", "--seconds", "2", "--large", "5"];
     let output = tocsin().args(["bench", "calls", "--data"]).arg(data.path()).args(sizes).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

@@ -1,7 +1,6 @@
 //! Metrics, and the dashboards and rules that read them.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs;
 use std::process::{Command, Stdio};
 
 use rustix::process::Signal;
@@ -44,7 +43,7 @@ fn metrics_show_who_is_unreached_and_why_requests_are_refused_without_naming_any
 
 #[test]
 fn every_dashboard_query_gets_data_from_a_prometheus_that_scrapes_the_demo() {
-    let folder = tempfile::Builder::new().permissions(Permissions::from_mode(0o755)).tempdir().unwrap();
+    let folder = open_folder();
     let [demo, server] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
     let scraping = format!(
         "scrape_configs: [{{job_name: tocsin, scrape_interval: 100ms, static_configs: [{{targets: ['{demo}']}}]}}]"

@@ -94,7 +94,7 @@ impl Controlling {
     pub async fn audited(
         &self,
         mut response: SipResponse,
-        sender: &McpttId,
+        sender: &(impl std::fmt::Display + Sync),
         via: &str,
         asked: &str,
         info: &Info,

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToControlling};
-use tocsin_mcptt::{Exchange, McpttId, Warning};
-use tocsin_store::audit::{self, Action, Entry};
+use tocsin_mcptt::{Exchange, Info, McpttId, Warning};
 use tocsin_store::directory::{Partner, View};
 use tocsin_store::joined;
 
@@ -16,12 +15,8 @@ use crate::{Controlling, calls, requests};
 
 pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToControlling) -> SipResponse {
     let (method, asserted) = (request.method.clone(), joined(&request.asserted));
-    let mut response = requests::or_try_again(route(&service, request)).await;
-    if let Some(cause) = response.take_refusal_to_audit() {
-        let entry = Entry::new(Action::Refused, asserted, "sip", "").with_detail(format_args!("{method}: {cause}"));
-        audit::refusal(&service.pool, entry).await;
-    }
-    response
+    let response = requests::or_try_again(route(&service, request)).await;
+    service.audited(response, &asserted, "sip", &method, &Info::new()).await
 }
 
 async fn route(service: &Arc<Controlling>, request: SipRequest) -> Result<SipResponse> {

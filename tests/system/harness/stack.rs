@@ -39,7 +39,8 @@ pub fn tocsin() -> Command {
     command
 }
 
-fn open_folder() -> TempDir {
+/// One that PostgreSQL's user can enter.
+pub fn open_folder() -> TempDir {
     tempfile::Builder::new().prefix("tocsin-test-").permissions(Permissions::from_mode(0o755)).tempdir().unwrap()
 }
 
