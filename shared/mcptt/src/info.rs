@@ -55,8 +55,8 @@ macro_rules! values {
 
 values! {
     bool => boolean;
-    String => |text: &str| Ok(text.into());
-    ClientId => |text: &str| Ok(text.into());
+    String => text;
+    ClientId => text;
     Uri => identity;
     McpttId => identity;
     GroupId => identity;
@@ -69,6 +69,10 @@ pub fn boolean(text: &str) -> Result<bool, String> {
         "false" | "0" => Ok(false),
         _ => Err("it is neither true nor false".into()),
     }
+}
+
+fn text<T: for<'a> From<&'a str>>(text: &str) -> Result<T, String> {
+    if text.is_empty() { Err("it is empty".into()) } else { Ok(text.into()) }
 }
 
 fn identity<T: From<Uri>>(text: &str) -> Result<T, String> {

@@ -20,7 +20,7 @@ pub use message::{Headers, Request, Response, reason_phrase};
 pub use multipart::Part;
 pub use parse::{Malformed, Message, parse};
 pub use transaction::{Failure, Flight, Incoming, Invitation, Progress, Responder, TIMEOUT};
-pub use transport::TlsFiles;
+pub use transport::{Frame, Framer, TlsFiles};
 
 /// A fresh value for a tag or a Call-ID.
 pub fn token() -> String {

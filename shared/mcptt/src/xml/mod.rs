@@ -114,3 +114,8 @@ impl Element {
         rename(self, &self.namespace.clone(), namespace);
     }
 }
+
+/// Whether XML 1.0 cannot hold a character, even as a reference.
+fn is_forbidden(character: char) -> bool {
+    matches!(character, '\0'..='\x08' | '\x0B' | '\x0C' | '\x0E'..='\x1F' | '\u{FFFE}' | '\u{FFFF}')
+}

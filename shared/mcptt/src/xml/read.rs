@@ -5,7 +5,7 @@ use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::name::{NamespaceResolver, ResolveResult};
 use quick_xml::{NsReader, XmlVersion};
 
-use super::{Attribute, Element};
+use super::{Attribute, Element, is_forbidden};
 
 /// The deepest nesting that is read. Real bodies reach 8.
 pub const MAX_DEPTH: usize = 32;
@@ -49,7 +49,11 @@ impl Element {
                 }
                 Event::End(_) => {
                     let mut closed = open.pop().filter(|_| depth > 0).ok_or_else(|| error("a stray end tag"))?;
-                    closed.text = if closed.children.is_empty() { closed.text.trim().into() } else { String::new() };
+                    closed.text = if closed.children.is_empty() {
+                        writable(closed.text.trim()).into_owned()
+                    } else {
+                        String::new()
+                    };
                     open[depth - 1].children.push(closed);
                 }
                 Event::Text(text) => open[depth].text.push_str(&text.xml10_content()),
@@ -87,7 +91,7 @@ fn element(start: &BytesStart, resolver: &NamespaceResolver) -> Result<Element, 
         }
         let (resolved, name) = resolver.resolve_attribute(attribute.key);
         let (namespace, name) = (namespace(resolved)?, checked_name(name.into_inner())?);
-        let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(error)?.into_owned();
+        let value = writable(attribute.normalized_value(XmlVersion::Implicit1_0).map_err(error)?).into_owned();
         if !element.attributes.iter().any(|other| other.name == name && other.namespace == namespace) {
             element.attributes.push(Attribute { namespace: namespace.into_owned(), name: name.to_owned(), value });
         }
@@ -97,13 +101,18 @@ fn element(start: &BytesStart, resolver: &NamespaceResolver) -> Result<Element, 
 
 /// An undeclared prefix counts as no namespace.
 fn namespace(resolved: ResolveResult<'_>) -> Result<Cow<'_, str>, XmlError> {
-    match resolved {
-        ResolveResult::Bound(namespace) if namespace.0.len() > MAX_NAMESPACE => {
-            Err(error(format_args!("a namespace is longer than {MAX_NAMESPACE} bytes")))
-        }
-        ResolveResult::Bound(namespace) => quick_xml::escape::unescape(namespace.0).map_err(error),
-        ResolveResult::Unbound | ResolveResult::Unknown(_) => Ok("".into()),
-    }
+    let ResolveResult::Bound(raw) = resolved else { return Ok("".into()) };
+    // The longest entity takes six bytes for one.
+    let namespace =
+        (raw.0.len() <= 6 * MAX_NAMESPACE).then(|| quick_xml::escape::unescape(raw.0)).transpose().map_err(error)?;
+    (namespace.map(writable).filter(|namespace| namespace.len() <= MAX_NAMESPACE))
+        .ok_or_else(|| error(format_args!("a namespace is longer than {MAX_NAMESPACE} bytes")))
+}
+
+/// Replaces what the writer would, so that a text which is within a limit here still is once it has been written.
+fn writable<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
+    let text = text.into();
+    if text.contains(is_forbidden) { text.replace(is_forbidden, "\u{FFFD}").into() } else { text }
 }
 
 /// The reader does not check names, and what is read here may be written to others.

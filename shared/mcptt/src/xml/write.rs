@@ -1,7 +1,7 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
-use super::Element;
+use super::{Element, is_forbidden};
 
 const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 
@@ -57,7 +57,7 @@ pub fn escape(text: &str) -> Cow<'_, str> {
             '\t' => "&#9;",
             '\n' => "&#10;",
             '\r' => "&#13;",
-            '\0'..='\x1F' | '\u{FFFE}' | '\u{FFFF}' => "\u{FFFD}",
+            _ if is_forbidden(character) => "\u{FFFD}",
             _ => return None,
         })
     }

@@ -7,8 +7,10 @@ use crate::parse::Malformed;
 
 const BLANK_LINE: &[u8] = b"\r\n\r\n";
 
-#[derive(Debug)]
-pub(super) enum Frame {
+/// What comes next in a stream.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Frame {
+    /// A whole message, not yet parsed.
     Message(BytesMut),
     /// It is skipped, and the stream goes on.
     TooLarge(Malformed),
@@ -32,7 +34,9 @@ enum State {
     },
 }
 
-pub(super) struct Framer {
+/// Takes a stream in pieces of any size.
+pub struct Framer {
+    /// What has been read and not yet framed. Add to its end.
     pub buffer: BytesMut,
     state: State,
     limit: usize,
@@ -40,6 +44,7 @@ pub(super) struct Framer {
 }
 
 impl Framer {
+    /// For messages of up to so many bytes.
     pub fn new(limit: usize) -> Self {
         let blank_line = memmem::Finder::new(BLANK_LINE);
         Self { buffer: BytesMut::new(), state: State::Head { searched: 0 }, limit, blank_line }
@@ -50,7 +55,8 @@ impl Framer {
         matches!(self.state, State::Discard { .. }) || !self.buffer.trim_ascii().is_empty()
     }
 
-    pub fn next(&mut self) -> Option<Frame> {
+    /// Nothing, until more has been read.
+    pub fn next_frame(&mut self) -> Option<Frame> {
         loop {
             match self.state {
                 State::Head { searched } => {

@@ -15,6 +15,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
 pub(crate) use connections::listen;
+pub use framing::{Frame, Framer};
 pub(crate) use resolve::{Peer, Peers, Resolver};
 pub(crate) use tcp::{Chunk, Link, Links};
 pub(crate) use tls::Tls;

@@ -216,7 +216,7 @@ async fn read(core: &Arc<Core>, mut input: impl AsyncRead + Unpin, link: Link) -
             return Ok(());
         }
         room = (2 * size).clamp(4096, COALESCE_BYTES);
-        while let Some(frame) = framer.next() {
+        while let Some(frame) = framer.next_frame() {
             deadline = None;
             match frame {
                 Frame::Message(message) => core.receive(&message, &origin),

@@ -1,0 +1,1 @@
+../../../../examples/documents/user-profile.xml
