@@ -16,6 +16,7 @@ mod deployment;
 mod directory;
 mod encryption;
 mod failover;
+mod faults;
 mod gateway;
 mod group_alerts;
 mod group_calls;

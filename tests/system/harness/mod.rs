@@ -21,7 +21,7 @@ pub use self::http::{Reply, TOKEN, holds, merged};
 pub use self::idms::{ISSUER, Idms, base64url, filter};
 pub use self::phone::{Phone, rtp};
 pub use self::publish::{FOREVER, client_of, pidf, publish};
-pub use self::stack::{Running, Stack, free_port, open_folder, tocsin};
+pub use self::stack::{Running, Stack, copy, free_port, new_cluster, open_folder, sql, tocsin};
 
 pub const PARTICIPATING: &str = "sip:participating@example.org";
 pub const CONTROLLING: &str = "sip:controlling@example.org";

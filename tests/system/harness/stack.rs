@@ -29,9 +29,9 @@ pub fn free_port() -> u16 {
     std::iter::repeat_with(next).take(10_000).find(is_free).expect("a free port, and IPv6")
 }
 
-/// The binary, without the settings of whoever runs the tests.
+/// The binary, or the one that `TEST_BINARY` names, without the settings of whoever runs the tests.
 pub fn tocsin() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tocsin"));
+    let mut command = Command::new(std::env::var_os("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_tocsin").into()));
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TOCSIN_") || name.starts_with("OTEL_")) {
         command.env_remove(name);
     }
@@ -44,12 +44,12 @@ pub fn open_folder() -> TempDir {
     tempfile::Builder::new().prefix("tocsin-test-").permissions(Permissions::from_mode(0o755)).tempdir().unwrap()
 }
 
-fn copy(folder: &Path, into: &Path) {
+pub fn copy(folder: &Path, into: &Path) {
     assert!(Command::new("cp").arg("-a").args([folder, into]).status().unwrap().success());
 }
 
 /// A PostgreSQL folder that is made once in a run, because copying it takes a fraction of the time.
-fn new_cluster() -> &'static Path {
+pub fn new_cluster() -> &'static Path {
     static KEPT: LazyLock<PathBuf> = LazyLock::new(|| {
         let (folder, kept) = (open_folder(), Path::new(env!("CARGO_TARGET_TMPDIR")));
         drop(Postgres::start(folder.path(), Some(free_port())).unwrap());
@@ -58,6 +58,14 @@ fn new_cluster() -> &'static Path {
         kept.join("postgres")
     });
     &KEPT
+}
+
+/// The first column of each row, which must be text.
+pub fn sql(url: &str, query: &str) -> Vec<String> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let mut connection = PgConnection::connect(url).await.unwrap();
+        sqlx::query_scalar(AssertSqlSafe(query)).fetch_all(&mut connection).await.unwrap()
+    })
 }
 
 /// A process that is killed when this is dropped.
@@ -87,13 +95,19 @@ pub struct Stack {
 }
 
 impl Stack {
-    /// PostgreSQL and NATS, with an empty database.
-    pub fn bare() -> Self {
+    /// With nothing running.
+    pub fn empty() -> Self {
         let (processes, ports, settings, radio_taken) = Default::default();
         let mut stack =
             Self { processes, postgres: None, nats: None, ports, settings, radio_taken, folder: open_folder() };
         stack.set("TOCSIN_MEDIA_ADDRESS", "127.0.0.1");
         stack.set("TOCSIN_API_TOKEN", super::TOKEN);
+        stack
+    }
+
+    /// PostgreSQL and NATS, with an empty database.
+    pub fn bare() -> Self {
+        let mut stack = Self::empty();
         copy(new_cluster(), stack.folder());
         stack.start(&["postgres", "nats"]);
         stack
@@ -195,12 +209,8 @@ impl Stack {
         fs::read_to_string(self.folder().join(format!("{name}.log"))).unwrap_or_default()
     }
 
-    /// The first column of each row, which must be text.
     pub fn sql(&self, query: &str) -> Vec<String> {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
-            let mut connection = PgConnection::connect(&self.settings["TOCSIN_DATABASE_URL"]).await.unwrap();
-            sqlx::query_scalar(AssertSqlSafe(query)).fetch_all(&mut connection).await.unwrap()
-        })
+        sql(&self.settings["TOCSIN_DATABASE_URL"], query)
     }
 
     /// `rows` is a table, perhaps with a condition.

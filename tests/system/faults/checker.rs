@@ -1,0 +1,122 @@
+//! Judges a history. It knows nothing of the servers.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::history::{Event, Word};
+
+#[derive(Default)]
+pub struct Verdict {
+    alerts: usize,
+    notifications: usize,
+    repeats: usize,
+    /// Words that the next one took the place of before a member had heard them.
+    overtaken: usize,
+    calls: usize,
+    dropped_calls: usize,
+    /// A word that stood for as long as the patience and was not heard, or a member left showing an alert.
+    pub lost: Vec<String>,
+    /// A word that came after a later one.
+    pub out_of_order: Vec<String>,
+    /// Wrongful refusals, and calls that stayed mute.
+    pub other: Vec<String>,
+    /// From each word's request to its 200, and from there to each member.
+    pub acceptances: Vec<Range<Instant>>,
+    pub deliveries: Vec<Range<Instant>>,
+    pub silences: Vec<Range<Instant>>,
+}
+
+#[derive(Default)]
+struct Member {
+    latest: Option<Word>,
+    highest_step: Option<u32>,
+    owed: Option<(Word, Instant)>,
+}
+
+pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
+    let (mut verdict, mut topics) =
+        (Verdict::default(), HashMap::<&str, (Option<Instant>, HashMap<&str, Member>)>::new());
+    let seconds = |at: Instant| (at - events[0].0).as_secs_f64();
+    for (now, event) in events {
+        match event {
+            Event::Asked { topic } => {
+                let (asked, members) = topics.entry(topic).or_default();
+                *asked = Some(*now);
+                for (name, member) in members {
+                    match member.owed.take() {
+                        Some((word, since)) if *now - since >= patience => verdict
+                            .lost
+                            .push(format!("{name} never heard {word:?} of {topic}, from {:.2} s", seconds(since))),
+                        owed => verdict.overtaken += usize::from(owed.is_some()),
+                    }
+                }
+            }
+            Event::Accepted { topic, word, members: names, is_new_alert } => {
+                verdict.alerts += usize::from(*is_new_alert);
+                let (asked, members) = topics.entry(topic).or_default();
+                verdict.acceptances.extend(asked.map(|asked| asked..*now));
+                for name in names {
+                    let member = members.entry(name).or_default();
+                    member.owed = (!member.latest.is_some_and(|it| it.agrees_with(*word))).then_some((*word, *now));
+                }
+            }
+            Event::Heard { topic, word, member: name } => {
+                let member = topics.entry(topic).or_default().1.entry(name).or_default();
+                verdict.notifications += 1;
+                verdict.repeats += usize::from(member.latest.replace(*word).is_some_and(|it| it.agrees_with(*word)));
+                if word.step.is_some() && word.step < member.highest_step {
+                    let (later, at) = (member.highest_step, seconds(*now));
+                    verdict
+                        .out_of_order
+                        .push(format!("{name} heard {word:?} of {topic} after {later:?}, at {at:.2} s"));
+                }
+                member.highest_step = member.highest_step.max(word.step);
+                verdict
+                    .deliveries
+                    .extend(member.owed.take_if(|(owed, _)| owed.agrees_with(*word)).map(|(_, since)| since..*now));
+            }
+            Event::Refused(what) => verdict.other.push(format!("{what}, at {:.2} s", seconds(*now))),
+            Event::Silence { length, is_over: true } => verdict.silences.push(*now - *length..*now),
+            Event::Silence { length, .. } => {
+                verdict.other.push(format!("a call was mute from {:.2} s", seconds(*now - *length)))
+            }
+            Event::CallEnded { by_caller } => {
+                verdict.calls += 1;
+                verdict.dropped_calls += usize::from(!by_caller);
+            }
+        }
+    }
+    // A run ends with every alert cancelled, and waits out its patience for that.
+    for (topic, (_, members)) in topics {
+        let misled = members.iter().filter(|(_, it)| it.owed.is_some() || it.latest.is_some_and(|word| word.stands));
+        verdict.lost.extend(misled.map(|(name, _)| format!("{name} never heard the end of {topic}")));
+    }
+    verdict
+}
+
+impl Verdict {
+    /// It also has to have had something to judge.
+    #[track_caller]
+    pub fn is_clean(&self) {
+        let findings: Vec<_> =
+            [&self.lost, &self.out_of_order, &self.other].iter().flat_map(|it| it.iter().take(20)).collect();
+        assert!(findings.is_empty(), "{findings:#?}");
+        assert!(self.alerts > 0 && self.notifications > self.alerts && self.calls > self.dropped_calls);
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Self { alerts, notifications, repeats, overtaken, calls, dropped_calls, lost, out_of_order, .. } = self;
+        writeln!(out, "{alerts} alerts accepted; {notifications} notifications, of which {repeats} were repeats")?;
+        writeln!(
+            out,
+            "{} lost, {} out of order, {overtaken} overtaken by the next word",
+            lost.len(),
+            out_of_order.len()
+        )?;
+        write!(out, "{calls} calls, of which the server ended {dropped_calls}")
+    }
+}

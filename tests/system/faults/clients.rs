@@ -1,0 +1,137 @@
+//! The SIP core with every client behind it, and a radio gateway. They record what they see, and nothing else.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde_json::Value;
+use tocsin_mcptt::{GroupId, Info};
+use tocsin_sip::{Endpoint, Hop, Incoming, Request, Response};
+use tokio::sync::mpsc::Receiver;
+use tokio::time::{sleep, timeout};
+
+use super::calls::Phones;
+use super::history::{Event, History, Topic, Word};
+use crate::harness::*;
+
+/// A cancellation has no room for a number. So that of alert n comes from dispatcher n, modulo this.
+pub const DISPATCHERS: u32 = 16;
+/// A sender who has had no answer for so long tries again, perhaps at the other edge.
+pub const GIVES_UP_AFTER: Duration = Duration::from_secs(5);
+
+pub struct Clients {
+    pub endpoint: Endpoint,
+    pub edges: [Hop; 2],
+    pub history: History,
+    pub patience: Duration,
+    pub is_ending: AtomicBool,
+    /// The percentage of notifications that find their member out of coverage.
+    pub out_of_coverage: AtomicU32,
+    /// The number of each topic's latest alert.
+    pub latest: Mutex<HashMap<Topic, u32>>,
+    /// The adhoc groups that receipts have named, by their alerts' topics.
+    pub adhoc_groups: Mutex<HashMap<Topic, GroupId>>,
+    pub phones: Phones,
+}
+
+fn name(uri: &str) -> &str {
+    uri.trim_start_matches("sip:").split('@').next().unwrap()
+}
+
+impl Clients {
+    /// Repeats a request, unchanged and at either edge, until it gets an answer other than 5xx.
+    pub async fn insist(&self, request: &Request, random: &mut fastrand::Rng) -> Response {
+        let started = Instant::now();
+        loop {
+            let asking = self.endpoint.request(request.clone(), &self.edges[random.usize(..2)]);
+            match timeout(GIVES_UP_AFTER, asking).await {
+                Ok(Ok(response)) if response.status < 500 => return response,
+                _ if started.elapsed() > 3 * PATIENCE => return Response::new(408),
+                _ => sleep(Duration::from_millis(200)).await,
+            }
+        }
+    }
+
+    pub async fn wait_until(&self, holds: impl Fn() -> bool) -> bool {
+        let started = Instant::now();
+        while !holds() && started.elapsed() <= self.patience {
+            sleep(Duration::from_millis(20)).await;
+        }
+        holds()
+    }
+
+    pub async fn answer_all(self: Arc<Self>, mut requests: Receiver<Incoming>, mut random: fastrand::Rng) {
+        while let Some(Incoming { request, responder }) = requests.recv().await {
+            let response = match request.method.as_str() {
+                "MESSAGE" if random.u32(..100) < self.out_of_coverage.load(Relaxed) => Response::new(480),
+                "MESSAGE" => {
+                    let bodies = bodies(&request.parts().unwrap());
+                    self.hear(&bodies.info.unwrap(), bodies.location.and_then(|it| Some(it.position()?.codes().0)));
+                    Response::new(200)
+                }
+                _ => self.phones.answer(&request),
+            };
+            responder.respond(&response);
+        }
+    }
+
+    /// A group alert has its number for a latitude, and an adhoc alert has its topic for additional information.
+    fn hear(&self, info: &Info, latitude: Option<u32>) {
+        let (Some(group), Some(member)) = (&info.calling_group_id, &info.request_uri) else { return };
+        if info.is_receipt() {
+            let topic = info.client_id.iter().map(|topic| (topic.to_string(), group.clone()));
+            return self.adhoc_groups.lock().extend(topic);
+        }
+        let (sender, member) = (info.calling_user_id.as_ref().unwrap(), member.user().to_owned());
+        let is_dispatcher = sender.user().starts_with("dispatcher");
+        let (topic, word) = match (info.adhoc_alert_ind, info.alert_ind) {
+            (Some(true), _) => (group.to_string(), Word::at(0)),
+            (Some(false), _) => {
+                (group.to_string(), if is_dispatcher { Word::at(1) } else { Word::without_step(false) })
+            }
+            (_, stands) => {
+                let topic = format!("{}/{}", group.user(), info.originated_by.as_ref().unwrap_or(sender).user());
+                let word = self.group_word(&topic, stands.unwrap(), sender.user(), latitude);
+                (topic, word)
+            }
+        };
+        self.history.record(Event::Heard { topic, word, member });
+    }
+
+    fn group_word(&self, topic: &str, stands: bool, sender: &str, latitude: Option<u32>) -> Word {
+        match (stands, sender.strip_prefix("dispatcher")) {
+            (true, _) => Word::at(2 * latitude.unwrap()),
+            (false, Some(number)) => {
+                let (number, latest) = (number.parse::<u32>().unwrap(), self.latest.lock()[topic]);
+                Word::at(2 * (latest - (latest - number) % DISPATCHERS) + 1)
+            }
+            (false, None) => Word::without_step(false),
+        }
+    }
+
+    /// Reads the radio users' notifications from either replica, by one cursor.
+    pub async fn be_the_gateway(self: Arc<Self>, replicas: [String; 2]) {
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(Duration::from_secs(1));
+        let (http, mut cursor) = (http.build().unwrap(), String::new());
+        for url in replicas.iter().cycle() {
+            sleep(Duration::from_millis(50)).await;
+            let asking = http.get(format!("{url}/v1/iwf/notifications?cursor={cursor}")).bearer_auth(TOKEN).send();
+            let Ok(page) = async { asking.await?.error_for_status()?.json::<Value>().await }.await else { continue };
+            let items = page["items"].as_array().unwrap();
+            for news in items {
+                let text = |key: &str| name(news[key].as_str().unwrap_or_default());
+                let topic = format!("{}/{}", text("group"), text("originator"));
+                let position = news["position"]["latitude"].as_f64().map(|latitude| at(latitude, 0.0).codes().0);
+                let word = self.group_word(&topic, news["alert"] == true, text("by"), position);
+                self.history.record(Event::Heard { topic, word, member: text("user").into() });
+            }
+            cursor = page["next_cursor"].as_str().unwrap().into();
+            let ids = serde_json::json!({"ids": items.iter().map(|news| &news["id"]).collect::<Vec<_>>()});
+            if !items.is_empty() {
+                let _ = http.post(format!("{url}/v1/iwf/acknowledgements")).bearer_auth(TOKEN).json(&ids).send().await;
+            }
+        }
+    }
+}

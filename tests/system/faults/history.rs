@@ -1,0 +1,70 @@
+//! What the clients have seen, in the order in which they saw it.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+/// One user's alerts on one group. For an adhoc alert, that is one alert.
+pub type Topic = String;
+
+/// What a request or a notification says of its topic.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Word {
+    pub stands: bool,
+    /// Alert n of the topic is step 2n, and its cancellation 2n + 1. A withdrawal or a correction has none.
+    pub step: Option<u32>,
+}
+
+impl Word {
+    pub fn at(step: u32) -> Self {
+        Self { stands: step.is_multiple_of(2), step: Some(step) }
+    }
+
+    pub fn without_step(stands: bool) -> Self {
+        Self { stands, step: None }
+    }
+
+    pub fn agrees_with(self, other: Self) -> bool {
+        self.stands == other.stands && self.step.zip(other.step).is_none_or(|(one, other)| one == other)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub enum Event {
+    /// A request is about to be sent, which may overtake what is still owed on the topic.
+    Asked { topic: Topic },
+    /// It has had its 200, so these members are owed its word.
+    Accepted { topic: Topic, word: Word, members: Vec<String>, is_new_alert: bool },
+    /// A member has answered a notification with 200.
+    Heard { topic: Topic, word: Word, member: String },
+    /// A request has had a final answer that it does not deserve.
+    Refused(String),
+    /// A call that was answered has carried no speech for so long, up to now.
+    Silence { length: Duration, is_over: bool },
+    /// A call has ended: by its caller, or else by the server.
+    CallEnded { by_caller: bool },
+}
+
+#[derive(Default)]
+pub struct History {
+    pub events: Mutex<Vec<(Instant, Event)>>,
+    /// By topic and member.
+    latest: Mutex<HashMap<(Topic, String), Word>>,
+}
+
+impl History {
+    pub fn record(&self, event: Event) {
+        let mut events = self.events.lock();
+        if let Event::Heard { topic, word, member } = &event {
+            self.latest.lock().insert((topic.clone(), member.clone()), *word);
+        }
+        events.push((Instant::now(), event));
+    }
+
+    /// This only paces the clients. The checker works it out for itself.
+    pub fn have_heard(&self, topic: &str, members: &[String], word: Word) -> bool {
+        let latest = self.latest.lock();
+        members.iter().all(|member| latest.get(&(topic.into(), member.clone())).is_some_and(|it| it.agrees_with(word)))
+    }
+}

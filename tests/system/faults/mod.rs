@@ -1,0 +1,107 @@
+//! The promises under faults: real processes, a history of what the clients saw, and a checker. See
+//! `docs/reliability.md`.
+
+mod alerts;
+mod calls;
+mod checker;
+mod clients;
+mod cluster;
+mod database;
+mod history;
+mod nemesis;
+mod network;
+mod run;
+mod soak;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use self::checker::Verdict;
+use self::nemesis::{DECK, Fault, inflict};
+use self::run::Run;
+
+/// A hold of 32 s, the longest back-off, and time to spare.
+const LOST_AFTER: Duration = Duration::from_secs(60);
+
+fn variable<T: std::str::FromStr>(name: &str) -> Option<T> {
+    Some(std::env::var(name).ok()?.parse().unwrap_or_else(|_| panic!("{name} cannot be read")))
+}
+
+/// Without `FAULTS`, each kind of fault comes once. `ONLY` keeps the kinds that start with it, and leaves members
+/// in coverage and datagrams undisturbed meanwhile, so that the waits are the faults' own.
+#[test]
+fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
+    let (count, only) = (variable::<usize>("FAULTS"), variable::<String>("ONLY"));
+    let mut run = Run::start(variable("SEED").unwrap_or(1), variable("TEAMS").unwrap_or(2), LOST_AFTER);
+    let mut deck: Vec<Fault> = DECK.into();
+    deck.retain(|fault| format!("{fault:?}").starts_with(only.as_deref().unwrap_or_default()));
+    if count.is_none() {
+        deck.dedup();
+    }
+    run.clients.out_of_coverage.store(if only.is_some() { 0 } else { 1 }, Relaxed);
+    let (started, mut inflicted) = (Instant::now(), Vec::new());
+    for number in 0..count.unwrap_or(deck.len()) {
+        if number % deck.len() == 0 {
+            run.random.shuffle(&mut deck);
+        }
+        sleep(Duration::from_millis(run.random.u64(300..1500)));
+        let (fault, began) = (deck[number % deck.len()], Instant::now());
+        run.cluster.is_stormy.store(only.is_none() && run.random.u8(..4) == 0, Relaxed);
+        let victim = inflict(fault, &mut run.cluster, run.random.fork());
+        println!(
+            "{:.2} s to {:.2} s: {fault:?} {victim}",
+            (began - started).as_secs_f64(),
+            started.elapsed().as_secs_f64()
+        );
+        inflicted.push((fault, began..Instant::now()));
+    }
+    run.cluster.is_stormy.store(false, Relaxed);
+    let verdict = run.finish();
+    show_waits(&verdict, &inflicted);
+    verdict.is_clean();
+}
+
+/// A wait is put down to the fault during which, or up to 0.2 s before which, it began.
+fn show_waits(verdict: &Verdict, inflicted: &[(Fault, Range<Instant>)]) {
+    let mut longest: BTreeMap<Fault, (usize, [f64; 3])> = BTreeMap::new();
+    for (fault, during) in inflicted {
+        let (count, seconds) = longest.entry(*fault).or_default();
+        *count += 1;
+        for (seconds, waits) in seconds.iter_mut().zip([&verdict.acceptances, &verdict.deliveries, &verdict.silences]) {
+            let own = waits
+                .iter()
+                .filter(|wait| (during.start - Duration::from_millis(200)..during.end).contains(&wait.start));
+            *seconds = own.map(|wait| (wait.end - wait.start.max(during.start)).as_secs_f64()).fold(*seconds, f64::max);
+        }
+    }
+    println!("The longest waits, in seconds: for a 200, from there for a member, and for speech");
+    longest
+        .iter()
+        .for_each(|(fault, (count, seconds))| println!("{count:4} {:18} {seconds:5.1?}", format!("{fault:?}")));
+}
+
+/// A run in which the database spoils each row that a trigger is given.
+fn with_a_planted_bug(trigger: &str, body: &str, out_of_coverage: u32) -> Verdict {
+    let mut run = Run::start(1, 2, Duration::from_secs(3));
+    run.cluster.sql(&format!("CREATE FUNCTION bug() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN {body} END'"));
+    run.cluster.sql(&format!("CREATE TRIGGER bug {trigger} FOR EACH ROW EXECUTE FUNCTION bug()"));
+    run.clients.out_of_coverage.store(out_of_coverage, Relaxed);
+    crate::harness::until("much has been said", || (run.cluster.count("audit") > 100).then_some(()));
+    run.finish()
+}
+
+#[test]
+fn the_checker_finds_a_loss_when_the_outbox_forgets_members_who_refused() {
+    let verdict =
+        with_a_planted_bug("BEFORE UPDATE ON outbox", "NEW.pending = NEW.pending & NEW.flying; RETURN NEW;", 2);
+    assert!(verdict.lost.iter().any(|finding| finding.contains("never heard Word")));
+}
+
+#[test]
+fn the_checker_finds_a_reordering_when_repeated_requests_are_not_recognised() {
+    let verdict = with_a_planted_bug("BEFORE INSERT ON requests", "RETURN NULL;", 0);
+    assert!(!verdict.out_of_order.is_empty());
+}

@@ -1,0 +1,117 @@
+//! A cluster under a steady mix of work.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+use tocsin_sip::{Config, Endpoint};
+use tokio::runtime::Runtime;
+use tokio::task::JoinHandle;
+
+use super::checker::{Verdict, check};
+use super::clients::{Clients, DISPATCHERS};
+use super::cluster::Cluster;
+use crate::harness::*;
+
+const MEMBERS: usize = 8;
+const WALKERS: usize = 5;
+
+pub struct Run {
+    pub cluster: Cluster,
+    pub clients: Arc<Clients>,
+    pub random: Rng,
+    work: Vec<JoinHandle<()>>,
+    runtime: Runtime,
+}
+
+fn names(kind: &str, team: u32, count: usize) -> Vec<String> {
+    (0..count).map(|number| format!("{kind}{team}-{number}")).collect()
+}
+
+/// A team is a group with two originators and a radio user, a site with walkers, and a call.
+fn directory_of(teams: u32) -> Value {
+    let everything: Vec<String> = tocsin_mcptt::Permission::ALL.iter().map(ToString::to_string).collect();
+    let entry = |name: &String| json!({"id": id(name), "public_identity": public(name), "allow": everything});
+    let mut users: Vec<Value> = (0..DISPATCHERS).map(|number| entry(&format!("dispatcher{number}"))).collect();
+    let mut groups = Vec::new();
+    for team in 0..teams {
+        let (members, radio) = (names("member", team, MEMBERS), format!("radio{team}"));
+        users.extend(members.iter().chain(&names("other", team, 3)).map(entry));
+        users.extend(names("walker", team, WALKERS).iter().map(|name| medic(name)));
+        users.push(json!({"id": id(&radio), "home": "iwf"}));
+        let members: Vec<&str> = members.iter().chain([&radio]).map(String::as_str).collect();
+        groups.push(group_entry(&format!("group{team}"), &members, &members));
+    }
+    json!({"service": {"domain": "example.org", "adhoc_calls": true}, "users": users, "groups": groups})
+}
+
+impl Run {
+    /// `patience` is for how long a word may stand unheard before it counts as lost.
+    pub fn start(seed: u64, teams: u32, patience: Duration) -> Self {
+        println!("seed {seed}");
+        let (runtime, mut random) = (Runtime::new().unwrap(), Rng::with_seed(seed));
+        let (endpoint, requests) =
+            runtime.block_on(async { Endpoint::bind(Config::new(([127, 0, 0, 1], 0).into())) }).unwrap();
+        let context = runtime.enter();
+        let cluster = Cluster::start(&directory_of(teams), endpoint.local_address(), &mut random);
+        drop(context);
+        let (history, is_ending, out_of_coverage, latest, adhoc_groups, phones) = Default::default();
+        let edges = cluster.edges.clone();
+        let clients = Arc::new(Clients {
+            endpoint,
+            edges,
+            history,
+            patience,
+            is_ending,
+            out_of_coverage,
+            latest,
+            adhoc_groups,
+            phones,
+        });
+        runtime.spawn(clients.clone().answer_all(requests, random.fork()));
+        runtime.spawn(clients.clone().be_the_gateway(["iwf", "iwf-2"].map(|name| cluster.stack.url(name))));
+
+        let mut work = Vec::new();
+        for team in 0..teams {
+            let (everyone, others) = (names("member", team, MEMBERS), names("other", team, 3));
+            for originator in &everyone[..2] {
+                let members = everyone.iter().filter(|it| *it != originator).cloned().chain([format!("radio{team}")]);
+                let (name, members) = (format!("group{team}"), members.collect());
+                work.push(runtime.spawn(clients.clone().alert_a_group(
+                    name,
+                    originator.clone(),
+                    members,
+                    random.fork(),
+                )));
+            }
+            if team % 3 == 0 {
+                let walkers = names("walker", team, WALKERS);
+                work.push(runtime.spawn(clients.clone().alert_those_near(
+                    team,
+                    others[0].clone(),
+                    walkers,
+                    random.fork(),
+                )));
+                work.push(runtime.spawn(clients.clone().make_calls(
+                    others[1].clone(),
+                    others[2].clone(),
+                    random.fork(),
+                )));
+            }
+        }
+        Self { cluster, clients, random, work, runtime }
+    }
+
+    /// Lets each client cancel what it has raised, and judges what they have seen.
+    pub fn finish(&mut self) -> Verdict {
+        self.clients.is_ending.store(true, Relaxed);
+        self.work.drain(..).for_each(|work| self.runtime.block_on(work).unwrap());
+        // A notification that should not come gets its chance to.
+        std::thread::sleep(QUIET);
+        let verdict = check(&self.clients.history.events.lock(), self.clients.patience);
+        println!("{verdict}");
+        verdict
+    }
+}
