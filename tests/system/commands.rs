@@ -78,21 +78,3 @@ fn dev_keeps_its_data_and_takes_its_servers_with_it_even_when_killed() {
     assert!(dev.0.wait().unwrap().success());
     assert_eq!(servers_running(data.path()), 0);
 }
-
-#[test]
-fn the_benchmark_runs_and_checks_its_own_outcome() {
-    let data = open_folder();
-    let sizes = ["--users", "300", "--alerts", "5", "--matching", "20", "--rate", "100", "--seconds", "2"];
-    let output = tocsin().args(["bench", "adhoc", "--data"]).arg(data.path()).args(sizes).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    assert!(String::from_utf8(output.stdout).unwrap().contains("200 of 200"));
-}
-
-#[test]
-fn the_benchmark_of_calls_runs_and_counts_every_packet() {
-    let data = open_folder();
-    let sizes = ["--calls", "2", "--members", "3", "--seconds", "2", "--large", "5"];
-    let output = tocsin().args(["bench", "calls", "--data"]).arg(data.path()).args(sizes).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    assert!(String::from_utf8(output.stdout).unwrap().contains("400 of 400"));
-}

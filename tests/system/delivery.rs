@@ -243,3 +243,18 @@ fn a_repeated_request_is_one_request_on_another_edge_and_after_a_restart() {
     scene.nothing_more_for(&["bob"]);
     assert_eq!(scene.stack.count("alerts WHERE cancelled_at IS NULL"), 0);
 }
+
+#[test]
+fn an_alert_whose_edge_died_with_it_is_followed_by_its_cancellation_again_in_case_it_came_late() {
+    let mut scene = Scene::with(";transport=udp", &directory(), &[]);
+    alert_that_bob_misses(&scene, Silent);
+    scene.stack.kill(&["edge"]);
+    scene.core.behave("bob", Answers(200));
+    scene.stack.start(&["edge"]);
+    scene.send("alice", cancel()).is_ok();
+    scene.gets("bob", cancelled_by("alice"));
+    scene.outbox_drains();
+    assert!(!scene.stack.sql("UPDATE doubts SET due_at = now() RETURNING ''").is_empty());
+    scene.gets("bob", Info::new().alert_ind(false).originated_by(id("alice")));
+    until("no doubt is left", || (scene.stack.count("doubts") == 0).then_some(()));
+}

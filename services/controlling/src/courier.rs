@@ -6,8 +6,8 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{Attempt, Deliver, DeliverToRadio, FanOut, Recipient, Renewal, Report, Slot, Stage};
-use tocsin_mcptt::GroupId;
-use tocsin_store::outbox::{self, Bits, Claim, Mark, Outcome, PERMIT};
+use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_store::outbox::{self, Bits, Claim, Doubt, Mark, Outcome, PERMIT};
 use tocsin_store::within_deadline;
 use tracing::Instrument;
 use uuid::Uuid;
@@ -89,6 +89,22 @@ pub async fn advance(service: &Controlling, group: &GroupId) {
     }
 }
 
+/// Tells these members what holds now, unless that is what was `said`.
+async fn restate(service: &Arc<Controlling>, group: &GroupId, said: &Word, members: &[McpttId]) -> Result<()> {
+    let (directory, restate) =
+        (service.directory.view().await?, |group: &_| Ok(correction::restate(group, said, members)));
+    service.transact(&directory, group, Scope::AlertOf(&said.originator), None, restate).await.map(drop)
+}
+
+/// A message that may have come after its successor is put right, as one is that is known to have.
+pub async fn resolve(service: &Arc<Controlling>, doubt: &Doubt) -> Result<()> {
+    // The interworking function keeps the order by itself.
+    if let Ok(Message { purpose: Purpose::Word(word), radio: false, .. }) = serde_json::from_str(&doubt.message) {
+        restate(service, &doubt.group, &word, &doubt.members).await?;
+    }
+    Ok(doubt.dismiss(&service.pool).await?)
+}
+
 pub async fn on_report(service: Arc<Controlling>, report: Report) -> Option<Renewal> {
     let log =
         |error: &anyhow::Error| tracing::warn!(%error, "cannot record a delivery report, so members may be told twice");
@@ -106,16 +122,14 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         settled: bits(&report.settled),
         held: bits(&report.held),
     };
-    let directory = service.directory.view().await?;
     match &ticket.purpose {
         Purpose::Word(word) if !report.reached_late.is_empty() => {
-            let restate = |group: &_| Ok(correction::restate(group, word, &report.reached_late));
-            let _ =
-                service.transact(&directory, &ticket.group, Scope::AlertOf(&word.originator), None, restate).await?;
+            restate(&service, &ticket.group, word, &report.reached_late).await?;
         }
         Purpose::Ask(partner, criteria) if !report.refused.is_empty() => {
             tracing::warn!(partner, group = %ticket.group, "a partner refuses the criteria; it will be asked again");
             let take = |group: &_| Ok(adhoc_members::take_refusal(group, partner, criteria));
+            let directory = service.directory.view().await?;
             let _ = service.transact(&directory, &ticket.group, Scope::Everything, None, take).await?;
             outcome.reached = bits(&report.refused);
         }
@@ -136,10 +150,7 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         if let Purpose::Word(word) = &ticket.purpose {
             let users: Vec<_> =
                 bits(&in_part).slots().filter_map(|slot| members.get(usize::from(slot)).cloned()).collect();
-            let unheard = Word { stands: !word.stands, ..word.clone() };
-            let restate = |group: &_| Ok(correction::restate(group, &unheard, &users));
-            let _ =
-                service.transact(&directory, &ticket.group, Scope::AlertOf(&word.originator), None, restate).await?;
+            restate(&service, &ticket.group, &Word { stands: !word.stands, ..word.clone() }, &users).await?;
         }
         outcome.reached = bits(&[&report.reached[..], &in_part].concat());
     }

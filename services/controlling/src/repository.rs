@@ -333,6 +333,11 @@ fn push_adhoc(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
     }
 }
 
+/// Waits until the standby has an accepted request too. A primary that restarts shows commits that it never got.
+pub async fn confirm(pool: &Pool, stamp: Stamp) -> sqlx::Result<()> {
+    sqlx::query("UPDATE requests SET key = key WHERE key = $1").bind(stamp.key).execute(pool).await.map(drop)
+}
+
 /// Some of the groups that have a deadline behind them, or members who may be late for an alert.
 pub async fn due_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<GroupId>> {
     let query = "SELECT coalesce(string_agg(group_id, ' '), '') FROM (

@@ -58,7 +58,8 @@ impl Controlling {
         let _turn = self.turns.of(id).write().await;
         loop {
             let mut loaded = repository::load(&self.pool, directory, id, scope, stamp).await?;
-            if loaded.is_repeat {
+            if let Some(stamp) = stamp.filter(|_| loaded.is_repeat) {
+                repository::confirm(&self.pool, stamp).await?;
                 return Ok(Ok(()));
             }
             // It may have lain in a paused process while its sender, told to try again, went on to the next.

@@ -46,6 +46,14 @@ pub async fn run(service: Arc<Controlling>) {
             .await;
         }
     };
+    let doubts = async {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            for doubt in within_deadline(outbox::Doubt::claim(&service.pool)).await.unwrap_or_default() {
+                let _ = within_deadline(courier::resolve(&service, &doubt)).await;
+            }
+        }
+    };
     let new_bindings = async {
         let mut versions = service.directory.versions();
         while versions.changed().await.is_ok() {
@@ -67,7 +75,16 @@ pub async fn run(service: Arc<Controlling>) {
             sleep(if has_more { SWEEP } else { Duration::from_secs(5) }).await;
         }
     };
-    tokio::join!(relays::watch(&service), old_history, retries, deadlines, lost_matches, new_bindings, old_requests);
+    tokio::join!(
+        relays::watch(&service),
+        old_history,
+        retries,
+        deadlines,
+        lost_matches,
+        doubts,
+        new_bindings,
+        old_requests
+    );
 }
 
 async fn advance_all(service: &Controlling, groups: Vec<GroupId>) {

@@ -9,7 +9,7 @@ use tocsin_bus::{FanOut, Part, Recipient, Report, Stage, Template};
 use tocsin_mcptt::PublicIdentity;
 use tocsin_mcptt::xml::escape;
 use tocsin_sip::{Batch, Flight, Target};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::Instrument;
 
 use crate::tally::{State, Tally};
@@ -28,6 +28,7 @@ const REPORTS: [u64; 5] = [100, 400, 1400, 2400, 3400];
 /// An attempt ends in time for the next to start within five seconds, and after a next hop that still holds a
 /// request has had to say so (RFC 4320 4.1).
 const LENGTH: Duration = Duration::from_secs(4);
+const LOOK_AGAIN: Duration = Duration::from_millis(200);
 const REPORT_TIMEOUT: Duration = Duration::from_millis(900);
 /// With less time left than this, an attempt asks before it sends. So clocks that disagree cost a round trip only.
 const MARGIN: Duration = Duration::from_millis(600);
@@ -39,7 +40,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     let mut tally = Tally::new(attempt.ticket.clone());
     let mut until = Instant::now() + attempt.time_left();
     if attempt.time_left() < MARGIN {
-        let Some((wanted, renewed)) = renew(&edge, tally.report(Stage::Running)).await else { return };
+        let Some((wanted, renewed)) = renew(&edge, tally.report(Stage::Running, |_| false)).await else { return };
         recipients.retain(|recipient| wanted.contains(&recipient.slot));
         until = renewed;
     }
@@ -55,7 +56,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
         if attempt.collect_during(sleep_until(started + after)).await.is_none() {
             break;
         }
-        let renewal = renew(&edge, attempt.tally.report(Stage::Running));
+        let renewal = renew(&edge, attempt.tell(Stage::Running));
         if let Some(Some((wanted, until))) = attempt.collect_during(renewal).await {
             attempt.tally.unwanted(&wanted).into_iter().for_each(|index| attempt.flight.silence(index));
             attempt.permit(until);
@@ -74,9 +75,9 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
             edge.sent.add(count as u64, &[KeyValue::new("outcome", outcome)]);
         }
     }
-    attempt.report(&edge, Stage::Over).await;
+    let held = attempt.report(&edge, Stage::Over).await;
     if !attempt.tally.is_complete() {
-        edge.process.spawn_loop(attempt.listen_on(edge.clone()).in_current_span());
+        edge.process.spawn_loop(attempt.listen_on(edge.clone(), held).in_current_span());
     }
 }
 
@@ -131,17 +132,23 @@ impl Attempt {
         self.flight.transmit_until(until);
     }
 
-    /// Tries for as long as the next hop might take to deliver a request.
-    async fn report(&mut self, edge: &Edge, stage: Stage) {
-        let (report, started) = (self.tally.report(stage), Instant::now());
+    fn tell(&self, stage: Stage) -> Report {
+        self.tally.report(stage, |index| self.flight.is_unread(index))
+    }
+
+    /// Tries for as long as the next hop might take to deliver a request. Gives for how many it holds one.
+    async fn report(&mut self, edge: &Edge, stage: Stage) -> usize {
+        let (report, started) = (self.tell(stage), Instant::now());
         while !matches!(edge.bus.request(&report, REPORT_TIMEOUT).await, Ok(Some(_))) {
             // A report that only says who was reached is soon made up for by a repeat.
             if started.elapsed() > if report.reached_late.is_empty() { LENGTH } else { tocsin_sip::TIMEOUT } {
-                return tracing::warn!("a delivery report is lost, so members may be told twice");
+                tracing::warn!("a delivery report is lost, so members may be told twice");
+                return report.held.len();
             }
             sleep(Duration::from_millis(200)).await;
         }
         self.tally.reached_late.clear();
+        report.held.len()
     }
 
     /// Takes answers until `other` is done, or gives nothing if they are all in first.
@@ -158,12 +165,17 @@ impl Attempt {
         }
     }
 
-    /// A slow client's answer still counts, up to Timer F.
-    async fn listen_on(mut self, edge: Arc<Edge>) {
-        while let Some((index, progress)) = self.flight.next().await {
-            self.tally.record(index, &progress, true);
+    /// A slow client's answer still counts, up to Timer F. So does the news that the next hop is reading again.
+    async fn listen_on(mut self, edge: Arc<Edge>, mut held: usize) {
+        while !self.tally.is_complete() {
+            match timeout(if held > 0 { LOOK_AGAIN } else { tocsin_sip::TIMEOUT }, self.flight.next()).await {
+                Ok(Some((index, progress))) => self.tally.record(index, &progress, true),
+                Ok(None) => return,
+                Err(_) if self.tell(Stage::Late).held.len() == held => continue,
+                Err(_) => {}
+            }
             self.collect_during(sleep(Duration::from_millis(20))).await;
-            self.report(&edge, Stage::Late).await;
+            held = self.report(&edge, Stage::Late).await;
         }
     }
 }

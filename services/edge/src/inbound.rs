@@ -1,17 +1,23 @@
 //! Requests from peers: the checks of RFC 3261 8.2, and then the service that the Request-URI names.
 
+use std::future::ready;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use opentelemetry::KeyValue;
 use tocsin_bus::{BusError, SipRequest, SipResponse, ToControlling, ToIwf, ToParticipating};
 use tocsin_mcptt::{PublicIdentity, info, location};
-use tocsin_runtime::telemetry::{self, Shed};
+use tocsin_runtime::telemetry;
 use tocsin_sip::{Incoming, Request, Responder, Response};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
+use tokio::time::sleep;
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
+use crate::admission::{self, Turn};
 use crate::reports::{self, Reports};
 use crate::{Edge, call_requests, convert, invitations};
 
@@ -22,13 +28,13 @@ const KNOWN: [&str; 3] = ["PRACK", "REFER", "NOTIFY"];
 const SUPPORTED: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
 /// A request that cannot be stored is refused within five seconds.
 pub const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
-/// Requests that wait for a service. More are refused.
-const MAX_WAITING: usize = 8192;
+/// A replica that has died or hangs never answers. So an unanswered MESSAGE goes out again after each of these seconds.
+const SECOND_TRIES: [u64; 3] = [1, 2, 3];
+/// If more are unanswered than this, the cause is overload, which second tries would add to.
+pub const MAX_SECOND_TRIES: usize = 256;
 
 pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
-    let room = Arc::new(Semaphore::new(MAX_WAITING));
-    let (reports, shed, watched) = (Reports::start(&edge), Shed::new("requests"), room.clone());
-    telemetry::watch_queue("requests", move || Some(MAX_WAITING - watched.available_permits()));
+    let reports = Reports::start(&edge);
     while let Some(incoming) = requests.recv().await {
         if edge.certified.oversteps(&incoming.request, &incoming.responder) {
             edge.respond(
@@ -45,18 +51,27 @@ pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
             continue;
         }
         let Incoming { request, mut responder } = incoming;
-        let seat =
-            room.clone().try_acquire_owned().inspect_err(|_| shed.count()).ok().filter(|_| !edge.process.is_stopping());
+        let seat = if edge.process.is_stopping() && request.method != "ACK" {
+            Err(admission::out_of_service())
+        } else {
+            edge.admission.seat(&request)
+        };
+        let seat = match seat {
+            Ok(seat) => seat,
+            Err(refusal) => {
+                edge.respond(responder, &refusal);
+                continue;
+            }
+        };
         let call_id = request.headers.get("Call-ID").unwrap_or_default();
         let span = tracing::info_span!("sip", method = request.method, call_id, otel.kind = "server", status = Empty);
         telemetry::begin_trace(&span, call_id);
         let answerer = edge.clone();
         let work = async move {
-            let response = match &seat {
+            let response = match answerer.admission.turn(&seat).await {
                 _ if request.method == "ACK" => return invitations::pass_ack(&answerer, &request).await,
-                Some(_) => answer(&answerer, &request, &mut responder).await,
-                // 503 makes a core try another edge.
-                None => Response::new(503).with_header("Retry-After", "1"),
+                Ok(turn) => answer(&answerer, &request, &mut responder, turn).await,
+                Err(refusal) => return answerer.respond(responder, &refusal),
             };
             if !response.is_success() {
                 let (status, warning) = (response.status, response.warning());
@@ -83,7 +98,7 @@ impl Edge {
     }
 }
 
-async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder) -> Response {
+async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder, turn: Turn) -> Response {
     if let Some(response) = screen(edge, request) {
         return response;
     }
@@ -98,8 +113,11 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder) 
     }
     event.within.iter().for_each(|within| responder.set_tag(&within.dialog.local.tag));
     let mut reply = match request.method.as_str() {
-        "INVITE" => invitations::answer(edge, &event, responder).await,
+        "INVITE" => invitations::answer(edge, &event, responder, turn).await,
         "CANCEL" => invitations::cancel(edge, &event).await,
+        "MESSAGE" if turn.is_none() && !matches!(function_for(edge, &event), Function::Interworking) => {
+            insist(edge, &event).await
+        }
         _ => ask(edge, event.clone()).await,
     };
     if let Some(onward) = reply.forward.take() {
@@ -110,6 +128,22 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder) 
         reply = reply.with_header("Contact", contact).with_header("Allow", ALLOWED.join(", "));
     }
     convert::response_from_bus(reply, &edge.host)
+}
+
+/// Gives the answer to the first try, or an acceptance of a later one.
+async fn insist(edge: &Edge, event: &SipRequest) -> SipResponse {
+    let again = |seconds| async move {
+        sleep(Duration::from_secs(seconds)).await;
+        let (_seat, mut copy) = (edge.second_tries.try_acquire().ok()?, event.clone());
+        copy.is_second_try = true;
+        Some(ask(edge, copy).await).filter(SipResponse::is_success)
+    };
+    let mut accepted = pin!(FuturesUnordered::from_iter(SECOND_TRIES.map(again)).filter_map(ready));
+    tokio::select! {
+        biased;
+        answer = ask(edge, event.clone()) => answer,
+        Some(answer) = accepted.next() => answer,
+    }
 }
 
 /// Asks the service that the Request-URI names.

@@ -8,6 +8,7 @@ use tocsin_sip::{Request, Responder, Response};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::admission::Turn;
 use crate::{Edge, convert, inbound};
 
 /// How often a service is asked again, in case its answer was lost.
@@ -15,11 +16,13 @@ const ASK_EVERY: Duration = Duration::from_secs(1);
 /// Longer than any service lets a call ring.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
-pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder) -> SipResponse {
+pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, turn: Turn) -> SipResponse {
     responder.proceed(&Response::new(100));
     let (sender, mut answers) = mpsc::channel(1);
     edge.unanswered.lock().insert(invite.key, sender);
     let (mut reply, started) = (inbound::ask(edge, invite.clone()).await, Instant::now());
+    // From here on it only rings.
+    drop(turn);
     let protection = reply.protection.clone();
     while reply.status == 100 {
         let asking_again = async {

@@ -2,6 +2,7 @@
 //!
 //! It takes no MCPTT decisions and keeps no lasting state, so any replica can take any request.
 
+mod admission;
 mod call_requests;
 mod convert;
 mod fan_out;
@@ -43,6 +44,8 @@ struct Edge {
     /// The warn-agent of Warning headers.
     host: String,
     is_advertised: bool,
+    admission: admission::Admission,
+    second_tries: Semaphore,
     bulk_lanes: [Semaphore; 2],
     /// INVITEs that wait for their answer, by key.
     unanswered: Mutex<HashMap<Uuid, mpsc::Sender<SipResponse>>>,
@@ -98,6 +101,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         iwf: settings.iwf_psi.clone(),
         host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
         is_advertised: settings.sip_advertise.is_some(),
+        admission: admission::Admission::new(),
+        second_tries: Semaphore::new(inbound::MAX_SECOND_TRIES),
         bulk_lanes: [fan_out::BULK_LANE; 2].map(Semaphore::new),
         answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),
         refused: meter

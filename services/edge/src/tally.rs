@@ -87,7 +87,9 @@ impl Tally {
     }
 
     /// An identity is reached when one of its contacts is, and a member when each of their identities is.
-    pub fn report(&self, stage: Stage) -> Report {
+    ///
+    /// A request that `is_unread`, by its index, counts as held: a stalled peer will act on it when it wakes.
+    pub fn report(&self, stage: Stage, is_unread: impl Fn(usize) -> bool) -> Report {
         let slots = |is_meant: fn(State) -> bool| {
             self.entries.iter().filter(move |entry| is_meant(entry.state)).map(|entry| entry.slot)
         };
@@ -109,7 +111,9 @@ impl Tally {
         report.told.clone_from(&self.told);
         report.refused = slots(|state| state == State::Refused).collect();
         report.settled = slots(|_| true).chain(told()).filter(|slot| !open.contains(slot)).collect();
-        report.held = slots(|state| state == State::Held).collect();
+        let held =
+            self.entries.iter().enumerate().filter(|(index, entry)| entry.state == State::Held || is_unread(*index));
+        report.held = held.map(|(_, entry)| entry.slot).collect();
         report.reached_late.clone_from(&self.reached_late);
         report
     }

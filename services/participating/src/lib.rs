@@ -4,6 +4,7 @@ mod accounts;
 mod affiliation;
 mod calls;
 mod emergency;
+mod limits;
 mod location;
 mod partners;
 mod registration;
@@ -33,6 +34,7 @@ struct Participating {
     is_lab: bool,
     /// When clients are told to report.
     triggers: Triggers,
+    limits: limits::Limits,
 }
 
 /// Starts the service.
@@ -44,6 +46,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         idms: Idms::new(settings)?,
         directory: directory.clone(),
         is_lab: settings.sip_core.is_none(),
+        limits: limits::Limits::new(settings.sender_limit),
         triggers: Triggers {
             period: Some(Duration::from_secs(settings.location_report_seconds.into()))
                 .filter(|period| !period.is_zero()),

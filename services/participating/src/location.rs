@@ -11,6 +11,7 @@ use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 use tracing::Instrument;
 
+use crate::limits::Kind;
 use crate::{Participating, requests, terminating};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
@@ -22,7 +23,9 @@ pub async fn take_reports(service: Arc<Participating>, LocationReports(reports):
         // One round trip at most, for the senders who are not yet in the cache.
         let senders =
             directory.bound_users(&reports.iter().map(|report| report.asserted.as_slice()).collect::<Vec<_>>()).await?;
-        anyhow::Ok(reports.iter().zip(senders).map(|(report, sender)| read(&directory, report, sender)).collect())
+        anyhow::Ok(
+            reports.iter().zip(senders).map(|(report, sender)| read(&service, &directory, report, sender)).collect(),
+        )
     };
     match within_deadline(reading).await {
         Ok(outcomes) => pass_on(&service, outcomes).await,
@@ -33,12 +36,15 @@ pub async fn take_reports(service: Arc<Participating>, LocationReports(reports):
 /// A user's position, or else the answer to their request.
 pub type Reading = Result<(McpttId, Fix), Box<SipResponse>>;
 
-fn read(directory: &View, report: &LocationReport, sender: Option<Arc<Profile>>) -> Reading {
+fn read(service: &Participating, directory: &View, report: &LocationReport, sender: Option<Arc<Profile>>) -> Reading {
     if let Some(refusal) = requests::misdirected(directory, report.uri.as_ref()) {
         return Err(refusal.into());
     }
     let sender = sender.filter(|_| directory.may_assert(Some(report.source), &report.asserted));
     let sender = sender.ok_or_else(|| SipResponse::from(Warning::UserUnknown))?;
+    if let Some(refusal) = service.limits.refusal(&sender.id, Kind::Report) {
+        return Err(refusal.into());
+    }
     let mut part = std::borrow::Cow::Borrowed(&report.body);
     if let Some(protection) = directory.client_protection(&sender, None) {
         Part::decrypt_all(std::slice::from_mut(part.to_mut()), Some(&protection));

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{Dispatched, EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
-use tocsin_mcptt::{Bodies, Exchange, Fix, Location, PublicIdentity, Warning};
+use tocsin_mcptt::{Bodies, Exchange, Fix, Info, Location, PublicIdentity, Urgency, Warning};
 use tocsin_store::audit::{self, Action, Entry};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::{joined, within_deadline};
 
+use crate::limits::Kind;
 use crate::{Participating, accounts, calls, emergency, location, partners, registration, relay};
 
 /// Longer than another service works on a request, and shorter than the edge waits.
@@ -85,6 +86,9 @@ async fn route(service: &Arc<Participating>, request: SipRequest) -> Result<SipR
     let has_token = request.method == "PUBLISH" && request.headers("Event").any(|event| event.contains("poc-settings"));
     let request = request.decrypted(protection.as_deref().filter(|_| !has_token));
     if is_about_clients {
+        if let Some(refusal) = sender.as_ref().and_then(|sender| service.limits.refusal(&sender.id, Kind::Other)) {
+            return Ok(refusal);
+        }
         return within_deadline(accounts::answer(service, &directory, request, sender.as_deref())).await;
     }
     Ok(out_of_dialog(service, &directory, &request, sender.as_deref()).await?.protected(protection))
@@ -114,8 +118,24 @@ async fn out_of_dialog(
     {
         return Ok(SipResponse::nothing_usable("there is no mcptt-info or location body"));
     }
-    if let Some(partner) = directory.controlling_partner(&request.asserted) {
+    // Only our own controlling function is sure to take a repeat for what it is.
+    let partner = directory.controlling_partner(&request.asserted);
+    let group = bodies.info.as_ref().and_then(Info::requested_group);
+    if request.is_second_try && (partner.is_some() || group.is_some_and(|group| directory.partner_of(&group).is_some()))
+    {
+        return Ok(SipResponse::new(100));
+    }
+    if let Some(partner) = partner {
         return partners::answer(service, directory, partner, request, bodies).await;
+    }
+    let kind = match (request.method.as_str(), &bodies.info) {
+        ("INVITE", Some(info)) if Urgency::of(info) != Urgency::Normal => Kind::Emergency,
+        ("INVITE", _) => Kind::Other,
+        (_, Some(info)) if is_about_an_emergency(info) => Kind::Emergency,
+        _ => Kind::Report,
+    };
+    if let Some(refusal) = sender.and_then(|sender| service.limits.refusal(&sender.id, kind)) {
+        return Ok(refusal);
     }
     match sender {
         Some(sender) if request.method == "INVITE" => {
@@ -138,6 +158,10 @@ pub fn misdirected(directory: &View, uri: Option<&PublicIdentity>) -> Option<Sip
     (uri != Some(own)).then(|| SipResponse::new(404).because(format_args!("this service is {own}")))
 }
 
+fn is_about_an_emergency(info: &Info) -> bool {
+    Exchange::of(info).is_some() || info.adhoc_alert_ind.or(info.alert_ind).is_some() || info.ends_urgency()
+}
+
 async fn from_client(
     service: &Participating,
     directory: &View,
@@ -149,8 +173,7 @@ async fn from_client(
     if info.is_receipt() || exchange.is_some_and(|exchange| exchange != Exchange::ChangeCriteria) {
         return Ok(SipResponse::new(403).because("only a controlling function sends receipts or asks for users"));
     }
-    let is_adhoc = exchange.is_some() || info.adhoc_alert_ind.is_some();
-    if !is_adhoc && info.alert_ind.is_none() && !info.ends_urgency() {
+    if !is_about_an_emergency(&info) {
         return match (bodies.location, bodies.location_error) {
             (Some(report), _) => {
                 Ok(location::pass_on(service, vec![location::position(sender, &report, request.received_at)])

@@ -32,7 +32,7 @@ enum Command {
     Demo(demo::Options),
     /// Act as an MCPTT client
     Client(client::Options),
-    /// Measure a local stack over SIP
+    /// Measure a local stack, or a deployment, over SIP
     Bench(bench::Options),
 }
 

@@ -187,7 +187,7 @@ pub struct Report {
     pub refused: Vec<Slot>,
     /// Members with no request outstanding, whatever the outcome.
     pub settled: Vec<Slot>,
-    /// Members whose request the next hop still holds, as its provisional response says (RFC 4320 4.1).
+    /// Members whose request the next hop still holds, as its provisional response says (RFC 4320 4.1), or has yet to read.
     pub held: Vec<Slot>,
     /// The users whose 2xx came after the edge's leave had run out. Their batch may be gone.
     pub reached_late: Vec<McpttId>,

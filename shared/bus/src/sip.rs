@@ -131,6 +131,9 @@ pub struct SipRequest {
     pub headers: Vec<(String, String)>,
     /// The parts of the body.
     pub parts: Vec<Part>,
+    /// The edge is still waiting for the answer to an earlier copy. What cannot safely be done twice gets 100.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_second_try: bool,
 }
 
 impl SipRequest {

@@ -123,6 +123,10 @@ pub struct Settings {
           value_parser = clap::value_parser!(u32).range(4096..=768 * 1024))]
     pub sip_max_message: u32,
 
+    /// How many requests of a kind one user may send at once, and then in each minute; 0 for any number
+    #[arg(long, env = "TOCSIN_SENDER_LIMIT", value_name = "N", default_value_t = 1000)]
+    pub sender_limit: u32,
+
     /// The participating function's public service identity [default: sip:participating@DOMAIN]
     #[arg(long, env = "TOCSIN_PARTICIPATING_PSI", value_name = "URI")]
     pub participating_psi: Option<PublicIdentity>,

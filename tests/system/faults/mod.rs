@@ -7,6 +7,7 @@ mod checker;
 mod clients;
 mod cluster;
 mod database;
+mod findings;
 mod history;
 mod nemesis;
 mod network;
@@ -83,25 +84,29 @@ fn show_waits(verdict: &Verdict, inflicted: &[(Fault, Range<Instant>)]) {
         .for_each(|(fault, (count, seconds))| println!("{count:4} {:18} {seconds:5.1?}", format!("{fault:?}")));
 }
 
-/// A run in which the database spoils each row that a trigger is given.
-fn with_a_planted_bug(trigger: &str, body: &str, out_of_coverage: u32) -> Verdict {
-    let mut run = Run::start(1, 2, Duration::from_secs(3));
+/// Has a trigger spoil some of the database's rows, and runs until the checker notices.
+fn plant_a_bug(trigger: &str, body: &str, out_of_coverage: u32, is_found: fn(&Verdict) -> bool) {
+    let run = Run::start(1, 2, Duration::from_secs(3));
     run.cluster.sql(&format!("CREATE FUNCTION bug() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN {body} END'"));
     run.cluster.sql(&format!("CREATE TRIGGER bug {trigger} FOR EACH ROW EXECUTE FUNCTION bug()"));
     run.clients.out_of_coverage.store(out_of_coverage, Relaxed);
-    crate::harness::until("much has been said", || (run.cluster.count("audit") > 100).then_some(()));
-    run.finish()
+    let mut verdicts = (0..600).map(|_| {
+        sleep(Duration::from_millis(200));
+        checker::check(&run.clients.history.events.lock(), run.clients.patience)
+    });
+    assert!(verdicts.any(|verdict| is_found(&verdict)));
 }
 
 #[test]
 fn the_checker_finds_a_loss_when_the_outbox_forgets_members_who_refused() {
-    let verdict =
-        with_a_planted_bug("BEFORE UPDATE ON outbox", "NEW.pending = NEW.pending & NEW.flying; RETURN NEW;", 2);
-    assert!(verdict.lost.iter().any(|finding| finding.contains("never heard Word")));
+    let forget = "NEW.pending = NEW.pending & NEW.flying; RETURN NEW;";
+    plant_a_bug("BEFORE UPDATE ON outbox", forget, 5, |verdict| {
+        verdict.lost.iter().any(|it| it.contains("never heard Word"))
+    });
 }
 
 #[test]
 fn the_checker_finds_a_reordering_when_repeated_requests_are_not_recognised() {
-    let verdict = with_a_planted_bug("BEFORE INSERT ON requests", "RETURN NULL;", 0);
-    assert!(!verdict.out_of_order.is_empty());
+    let is_found = |verdict: &Verdict| verdict.out_of_order.iter().any(|it| it.contains("stands: true"));
+    plant_a_bug("BEFORE INSERT ON requests", "RETURN NULL;", 0, is_found);
 }

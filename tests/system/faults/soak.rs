@@ -11,8 +11,9 @@ use super::{LOST_AFTER, variable};
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(10);
 /// `requests` holds 15 minutes' worth, and so is flat only from then on.
-const TABLES: [&str; 9] = [
+const TABLES: [&str; 10] = [
     "outbox",
+    "doubts",
     "requests",
     "group_states",
     "adhoc_groups",

@@ -105,10 +105,10 @@ pub async fn run(data: Option<PathBuf>, options: Options) -> Result<()> {
 
     let at_rest = raise_new_alerts(core, &observed, Options { seconds: 10, ..options }, side).await?;
     eprintln!("Reporting for {seconds} s");
-    let (before, started) = (rig.usage().await?, Instant::now());
+    let (before, started) = (rig.stack.usage().await?, Instant::now());
     let (moving, new_alerts) =
         tokio::join!(keep_moving(core, &observed, options, random), raise_new_alerts(core, &observed, options, side));
-    let cost = rig.usage().await?.each_since(&before, rate as usize * seconds as usize);
+    let cost = rig.stack.usage().await?.each_since(&before, rate as usize * seconds as usize);
     let ((answered, elapsed), sent) = (moving, rate as usize * seconds as usize);
     let settled = settle(&observed, alerts).await;
     let observed = observed.lock();
@@ -122,7 +122,7 @@ pub async fn run(data: Option<PathBuf>, options: Options) -> Result<()> {
     say!("  while nobody reports:     {at_rest}");
     say!("  among the reports:        {}", new_alerts?);
     say!("Each report took:           {cost}");
-    say!("Peak memory:                {}", rig.peak_memory());
+    say!("Peak memory:                {}", rig.stack.peak_memory());
     ensure!(answered == sent, "{} reports were refused or lost", sent - answered);
     settled.context("in the end, the alerts that clients show are not those that they are near")
 }

@@ -98,7 +98,7 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     say!("Floor Request to Granted:    {}", observed.floor_grant.lock());
     say!("Talker to listener:          {relay}");
     say!("Packets heard:               {} of {owed}", relay.0.len());
-    say!("Peak memory:                 {}", rig.peak_memory());
+    say!("Peak memory:                 {}", rig.stack.peak_memory());
     ensure!(relay.0.len() == owed, "speech was lost");
     Ok(())
 }

@@ -6,7 +6,6 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::{Value, json};
-use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::{GroupId, Info, info};
 use tocsin_sip::{Part, Response};
 
@@ -28,22 +27,6 @@ pub struct Options {
     past: u32,
 }
 
-/// Writes what the services would have, for `$1` alerts on the first `$2` groups.
-const PAST: &str = "
-    WITH made AS MATERIALIZED (
-        SELECT (lpad(to_hex((extract(epoch FROM at) * 1000)::bigint), 12, '0') || '7000' || left(md5(n::text), 16))::uuid AS id,
-            at, 'sip:g' || n % $2 || '@example.org' AS group_id, 'sip:u' || n % $2 * 10 || '@example.org' AS originator,
-            ARRAY(SELECT 'sip:u' || n % $2 * 10 + k || '@example.org' FROM generate_series(1, 9) k) AS members
-        FROM generate_series(1, $1) n, LATERAL (SELECT now() - ($1 + 1 - n) * interval '30 s' AS at) moment),
-    steps(stands, action, later) AS (VALUES (true, 'alert_raised', interval '0'), (false, 'alert_cancelled', interval '20 s')),
-    told AS (
-        INSERT INTO deliveries (alert_id, stands, at, members) SELECT id, stands, at + later, array_to_string(members, ' ') FROM made, steps),
-    trail AS (
-        INSERT INTO audit (at, action, actor, via, subject, alert_id, detail, place)
-        SELECT at + later, action, originator, 'sip', group_id, id, '', -row_number() OVER () FROM made, steps)
-    INSERT INTO alerts (id, group_id, originator, info, recipients, former, raised_at, cancelled_at, cancelled_by, is_tracked)
-    SELECT id, group_id, originator, $3, members, '{}', at, at + interval '20 s', originator, true FROM made";
-
 pub async fn run(data: Option<PathBuf>, Options { users, past }: Options) -> Result<()> {
     ensure!(users >= CROWD && past >= 100, "--users must be at least {CROWD}, and --past 100");
     let user = |number| {
@@ -54,14 +37,14 @@ pub async fn run(data: Option<PathBuf>, Options { users, past }: Options) -> Res
         let members: Vec<String> = members.map(rig::user).collect();
         json!({"id": format!("sip:{name}@example.org"), "members": members, "affiliated": members, "allow": ["emergency-alert"]})
     };
-    let teams = (0..users / TEAM).map(|number| group(format!("g{number}"), number * TEAM..(number + 1) * TEAM));
+    let teams = (0..users / TEAM).map(|number| group(format!("bench-{number}"), number * TEAM..(number + 1) * TEAM));
     let directory = json!({
         "service": {"domain": "example.org"},
         "users": (0..users).map(user).collect::<Vec<_>>(),
         "groups": teams.chain([group("crowd".into(), 0..CROWD)]).collect::<Vec<_>>(),
     });
     let (rig, mut requests) = Rig::start(data, &["edge", "participating", "controlling", "api"], &directory).await?;
-    say!("Importing {users} users and their groups: {:.1} s", rig.import_took.as_secs_f64());
+    say!("Importing {users} users and their groups: {:.1} s", rig.stack.import_took.as_secs_f64());
     tokio::spawn(async move {
         while let Some(incoming) = requests.recv().await {
             incoming.responder.respond(&Response::new(200));
@@ -70,14 +53,12 @@ pub async fn run(data: Option<PathBuf>, Options { users, past }: Options) -> Res
 
     eprintln!("Storing {past} past alerts, and raising {STANDING} to {CROWD} members each");
     let alert = Info::new().request_uri(&"sip:crowd@example.org".parse::<GroupId>()?).alert_ind(true).to_xml();
-    let mut database = PgConnection::connect(&rig.postgres.url()).await?;
-    sqlx::query(PAST).bind(i64::from(past)).bind((users / TEAM) as i64).bind(&alert).execute(&mut database).await?;
-    sqlx::raw_sql("VACUUM ANALYZE").execute(&mut database).await?;
+    rig.stack.store_past(past, users / TEAM).await?;
     for originator in 0..STANDING {
         rig.core.message(originator, &[Part::new(info::CONTENT_TYPE, alert.clone())]).await?;
     }
 
-    let (client, (base, token)) = (reqwest::Client::builder().no_proxy().build()?, &rig.api);
+    let (client, (base, token)) = (reqwest::Client::builder().no_proxy().build()?, &rig.stack.api);
     let read = async |path: &str| -> Result<Value> {
         let response = client.get(format!("{base}/v1/{path}")).bearer_auth(token).send().await?;
         Ok(response.error_for_status()?.json().await?)
@@ -93,16 +74,16 @@ pub async fn run(data: Option<PathBuf>, Options { users, past }: Options) -> Res
         "alerts?state=active",
         "alerts?state=cancelled",
         "alerts?state=cancelled&limit=1000",
-        "alerts?group=sip:g7@example.org",
+        "alerts?group=sip:bench-7@example.org",
         &members,
         "users",
         &last_user,
         "groups",
-        "groups?q=g99",
+        "groups?q=bench-99",
         "audit",
         "audit?action=directory_changed",
         "audit?action=alert_cancelled",
-        "audit?subject=sip:g7@example.org",
+        "audit?subject=sip:bench-7@example.org",
     ] {
         let mut samples = Samples::default();
         for _ in 0..20 {

@@ -1,11 +1,17 @@
-//! `tocsin bench`: measures a local stack from the outside, on loopback.
+//! `tocsin bench`: measures Tocsin from the outside.
 
 mod adhoc;
 mod alerts;
+mod baseline;
 mod calls;
+mod cast;
+mod crowd;
+mod flood;
 mod lists;
 mod rig;
 mod samples;
+mod sender;
+mod stack;
 mod talking;
 mod usage;
 
@@ -28,6 +34,8 @@ pub struct Options {
 enum Scenario {
     /// Groups have one alert after another
     Alerts(alerts::Options),
+    /// A group has its alerts during a flood of location reports
+    Flood(flood::Options),
     /// People move among standing adhoc alerts
     Adhoc(adhoc::Options),
     /// People take turns to talk in many calls at once
@@ -40,12 +48,13 @@ pub fn run(Options { data, scenario }: Options) -> Result<()> {
     let measuring = move || async move {
         match scenario {
             Scenario::Alerts(options) => alerts::run(data, options).await,
+            Scenario::Flood(options) => flood::run(data, options).await,
             Scenario::Adhoc(options) => adhoc::run(data, options).await,
             Scenario::Calls(options) => calls::run(data, options).await,
             Scenario::Lists(options) => lists::run(data, options).await,
         }
     };
-    // One thread for the whole load, so that it takes as little of the machine as it can.
+    // A runtime of one thread, so that the load takes as little of the machine as it can.
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
     std::thread::scope(|threads| threads.spawn(|| runtime()?.block_on(measuring())).join())
         .expect("the benchmark does not panic")

@@ -22,7 +22,7 @@ use crate::endpoint::Core;
 use crate::hop::{Hop, Transport};
 use crate::message::{Request, Response};
 use crate::parse::{Message, parse};
-use crate::transport::{Chunk, Links, Peer, Peers, Resolver};
+use crate::transport::{Chunk, Links, Peer, Peers, Place, Resolver};
 
 /// Without a named transport, a larger request goes over TCP (RFC 3261 18.1.1).
 const MAX_UDP_REQUEST: usize = 1300;
@@ -124,6 +124,8 @@ struct Transaction {
     current: usize,
     tried: u16,
     transport: Transport,
+    /// Set while it is on a connection.
+    place: Option<Place>,
     /// When the request is next retransmitted over UDP, and the wait that led up to that.
     timer_e: Instant,
     interval: Duration,
@@ -192,6 +194,7 @@ impl Flight {
                     tried: 0,
                     peers,
                     transport: Transport::Udp,
+                    place: None,
                     timer_e,
                     interval: T1,
                     silenced: false,
@@ -236,6 +239,12 @@ impl Flight {
         }
     }
 
+    /// Whether a request may still lie in its connection: the peer has answered neither it nor any after it.
+    pub fn is_unread(&self, index: usize) -> bool {
+        let place = self.transactions.get(index).and_then(|transaction| transaction.as_ref()?.place.as_ref());
+        place.is_some_and(|place| !place.is_read())
+    }
+
     /// The next news of a request, with its index; nothing once all have ended. Safe to cancel.
     pub async fn next(&mut self) -> Option<(usize, Progress)> {
         loop {
@@ -262,6 +271,7 @@ impl Flight {
 
     fn on_response(&mut self, index: usize, status: u16, raw: Option<Bytes>) -> Option<Progress> {
         let transaction = self.transactions.get_mut(index)?.as_mut()?;
+        transaction.place.take().iter().for_each(Place::mark_read);
         if let (Some(raw), Script::One(request, _)) = (raw, &self.script) {
             let Ok(Message::Response(response)) = parse(raw) else { return None };
             if response.headers.cseq()?.1 != request.method {
@@ -291,6 +301,7 @@ impl Flight {
         let mut moved = Vec::new();
         for index in indices {
             let Some(transaction) = &mut self.transactions[index] else { continue };
+            transaction.place = None;
             let may_go_on = !transaction.silenced && self.control.may_transmit();
             // A request that took TCP only for its size still reaches a peer without TCP (RFC 3261 18.1.1).
             if may_go_on && transaction.peer().transport.is_none() {
@@ -378,6 +389,7 @@ impl Flight {
             if let Some(full) = run.take_if(|(other, bytes, _)| is_apart(other) || bytes.len() >= CHUNK_BYTES) {
                 self.queue(full);
             }
+            let Some(peer) = self.transactions[index].as_ref().map(Transaction::peer) else { continue };
             let room = ((self.transactions.len() - index) * 2048).min(CHUNK_BYTES + 2048);
             let (_, bytes, indices) = run.get_or_insert_with(|| (peer.clone(), Vec::with_capacity(room), Vec::new()));
             self.write(index, bytes);
@@ -398,9 +410,14 @@ impl Flight {
         Some(transport)
     }
 
-    fn queue(&self, (peer, bytes, indices): (Peer, Vec<u8>, Vec<usize>)) {
-        let manifest = Some(Manifest { control: self.control.clone(), indices });
-        Links::to(&self.core, peer.address, peer.name).send(Chunk { bytes: bytes.into(), manifest });
+    fn queue(&mut self, (peer, bytes, indices): (Peer, Vec<u8>, Vec<usize>)) {
+        let manifest = Some(Manifest { control: self.control.clone(), indices: indices.clone() });
+        let link = Links::to(&self.core, peer.address, peer.name);
+        for (place, index) in link.send_requests(Chunk { bytes: bytes.into(), manifest }, indices.len()).zip(indices) {
+            if let Some(transaction) = &mut self.transactions[index] {
+                transaction.place = Some(place);
+            }
+        }
     }
 
     fn transmit_datagram(&mut self, index: usize) {

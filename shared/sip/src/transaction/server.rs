@@ -18,8 +18,8 @@ use crate::hop::Transport;
 use crate::message::{Headers, Request, Response};
 use crate::transport::{Links, Origin};
 
-/// Beyond this many answered transactions, the oldest are forgotten before Timer J.
-const MAX_COMPLETED: usize = 100_000;
+/// Beyond this many bytes of answered transactions, the oldest are forgotten before Timer J.
+const MAX_COMPLETED_BYTES: usize = 32 << 20;
 
 /// A new request, and the way to answer it. An ACK comes out too, unless it is for a refusal, and takes no answer.
 pub struct Incoming {
@@ -39,16 +39,27 @@ pub(crate) struct ServerTable(Mutex<Table>);
 struct Table {
     /// The latest response, once there is one.
     transactions: HashMap<Key, Option<Bytes>>,
-    completed: VecDeque<(Instant, Key)>,
+    /// Each with its size, which `completed_bytes` is the sum of.
+    completed: VecDeque<(Instant, Key, usize)>,
+    completed_bytes: usize,
     /// By Call-ID and CSeq: final responses to INVITEs that are being repeated, and whether each is a 2xx.
     unacknowledged: HashMap<(String, u32), (oneshot::Sender<()>, bool)>,
 }
 
 impl Table {
+    fn complete(&mut self, key: &Key, response: &[u8]) {
+        self.transactions.insert(key.clone(), Some(Bytes::copy_from_slice(response)));
+        self.completed.push_back((Instant::now() + TIMEOUT, key.clone(), key.len() + response.len()));
+        self.completed_bytes += key.len() + response.len();
+        self.expire();
+    }
+
     fn expire(&mut self) {
-        let (now, excess) = (Instant::now(), self.completed.len().saturating_sub(MAX_COMPLETED));
-        let expired = self.completed.partition_point(|(timer_j, _)| *timer_j <= now);
-        for (_, key) in self.completed.drain(..expired.max(excess)) {
+        let now = Instant::now();
+        while let Some((_, key, size)) =
+            self.completed.pop_front_if(|(timer_j, ..)| *timer_j <= now || self.completed_bytes > MAX_COMPLETED_BYTES)
+        {
+            self.completed_bytes -= size;
             self.transactions.remove(&key);
         }
     }
@@ -263,8 +274,7 @@ impl Responder {
         let (bytes, is_udp) = (self.write(response), self.transport() == Transport::Udp);
         let mut table = self.core.servers.0.lock();
         if is_udp || self.invite.is_some() {
-            table.transactions.insert(self.key.clone(), Some(Bytes::copy_from_slice(&bytes)));
-            table.completed.push_back((Instant::now() + TIMEOUT, self.key.clone()));
+            table.complete(&self.key, &bytes);
         } else {
             table.transactions.remove(&self.key);
         }

@@ -11,7 +11,8 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 use tokio_util::either::Either;
 
-use super::tcp::{self, Chunk, Link, Stream};
+use super::link::{Chunk, Link};
+use super::tcp::{self, Stream};
 use super::{canonical, tls};
 use crate::endpoint::Core;
 use crate::transaction::Failure;
@@ -52,7 +53,7 @@ pub(crate) async fn listen(core: Arc<Core>, listener: TcpListener, is_tls: bool)
         tune(&stream);
         let (server, trusted) = (core.clone(), trusted.clone());
         core.spawn(async move {
-            let (link, chunks) = Link::new(peer, is_tls);
+            let (link, chunks) = Link::new(&server, peer, is_tls, None);
             let stream = match accept(&server, stream, &link).await {
                 Ok(stream) => stream,
                 Err(error) => return tracing::debug!(%peer, %error, "a TLS handshake has failed"),

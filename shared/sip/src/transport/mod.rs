@@ -3,6 +3,7 @@
 mod connections;
 mod dns;
 mod framing;
+mod link;
 mod resolve;
 mod tcp;
 mod tls;
@@ -16,8 +17,8 @@ use tokio::net::{TcpListener, UdpSocket};
 
 pub(crate) use connections::listen;
 pub use framing::{Frame, Framer};
+pub(crate) use link::{Chunk, Link, Links, Place};
 pub(crate) use resolve::{Peer, Peers, Resolver};
-pub(crate) use tcp::{Chunk, Link, Links};
 pub(crate) use tls::Tls;
 pub use tls::TlsFiles;
 pub(crate) use udp::Udp;

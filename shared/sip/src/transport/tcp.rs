@@ -1,14 +1,11 @@
-//! TCP and TLS connections. Each has its own queue and tasks, so a stalled peer holds up nobody else.
+//! Reads and writes one TCP or TLS connection.
 
-use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use bytes::Bytes;
-use parking_lot::Mutex;
+use bytes::{Bytes, BytesMut};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -18,8 +15,8 @@ use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
 
 use super::Origin;
-use super::connections::connect;
 use super::framing::{Frame, Framer};
+use super::link::{Chunk, Link, LinkState, MAX_BYTES_IN_ALL, SHARE_OF_BYTES};
 use crate::endpoint::Core;
 use crate::transaction::{Failure, Manifest};
 
@@ -27,146 +24,9 @@ use crate::transaction::{Failure, Manifest};
 pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// A message must be complete this long after its first byte.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
-/// After a failed attempt to connect, large requests go straight to UDP for this long.
-const NO_TCP_MEMORY: Duration = Duration::from_secs(30);
-const MAX_QUEUED_BYTES: usize = 32 << 20;
 const COALESCE_BYTES: usize = 64 << 10;
 
 pub(super) type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
-
-/// Whole messages that wait to be written.
-pub(crate) struct Chunk {
-    pub bytes: Bytes,
-    /// For requests: whose they are, and until when they may go out.
-    pub manifest: Option<Manifest>,
-}
-
-impl Chunk {
-    fn fail(self, failure: &Failure) {
-        if let Some(manifest) = self.manifest {
-            manifest.undelivered(failure);
-        }
-    }
-}
-
-/// The way to write to one connection, which closes once its peer has hung up and no `Link` is left.
-#[derive(Clone)]
-pub(crate) struct Link {
-    queue: mpsc::UnboundedSender<Chunk>,
-    state: Arc<LinkState>,
-}
-
-struct LinkState {
-    peer: SocketAddr,
-    is_tls: bool,
-    name: Option<Arc<str>>,
-    certified: OnceLock<Vec<String>>,
-    queued_bytes: AtomicUsize,
-    hung_up: AtomicBool,
-}
-
-impl LinkState {
-    fn destination(&self) -> Destination {
-        (self.peer, self.name.clone())
-    }
-}
-
-impl Link {
-    pub(super) fn new(peer: SocketAddr, is_tls: bool) -> (Self, mpsc::UnboundedReceiver<Chunk>) {
-        Self::named(peer, is_tls, None)
-    }
-
-    fn named(peer: SocketAddr, is_tls: bool, name: Option<Arc<str>>) -> (Self, mpsc::UnboundedReceiver<Chunk>) {
-        let ((queue, chunks), (certified, queued_bytes, hung_up)) = (mpsc::unbounded_channel(), Default::default());
-        (Self { queue, state: Arc::new(LinkState { peer, is_tls, name, certified, queued_bytes, hung_up }) }, chunks)
-    }
-
-    pub fn is_tls(&self) -> bool {
-        self.state.is_tls
-    }
-
-    /// The trusted names that the peer's certificate has.
-    pub fn certified(&self) -> &[String] {
-        self.state.certified.get().map_or(&[], Vec::as_slice)
-    }
-
-    pub(super) fn certify(&self, names: Vec<String>) {
-        let _ = self.state.certified.set(names);
-    }
-
-    pub fn peer(&self) -> SocketAddr {
-        self.state.peer
-    }
-
-    pub fn is_open(&self) -> bool {
-        !self.state.hung_up.load(Relaxed) && !self.queue.is_closed()
-    }
-
-    pub fn send(&self, chunk: Chunk) {
-        if self.state.queued_bytes.load(Relaxed) > MAX_QUEUED_BYTES {
-            return chunk.fail(&Failure::Transport(format!("{} is not reading", self.peer())));
-        }
-        self.state.queued_bytes.fetch_add(chunk.bytes.len(), Relaxed);
-        if let Err(unsent) = self.queue.send(chunk) {
-            unsent.0.fail(&Failure::Transport(format!("the connection to {} is closed", self.peer())));
-        }
-    }
-
-    pub fn send_bytes(&self, bytes: Bytes) {
-        self.send(Chunk { bytes, manifest: None });
-    }
-}
-
-/// The far end of a connection, with the name that its certificate was checked for.
-type Destination = (SocketAddr, Option<Arc<str>>);
-
-/// The connections that requests can be sent over.
-#[derive(Default)]
-pub(crate) struct Links {
-    open: Mutex<HashMap<Destination, Link>>,
-    no_tcp: Mutex<HashMap<SocketAddr, Instant>>,
-}
-
-impl Links {
-    /// The connection to a peer; with a name, over TLS. A new one can be written to at once.
-    pub fn to(core: &Arc<Core>, peer: SocketAddr, name: Option<Arc<str>>) -> Link {
-        let mut open = core.links.open.lock();
-        if let Some(link) = open.get(&(peer, name.clone())).filter(|link| link.is_open()) {
-            return link.clone();
-        }
-        let (link, chunks) = Link::named(peer, name.is_some(), name.clone());
-        open.insert(link.state.destination(), link.clone());
-        core.spawn(connect(core.clone(), link.clone(), name, chunks));
-        link
-    }
-
-    pub fn recently_refused(&self, peer: SocketAddr) -> bool {
-        self.no_tcp.lock().get(&peer).is_some_and(|when| when.elapsed() < NO_TCP_MEMORY)
-    }
-
-    pub fn len(&self) -> usize {
-        self.open.lock().len()
-    }
-
-    pub(super) fn add(&self, link: &Link) {
-        self.open.lock().insert(link.state.destination(), link.clone());
-    }
-
-    pub(super) fn remove_refused(&self, link: &Link) {
-        self.remove(&link.state);
-        let mut no_tcp = self.no_tcp.lock();
-        no_tcp.retain(|_, when| when.elapsed() < NO_TCP_MEMORY);
-        no_tcp.insert(link.peer(), Instant::now());
-    }
-
-    fn remove(&self, state: &Arc<LinkState>) {
-        state.hung_up.store(true, Relaxed);
-        let mut open = self.open.lock();
-        if open.get(&state.destination()).is_some_and(|link| Arc::ptr_eq(&link.state, state)) {
-            open.remove(&state.destination());
-        }
-    }
-}
 
 pub(super) fn abandon(mut chunks: mpsc::UnboundedReceiver<Chunk>, failure: &Failure) {
     chunks.close();
@@ -180,7 +40,10 @@ pub(super) async fn run(core: Arc<Core>, mut stream: Stream, link: Link, mut chu
     let written = {
         let (input, mut output) = tokio::io::split(&mut stream);
         let reading = async {
-            let _ = read(&core, input, link).await;
+            // A peer that has hung up reads no more. One that has only fallen silent still may.
+            if !read(&core, input, link).await.is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
+                state.mark_all_read();
+            }
             core.links.remove(&state);
             // A peer that has only finished sending still gets the answers that it is owed.
             std::future::pending().await
@@ -192,6 +55,9 @@ pub(super) async fn run(core: Arc<Core>, mut stream: Stream, link: Link, mut chu
     };
     core.links.remove(&state);
     if let Err(error) = written {
+        if error.kind() != io::ErrorKind::TimedOut {
+            state.mark_all_read();
+        }
         // A reset discards what the kernel still holds, which would otherwise arrive out of date.
         let socket = match &stream {
             Either::Left(plain) => plain,
@@ -202,9 +68,25 @@ pub(super) async fn run(core: Arc<Core>, mut stream: Stream, link: Link, mut chu
     }
 }
 
+/// The bytes of unfinished messages on all connections, and one connection's part in them.
+struct Unfinished<'a>(&'a AtomicUsize, usize);
+
+impl Unfinished<'_> {
+    fn may_be(&mut self, bytes: usize) -> bool {
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.1, bytes));
+        self.0.fetch_add(change, Relaxed).wrapping_add(change) <= MAX_BYTES_IN_ALL || bytes <= SHARE_OF_BYTES
+    }
+}
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        self.may_be(0);
+    }
+}
+
 async fn read(core: &Arc<Core>, mut input: impl AsyncRead + Unpin, link: Link) -> io::Result<()> {
     let (mut framer, origin) = (Framer::new(core.config.max_message), Origin::Tcp(link.clone()));
-    let (mut deadline, mut room) = (None, 4096);
+    let (mut deadline, mut room, mut unfinished) = (None, 4096, Unfinished(&core.links.unfinished_bytes, 0));
     loop {
         framer.buffer.reserve(room);
         let reading = input.read_buf(&mut framer.buffer);
@@ -215,7 +97,6 @@ async fn read(core: &Arc<Core>, mut input: impl AsyncRead + Unpin, link: Link) -
         if size == 0 {
             return Ok(());
         }
-        room = (2 * size).clamp(4096, COALESCE_BYTES);
         while let Some(frame) = framer.next_frame() {
             deadline = None;
             match frame {
@@ -230,6 +111,15 @@ async fn read(core: &Arc<Core>, mut input: impl AsyncRead + Unpin, link: Link) -
                 }
             }
         }
+        if !unfinished.may_be(framer.buffer.len()) {
+            tracing::warn!(peer = %link.peer(), "closed a connection, because too many hold large unfinished messages");
+            return Ok(());
+        }
+        // A large message leaves a large buffer behind.
+        if framer.buffer.is_empty() && size < room / 2 {
+            framer.buffer = BytesMut::new();
+        }
+        room = (2 * size).clamp(4096, COALESCE_BYTES);
         deadline = framer.is_midway().then(|| deadline.unwrap_or_else(|| Instant::now() + MESSAGE_TIMEOUT));
     }
 }
@@ -241,7 +131,7 @@ async fn write(
 ) -> io::Result<()> {
     // A request must not go out after its transaction has ended, however late the connection came up.
     let admit = |chunk: Chunk| {
-        state.queued_bytes.fetch_sub(chunk.bytes.len(), Relaxed);
+        state.dequeue(chunk.bytes.len());
         if chunk.manifest.as_ref().is_none_or(Manifest::may_transmit) {
             return chunk.bytes;
         }

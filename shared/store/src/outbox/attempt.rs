@@ -68,11 +68,18 @@ pub async fn claim_due(pool: &Pool, group: &GroupId) -> sqlx::Result<Vec<Claim>>
     let claimed: Vec<(Uuid, i32, String, Bits)> = sqlx::query_as(
         "WITH finished AS (
              DELETE FROM outbox WHERE id IN (
-                 SELECT id FROM outbox WHERE id = ANY($1) AND leased_until <= now() FOR UPDATE SKIP LOCKED)),
+                 SELECT id FROM outbox WHERE id = ANY($1) AND leased_until <= now() FOR UPDATE SKIP LOCKED)
+             RETURNING id, flying),
          due AS (
-             SELECT id, attempt, free::varbit, position('1' IN free) > 0 AS goes
+             SELECT id, attempt, flying AS unreported, free::varbit, position('1' IN free) > 0 AS goes
              FROM outbox JOIN unnest($2, $3, $4) seen(id, attempt, free) USING (id, attempt)
              WHERE leased_until <= now() FOR UPDATE OF outbox SKIP LOCKED),
+         doubted AS (
+             INSERT INTO doubts (group_id, message, members, due_at)
+             SELECT group_id, message, (SELECT string_agg(member, ' ') FROM unnest(members) WITH ORDINALITY each(member, n)
+                                        WHERE get_bit(unreported, n::int - 1) = 1), now() + $7
+             FROM (SELECT id, unreported FROM due WHERE goes UNION ALL TABLE finished) lost JOIN outbox USING (id)
+             WHERE position(B'1' IN unreported) > 0),
          postponed AS (UPDATE outbox SET due_at = now() + $5 FROM due WHERE NOT goes AND outbox.id = due.id)
          UPDATE outbox SET attempt = due.attempt + 1, flying = pending & free, leased_until = now() + $6, due_at = now() + $6
          FROM due WHERE goes AND outbox.id = due.id
@@ -84,6 +91,7 @@ pub async fn claim_due(pool: &Pool, group: &GroupId) -> sqlx::Result<Vec<Claim>>
     .bind(free)
     .bind(RECHECK)
     .bind(LEASE)
+    .bind(HOLD)
     .fetch_all(pool)
     .await?;
     let claim = |(batch, attempt, message, flying): (Uuid, i32, String, Bits)| {

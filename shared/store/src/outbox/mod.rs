@@ -10,12 +10,14 @@
 
 mod attempt;
 mod bits;
+mod doubts;
 mod plan;
 
 use std::time::Duration;
 
 pub use attempt::{Claim, Mark, Outcome, Settled, claim_due, due_groups, hasten, settle, settle_marking};
 pub use bits::Bits;
+pub use doubts::Doubt;
 pub use plan::{BATCH_SIZE, BATCHES_JSON, Batch, Letter, Plan};
 
 /// For how long an edge may transmit after a claim or a renewal.

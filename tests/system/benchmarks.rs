@@ -1,0 +1,52 @@
+//! Each benchmark runs at a small size, and checks its own outcome. How fast it is does not matter here.
+
+use std::process::Output;
+
+use crate::harness::*;
+
+fn run(arguments: &str) -> Output {
+    let data = open_folder();
+    tocsin().arg("bench").args(arguments.split(' ')).arg("--data").arg(data.path()).output().unwrap()
+}
+
+#[track_caller]
+fn prints(arguments: &str, text: &str) {
+    let Output { status, stdout, stderr } = run(arguments);
+    let [stdout, stderr] = [stdout, stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    assert!(status.success() && stdout.contains(text), "{stdout}{stderr}");
+}
+
+#[test]
+fn that_of_adhoc_alerts_counts_every_report() {
+    prints("adhoc --users 300 --alerts 5 --matching 20 --rate 100 --seconds 2", "200 of 200");
+}
+
+#[test]
+fn that_of_calls_counts_every_packet() {
+    prints("calls --calls 2 --members 3 --seconds 2 --large 5", "400 of 400");
+}
+
+#[test]
+fn that_of_group_alerts_takes_turns_with_kamailio() {
+    prints(
+        "alerts --groups 2 --members 5 --beside 2 --past 10 --seconds 1 --transport udp --baseline",
+        "times as fast",
+    );
+}
+
+#[test]
+fn that_of_a_flood_times_alerts() {
+    prints("flood --users 100 --members 5 --times 0.5 --seconds 1", "to the last of 5 members: p50");
+}
+
+#[test]
+fn it_can_be_aimed_at_a_deployment_that_has_imported_its_directory() {
+    let (mut stack, members) = (Stack::prepare(&directory()), format!("127.0.0.1:{}", free_port()));
+    stack.set("TOCSIN_SIP_CORE", &format!("sip:{members};transport=tcp"));
+    stack.start(&["edge", "participating", "controlling"]);
+    let aimed = format!("alerts --members 5 --seconds 1 --edge {} --listen {members}", stack.sip("edge"));
+    assert!(String::from_utf8(run(&aimed).stderr).unwrap().contains("the answer is 404"));
+    stack.import(&serde_json::from_slice(&run(&format!("{aimed} --print-directory")).stdout).unwrap());
+    prints(&aimed, "Notifications a second");
+    assert_eq!((stack.count("alerts") > 0, stack.count("alerts WHERE cancelled_at IS NULL")), (true, 0));
+}

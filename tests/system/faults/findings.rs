@@ -1,0 +1,68 @@
+//! Faults that a random run meets too seldom.
+
+use std::time::Duration;
+
+use rustix::process::Signal;
+use tokio::runtime::Runtime;
+
+use super::database::Database;
+use super::network::Link;
+use crate::harness::*;
+
+#[test]
+fn a_cancellation_waits_for_an_alert_that_lies_unread_in_a_stalled_connection() {
+    let (runtime, link, mut scene) = (Runtime::new().unwrap(), Link::new(), Scene::start());
+    let core = scene.core.address;
+    let stalled = runtime.block_on(async { link.to(move || core) });
+    scene.stack.kill(&["edge"]);
+    scene.stack.set("TOCSIN_SIP_CORE", &format!("sip:{stalled};transport=tcp"));
+    scene.stack.start(&["edge"]);
+    link.set_cut(true);
+    scene.send("alice", raise()).is_ok();
+    until("the hold is recorded", || (scene.stack.count("outbox WHERE holds <> '{}'") == 2).then_some(()));
+
+    // The cancellation has a clear way, through another edge.
+    scene.stack.processes["edge"].signal(Signal::TERM);
+    scene.stack.set("TOCSIN_SIP_CORE", &format!("sip:{core};transport=tcp"));
+    until("the edge ends", || scene.stack.processes.get_mut("edge").unwrap().0.try_wait().unwrap());
+    scene.stack.start(&["edge"]);
+    scene.gets("bob", alert_of("alice"));
+    scene.send("alice", cancel()).is_ok();
+    std::thread::sleep(Duration::from_secs(3));
+    assert!(scene.core.inbox(&public("bob")).iter().all(|notice| notice.info().alert_ind == Some(true)));
+}
+
+#[test]
+fn a_repeat_gets_no_200_while_only_the_primary_has_its_request() {
+    let mut scene = Scene { stack: Stack::empty(), core: Core::listen("127.0.0.1", true) };
+    let mut database = Database::start(scene.stack.folder());
+    scene.stack.set("TOCSIN_DATABASE_URL", &database.server(0).url());
+    scene.stack.succeeds(&["migrate"]);
+    scene.stack.import(&directory());
+    scene.stack.start(&["nats", "edge", "participating", "controlling"]);
+    scene.core.edge = scene.stack.sip("edge");
+
+    let alert = message("alice", &[info_part(&raise())]);
+    database.crash(1);
+    assert_eq!(scene.core.exchange(&alert).status, 500);
+    database.crash(0);
+    database.launch(0);
+    scene.stack.start(&[]);
+    assert_eq!((scene.stack.count("alerts"), scene.core.exchange(&alert).status), (1, 500));
+    database.launch(1);
+    until("it is accepted", || scene.core.exchange(&alert).is_success().then_some(()));
+}
+
+#[test]
+fn an_alert_that_a_dying_replica_takes_with_it_is_accepted_by_another() {
+    let mut scene = Scene::start();
+    scene.stack.processes["participating"].signal(Signal::STOP);
+    scene.stack.launch("participating-2");
+    until("the other is ready", || (scene.stack.http("participating-2", "/readyz").0 == 200).then_some(()));
+    // Half of them go to the paused one.
+    let alerts = [(); 12].map(|()| message("alice", &[info_part(&raise())]));
+    alerts.iter().for_each(|alert| scene.core.send(&scene.core.write(alert, Wire::Udp), Wire::Udp));
+    std::thread::sleep(QUIET);
+    scene.stack.kill(&["participating"]);
+    alerts.iter().for_each(|alert| scene.core.response(alert).is_ok());
+}

@@ -1,0 +1,114 @@
+//! Emergencies are shed last, and no sender or peer can use up the service.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use rustix::process::Signal;
+use tocsin_mcptt::{Location, location};
+use tocsin_sip::{Part, Request, Response};
+
+use crate::harness::*;
+
+fn report(name: &str) -> Request {
+    message(name, &[Part::new(location::CONTENT_TYPE, Location::report(north(0.0), None).to_xml())])
+}
+
+fn send_all(scene: &Scene, requests: &[Request]) {
+    let raw: Vec<Vec<u8>> = requests.iter().map(|request| scene.core.write(request, Wire::Tcp)).collect();
+    scene.core.send(&raw.concat(), Wire::Tcp);
+}
+
+#[track_caller]
+fn is_shed(response: Response, status: u16, cause: &str) {
+    response.says(status, cause);
+    assert_eq!(response.headers.get("Retry-After"), Some("1"));
+}
+
+#[test]
+fn a_burst_of_200_alerts_and_cancellations_is_within_the_limit() {
+    let scene = Scene::start();
+    (0..200).for_each(|number| scene.send("alice", raise().alert_ind(number % 2 == 0)).is_ok());
+}
+
+#[test]
+fn a_user_beyond_the_limit_for_one_kind_keeps_the_others_and_other_users_theirs() {
+    let scene = Scene::adhoc(&directory(), &[("TOCSIN_SENDER_LIMIT", "2")]);
+    let subscription = || request("SUBSCRIBE", PARTICIPATING, "alice", &[]);
+    let kinds: [&dyn Fn() -> Request; 3] =
+        [&|| report("alice"), &subscription, &|| message("alice", &[info_part(&raise())])];
+    for kind in kinds {
+        assert!((0..2).all(|_| scene.core.exchange(&kind()).status < 500));
+        is_shed(scene.core.exchange(&kind()), 500, "too many requests");
+    }
+    scene.send("bob", raise()).is_ok();
+    assert!(
+        scene
+            .stack
+            .http("participating", "/metrics")
+            .1
+            .lines()
+            .any(|line| line.contains("\"sender\"") && line.ends_with(" 3"))
+    );
+}
+
+/// Each takes 25 of the edge's seats.
+fn large(request: Request) -> Request {
+    (0..13).fold(request, |request, _| request.with_header("X-Padding", "x".repeat(15_500)))
+}
+
+#[test]
+fn ordinary_requests_and_reports_are_shed_while_an_alert_still_has_room() {
+    let scene = Scene::adhoc(&directory(), &[]);
+    scene.stack.processes["participating"].signal(Signal::STOP);
+    let registrations = Vec::from_iter((0..170).map(|_| large(request("REGISTER", PARTICIPATING, "bob", &[]))));
+    send_all(&scene, &registrations);
+    is_shed(scene.core.response(&registrations[169]), 500, "overloaded");
+    let alert = message("alice", &[info_part(&raise())]);
+    send_all(&scene, std::slice::from_ref(&alert));
+    scene.stack.processes["participating"].signal(Signal::CONT);
+    scene.core.response(&alert).is_ok();
+
+    scene.stack.processes["determination"].signal(Signal::STOP);
+    let reports = Vec::from_iter((0..6000).map(|_| report("carol")));
+    send_all(&scene, &reports);
+    is_shed(scene.core.response(&reports[5999]), 500, "");
+    scene.send("alice", cancel()).is_ok();
+    scene.gets("bob", cancelled_by("alice"));
+}
+
+#[test]
+fn an_edge_that_has_no_room_even_for_alerts_answers_503() {
+    let scene = Scene::start();
+    scene.stack.processes["participating"].signal(Signal::STOP);
+    let alerts = Vec::from_iter((0..340).map(|_| large(message("alice", &[info_part(&raise())]))));
+    send_all(&scene, &alerts);
+    is_shed(scene.core.response(&alerts[339]), 503, "");
+}
+
+#[test]
+fn peers_who_never_finish_large_messages_are_cut_off_and_alerts_go_on() {
+    let scene = Scene::start();
+    let start = [b"MESSAGE sip:a SIP/2.0\r\nContent-Length: 260000\r\n\r\n".as_slice(), &[b'x'; 250_000]].concat();
+    let slow = [(); 300].map(|()| {
+        let mut stream = TcpStream::connect(scene.core.edge).unwrap();
+        let _ = (stream.write_all(&start), stream.set_nonblocking(true));
+        stream
+    });
+    let is_closed =
+        |mut stream: &TcpStream| !stream.read(&mut [0]).is_err_and(|it| it.kind() == std::io::ErrorKind::WouldBlock);
+    until("some are closed", || slow.iter().any(is_closed).then_some(()));
+    scene.alice_alerts();
+    assert!(slow.iter().filter(|stream| !is_closed(stream)).count() > 200);
+}
+
+#[test]
+fn a_peer_who_does_not_read_its_answers_is_cut_off_and_alerts_go_on() {
+    let scene = Scene::start();
+    let mut probe = request("OPTIONS", PARTICIPATING, "bob", &[]);
+    // The answer copies it.
+    probe.headers.set("Call-ID", "x".repeat(15_000));
+    let (mut deaf, raw) = (TcpStream::connect(scene.core.edge).unwrap(), || scene.core.write(&probe, Wire::Tcp));
+    (0..1000).for_each(|_| drop(deaf.write_all(&raw())));
+    scene.alice_alerts();
+    until("it is cut off", || deaf.write_all(b"\r\n").err());
+}
