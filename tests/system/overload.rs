@@ -40,6 +40,7 @@ fn a_user_beyond_the_limit_for_one_kind_keeps_the_others_and_other_users_theirs(
         assert!((0..2).all(|_| scene.core.exchange(&kind()).status < 500));
         is_shed(scene.core.exchange(&kind()), 500, "too many requests");
     }
+    scene.send("alice", cancel()).is_ok();
     scene.send("bob", raise()).is_ok();
     assert!(
         scene
@@ -71,7 +72,7 @@ fn ordinary_requests_and_reports_are_shed_while_an_alert_still_has_room() {
     scene.stack.processes["determination"].signal(Signal::STOP);
     let reports = Vec::from_iter((0..6000).map(|_| report("carol")));
     send_all(&scene, &reports);
-    is_shed(scene.core.response(&reports[5999]), 500, "");
+    is_shed(scene.core.response(&reports[5999]), 500, "overloaded");
     scene.send("alice", cancel()).is_ok();
     scene.gets("bob", cancelled_by("alice"));
 }

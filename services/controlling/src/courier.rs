@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{Attempt, Deliver, DeliverToRadio, FanOut, Recipient, Renewal, Report, Slot, Stage};
 use tocsin_mcptt::{GroupId, McpttId};
-use tocsin_store::outbox::{self, Bits, Claim, Doubt, Mark, Outcome, PERMIT};
-use tocsin_store::within_deadline;
+use tocsin_store::outbox::{self, Bits, Claim, Doubt, Finished, Mark, Outcome, PERMIT};
+use tocsin_store::{MOST_MEMBERS_TOGETHER, within_deadline};
 use tracing::Instrument;
 use uuid::Uuid;
 
@@ -40,6 +40,7 @@ pub async fn dispatch(
     leased_at: SystemTime,
 ) {
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
+        let is_large = claim.members.len() > MOST_MEMBERS_TOGETHER;
         let mut message = serde_json::from_str::<Message>(&claim.message);
         let span = tracing::info_span!("batch", members = claim.members.len(), attempt = claim.attempt);
         message.iter_mut().filter_map(|message| message.origin.take()).for_each(|origin| origin.adopt(&span));
@@ -76,6 +77,10 @@ pub async fn dispatch(
         };
         if let Err(error) = sending.instrument(span.clone()).await {
             span.in_scope(|| tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried"));
+        }
+        // It sets out while the next is written, and other groups get a turn.
+        if is_large {
+            tokio::task::yield_now().await;
         }
     }
 }
@@ -163,8 +168,19 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         _ => None,
     };
     let turn = service.turns.of(&ticket.group).read().await;
-    let settled = outbox::settle_marking(&service.pool, &outcome, mark.as_ref()).await?;
+    let settled = match Finished::of(&outcome, mark.as_ref()) {
+        Some(finished) => service.finished.run(finished, ticket.size).await?.1,
+        None => None,
+    };
+    let is_finished = settled.is_some();
+    let settled = match settled {
+        Some(settled) => settled,
+        None => outbox::settle_marking(&service.pool, &outcome, mark.as_ref()).await?,
+    };
     drop(turn);
+    if !outcome.is_running {
+        service.recent.end(ticket.batch, is_finished);
+    }
     if settled.frees_others {
         let process = service.process.clone();
         process.spawn(async move { advance(&service, &ticket.group).await }.in_current_span());

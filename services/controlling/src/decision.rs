@@ -83,6 +83,11 @@ impl Decision {
         self.affiliated.is_some() || self.withdrawn.is_some()
     }
 
+    /// Whether it leaves the members, the adhoc group and the call alone.
+    pub fn is_only_about_alerts(&self) -> bool {
+        !self.changes_members() && self.adhoc.is_none() && self.talk.is_none() && self.reached.is_empty()
+    }
+
     pub fn save(mut self, alert: Alert) -> Self {
         self.saved.push(alert);
         self

@@ -13,6 +13,7 @@ mod members;
 mod metrics;
 mod partners;
 mod procedures;
+mod recent;
 mod refusal;
 mod repository;
 mod requests;
@@ -29,8 +30,8 @@ use parking_lot::Mutex;
 use tocsin_bus::Bus;
 use tocsin_mcptt::McpttId;
 use tocsin_runtime::{Process, Settings, telemetry};
-use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
+use tocsin_store::{Pool, Together, outbox};
 
 struct Controlling {
     bus: Bus,
@@ -38,6 +39,10 @@ struct Controlling {
     process: Process,
     directory: Arc<Directory>,
     turns: transact::Turns,
+    recent: recent::Recent,
+    reads: Together<repository::Read>,
+    commits: Together<repository::Commit>,
+    finished: Together<outbox::Finished>,
     /// For how long anything but a standing alert is retried.
     retry_for: Duration,
     /// For how long the past is kept, if not for ever.
@@ -56,6 +61,10 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         process: process.clone(),
         directory: directory.clone(),
         turns: transact::Turns::default(),
+        recent: recent::Recent::default(),
+        reads: Together::new(directory.pool()),
+        commits: Together::new(directory.pool()),
+        finished: Together::new(directory.pool()),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
         retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
         newly_bound: Mutex::default(),

@@ -15,8 +15,10 @@ pub async fn change_affiliation(
     ChangeAffiliation { group, user, wish, sent_at }: ChangeAffiliation,
 ) -> SipResponse {
     requests::or_try_again(async {
-        let (directory, stamp) =
-            (service.directory.view().await?, Some(Stamp { key: Uuid::now_v7(), received_at: sent_at }));
+        let (directory, stamp) = (
+            service.directory.view().await?,
+            Some(Stamp { key: Uuid::now_v7(), received_at: sent_at, is_second_try: false }),
+        );
         let change = |group: &_| affiliation::change(group, &user, wish);
         let outcome = service.transact(&directory, &group, Scope::AlertOf(&user), stamp, change).await?;
         requests::respond(&directory, Some(&group), outcome).await

@@ -48,7 +48,7 @@ pub async fn handle(
     directory: &View,
     notification: EmergencyNotification,
 ) -> Result<SipResponse> {
-    let via = notification.via();
+    let (via, is_second_try) = (notification.via(), notification.is_second_try);
     let EmergencyNotification { key, received_at, info, location, accept_contact, from_iwf, api_caller, .. } =
         notification;
     let Some(sender) = info.calling_user_id.clone() else {
@@ -60,7 +60,7 @@ pub async fn handle(
     let transaction = Transaction {
         service,
         directory,
-        stamp: Stamp { key, received_at },
+        stamp: Stamp { key, received_at, is_second_try },
         cause: Cause { sender: request.sender.clone(), via: via.clone() },
         wants_receipt: api_caller.is_none(),
     };
@@ -73,7 +73,7 @@ pub async fn handle(
         }
         (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
         (Some(id), _) if changes_criteria => {
-            let adhoc = repository::load(&service.pool, directory, &id, everything, None).await?.group.adhoc;
+            let adhoc = repository::load(&service.reads, directory, &id, everything, None).await?.group.adhoc;
             let originator = adhoc.as_ref().map_or(&request.sender, |adhoc| &adhoc.originator);
             let checked = check_criteria(service, directory, &request, originator, received_at).await?;
             let change = |group: &_| adhoc_alert::change_criteria(group, &request, &checked);
@@ -120,7 +120,7 @@ impl Transaction<'_> {
         self,
         id: &GroupId,
         scope: Scope<'_>,
-        procedure: impl Fn(&Group) -> Result<Decision, Refusal>,
+        procedure: impl Fn(&Group) -> Result<Decision, Refusal> + Sync,
     ) -> Result<Result<(), Refusal>> {
         let decide = |group: &Group| {
             let mut decision = procedure(group)?;

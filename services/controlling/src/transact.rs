@@ -18,8 +18,8 @@ use crate::decision::{Decision, Refusal};
 use crate::group::{Adhoc, Group};
 use crate::letters::letters;
 use crate::procedures::{adhoc_members, late_entry};
-use crate::repository::{self, Scope, Stamp};
-use crate::{Controlling, courier, history};
+use crate::repository::{self, Commit, Scope, Stamp};
+use crate::{Controlling, courier};
 
 /// By this many microseconds after a request came, its sender has been told to try again.
 const ABANDONED_AFTER: i64 = 4_000_000;
@@ -53,18 +53,51 @@ impl Controlling {
         id: &GroupId,
         scope: Scope<'_>,
         stamp: Option<Stamp>,
-        procedure: impl Fn(&Group) -> Result<Decision, Refusal>,
+        procedure: impl Fn(&Group) -> Result<Decision, Refusal> + Sync,
     ) -> Result<Result<(), Refusal>> {
+        // Its state is large, and every caller's would otherwise hold a copy.
+        Box::pin(self.decide(directory, id, scope, stamp, &procedure)).await
+    }
+
+    async fn decide(
+        self: &Arc<Self>,
+        directory: &View,
+        id: &GroupId,
+        scope: Scope<'_>,
+        stamp: Option<Stamp>,
+        procedure: &(dyn Fn(&Group) -> Result<Decision, Refusal> + Sync),
+    ) -> Result<Result<(), Refusal>> {
+        let asked = match scope {
+            Scope::AlertOf(originator) => stamp.map(|stamp| (originator, stamp)),
+            _ => None,
+        };
+        let recalled = match asked {
+            Some((originator, _)) => self.recent.take(id, originator, directory.version).await,
+            None => None,
+        };
+        let (place, remembered) = recalled.unzip();
+        // Only a fresh reading can tell how stale an overtaken request is.
+        let mut remembered =
+            remembered.flatten().filter(|it| stamp.is_some_and(|stamp| it.heard_at <= stamp.received_at));
         let _turn = self.turns.of(id).write().await;
+        drop(place);
         loop {
-            let mut loaded = repository::load(&self.pool, directory, id, scope, stamp).await?;
+            let mut loaded = match remembered.take() {
+                Some(loaded) => loaded,
+                None => repository::load(&self.reads, directory, id, scope, stamp).await?,
+            };
             if let Some(stamp) = stamp.filter(|_| loaded.is_repeat) {
-                repository::confirm(&self.pool, stamp).await?;
-                return Ok(Ok(()));
+                match repository::confirm(&self.pool, stamp).await? {
+                    true => return Ok(Ok(())),
+                    false => continue,
+                }
             }
-            // It may have lain in a paused process while its sender, told to try again, went on to the next.
-            let is_overtaken =
-                |stamp: Stamp| stamp.received_at < loaded.heard_at.min(loaded.group.now - ABANDONED_AFTER);
+            // It may have lain in a paused process while its sender, told to try again, went on to the next. The edge's
+            // second try is always that late.
+            let is_overtaken = |stamp: Stamp| {
+                stamp.received_at < loaded.heard_at
+                    && (stamp.is_second_try || stamp.received_at < loaded.group.now - ABANDONED_AFTER)
+            };
             anyhow::ensure!(
                 !stamp.is_some_and(is_overtaken),
                 "the request is stale, and a later one has been accepted"
@@ -78,6 +111,8 @@ impl Controlling {
             }
             let decision = match outcome {
                 Ok(decision) => decision,
+                // No commit would show that the memory is out of date.
+                Err(_) if loaded.is_from_memory => continue,
                 Err(refusal) => return Ok(Err(refusal)),
             };
             let checked_with = loaded.checked_after(&decision, scope, directory);
@@ -88,8 +123,9 @@ impl Controlling {
             let call = (decision.talk.is_some() || !decision.answers.is_empty())
                 .then(|| Dispatch::new(directory, &loaded.group, &decision, loaded.version + 1))
                 .transpose()?;
-            let (trail, leased_at) = (history::entries(&loaded.group, &decision), SystemTime::now());
-            if loaded.commit(&self.pool, &decision, &plan, &trail, checked_with, stamp).await? {
+            let (commit, leased_at) = (Commit::new(&loaded, &decision, plan, checked_with, stamp), SystemTime::now());
+            if let Some(plan) = commit.apply(&self.pool, &self.commits, &loaded, &decision).await? {
+                let batches = plan.first_attempts().collect();
                 self.record(&loaded.group, &decision);
                 let epoch =
                     |adhoc: Option<&Adhoc>| adhoc.filter(|adhoc| adhoc.criteria.is_some()).map(|adhoc| adhoc.epoch);
@@ -100,9 +136,13 @@ impl Controlling {
                     leased_at,
                     has_new_criteria: epoch(loaded.group.adhoc.as_ref()) != epoch(decision.adhoc_after(&loaded.group)),
                     has_other_members: decision.changes_members(),
-                    affiliated: decision.affiliated,
+                    affiliated: decision.affiliated.clone(),
                     has_late_member: checked_with == Some(0),
                 };
+                if let Some((originator, stamp)) = asked {
+                    let outcome = loaded.after(decision, checked_with, stamp);
+                    self.recent.note(id, originator, batches, outcome, directory.version);
+                }
                 self.process.spawn(follow_up.run(self.clone()).in_current_span());
                 return Ok(Ok(()));
             }

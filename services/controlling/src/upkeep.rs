@@ -77,6 +77,7 @@ pub async fn run(service: Arc<Controlling>) {
     };
     tokio::join!(
         relays::watch(&service),
+        service.recent.forget_old_ones(),
         old_history,
         retries,
         deadlines,

@@ -1,11 +1,12 @@
 //! Which requests are taken under overload, and in which order. Emergencies are shed last.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use memchr::memmem;
 use tocsin_runtime::telemetry::{self, Shed};
-use tocsin_sip::{Request, Response};
+use tocsin_sip::{Request, Responder, Response};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
@@ -15,6 +16,8 @@ const BYTES_A_SEAT: usize = 8 << 10;
 /// Only so many ordinary requests are with the services at once, so an alert never queues behind more.
 const TURNS: usize = 32;
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
+/// Requests that have gone to a replica that hangs keep the others from their turn no longer than this.
+const LONGEST_TURN: Duration = Duration::from_millis(250);
 
 pub struct Admission {
     seats: Arc<Semaphore>,
@@ -23,28 +26,61 @@ pub struct Admission {
     shed_ordinary: Shed,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rank {
+    Ordinary,
+    /// An emergency call, or part of work that has been taken already.
+    Urgent,
+    Alert,
+}
+
+impl Rank {
+    /// A guess, from names that even an encrypted body shows. It decides only who waits.
+    fn of(request: &Request) -> Self {
+        let mentions = |name: &str| memmem::find(&request.body, name.as_bytes()).is_some();
+        // A body in UTF-16 shows no names, and gets the benefit of the doubt.
+        let has_indication = || ["alert-ind", "emergency-ind", "imminentperil-ind", "\0"].into_iter().any(mentions);
+        let has_priority = || request.headers.all("Resource-Priority").any(|value| !value.ends_with(".0"));
+        match request.method.as_str() {
+            "MESSAGE" if has_indication() || !mentions("location-info") => Self::Alert,
+            "INVITE" if has_priority() || has_indication() || request.headers.tag("To").is_some() => Self::Urgent,
+            "MESSAGE" | "INVITE" | "REGISTER" | "PUBLISH" | "SUBSCRIBE" => Self::Ordinary,
+            _ => Self::Urgent,
+        }
+    }
+
+    /// The seats that it leaves to those above it.
+    fn spares(self) -> usize {
+        match self {
+            Self::Ordinary => SEATS / 2,
+            Self::Urgent => SEATS / 4,
+            Self::Alert => 0,
+        }
+    }
+}
+
 /// A request's right to be worked on.
 pub struct Seat {
     _taken: OwnedSemaphorePermit,
-    is_urgent: bool,
+    rank: Rank,
 }
 
-/// Held while the services work on an ordinary request.
-pub type Turn = Option<OwnedSemaphorePermit>;
+/// A request's right to go to the services. Only an ordinary one has to wait for it.
+pub struct Turn(Option<OwnedSemaphorePermit>);
 
-/// A guess, from names that even an encrypted body shows. It decides only who waits.
-fn is_urgent(request: &Request) -> bool {
-    let mentions = |name: &str| memmem::find(&request.body, name.as_bytes()).is_some();
-    let has_indication = || ["alert-ind", "emergency-ind", "imminentperil-ind"].into_iter().any(mentions);
-    match request.method.as_str() {
-        "MESSAGE" => has_indication() || !mentions("location-info"),
-        "INVITE" => {
-            let has_priority = request.headers.all("Resource-Priority").any(|value| !value.ends_with(".0"));
-            has_priority || has_indication() || request.headers.tag("To").is_some()
+impl Turn {
+    pub fn is_ordinary(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub async fn take<T>(self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        if let Some(_held) = self.0
+            && let Ok(output) = timeout(LONGEST_TURN, &mut work).await
+        {
+            return output;
         }
-        "REGISTER" | "PUBLISH" | "SUBSCRIBE" => false,
-        // These belong to work that has been taken already.
-        _ => true,
+        work.await
     }
 }
 
@@ -56,10 +92,9 @@ impl Admission {
         Self { seats, turns, shed: Shed::new("requests"), shed_ordinary: Shed::new("ordinary") }
     }
 
-    /// Half of the seats are kept for urgent requests.
     pub fn seat(&self, request: &Request) -> Result<Seat, Response> {
-        let is_urgent = is_urgent(request);
-        if !is_urgent && self.seats.available_permits() < SEATS / 2 {
+        let rank = Rank::of(request);
+        if self.seats.available_permits() < rank.spares() {
             return Err(self.refuse_ordinary());
         }
         let size = request.body.len() + request.headers.iter().map(|(_, value)| value.len()).sum::<usize>();
@@ -67,25 +102,34 @@ impl Admission {
             self.shed.count();
             out_of_service()
         })?;
-        Ok(Seat { _taken: taken, is_urgent })
+        Ok(Seat { _taken: taken, rank })
     }
 
-    /// An urgent request needs none.
-    pub async fn turn(&self, seat: &Seat) -> Result<Turn, Response> {
-        if seat.is_urgent {
-            return Ok(None);
+    pub async fn turn(&self, seat: &Seat, request: &Request, responder: &Responder) -> Result<Turn, Response> {
+        let next = || timeout(LONGEST_WAIT, self.turns.clone().acquire_owned());
+        match (seat.rank, request.method.as_str()) {
+            // Its INVITE may still be waiting, so it goes through the same queue.
+            (_, "CANCEL") => drop(next().await),
+            (Rank::Ordinary, method) => {
+                if method == "INVITE" && self.turns.available_permits() == 0 {
+                    responder.proceed(&Response::new(100));
+                }
+                return next().await.map(|turn| Turn(turn.ok())).map_err(|_| self.refuse_ordinary());
+            }
+            _ => {}
         }
-        timeout(LONGEST_WAIT, self.turns.clone().acquire_owned())
-            .await
-            .map(Result::ok)
-            .map_err(|_| self.refuse_ordinary())
+        Ok(Turn(None))
     }
 
-    /// Not 503, after which a core would keep alerts away from this edge too (RFC 3261 21.5.4).
     fn refuse_ordinary(&self) -> Response {
         self.shed_ordinary.count();
-        Response::new(500).because("overloaded").with_header("Retry-After", "1")
+        overloaded()
     }
+}
+
+/// Not 503, after which a core would keep alerts away from this edge too (RFC 3261 21.5.4).
+pub fn overloaded() -> Response {
+    Response::new(500).because("overloaded").with_header("Retry-After", "1")
 }
 
 /// It makes a core try another edge.

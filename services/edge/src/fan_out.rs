@@ -92,7 +92,7 @@ fn address(
     let (mut targets, mut encrypted) = (Vec::with_capacity(recipients.len()), Vec::new());
     let (told, hole): (HashSet<_>, _) = (told.iter().collect(), template.hole.unwrap_or_default());
     for recipient in recipients {
-        if told.contains(&recipient.to) {
+        if !told.is_empty() && told.contains(&recipient.to) {
             tally.skip(&recipient);
             continue;
         }

@@ -33,8 +33,7 @@ const SECOND_TRIES: [u64; 3] = [1, 2, 3];
 /// If more are unanswered than this, the cause is overload, which second tries would add to.
 pub const MAX_SECOND_TRIES: usize = 256;
 
-pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
-    let reports = Reports::start(&edge);
+pub async fn serve(edge: Arc<Edge>, reports: Arc<Reports>, mut requests: mpsc::Receiver<Incoming>) {
     while let Some(incoming) = requests.recv().await {
         if edge.certified.oversteps(&incoming.request, &incoming.responder) {
             edge.respond(
@@ -68,7 +67,7 @@ pub async fn serve(edge: Arc<Edge>, mut requests: mpsc::Receiver<Incoming>) {
         telemetry::begin_trace(&span, call_id);
         let answerer = edge.clone();
         let work = async move {
-            let response = match answerer.admission.turn(&seat).await {
+            let response = match answerer.admission.turn(&seat, &request, &responder).await {
                 _ if request.method == "ACK" => return invitations::pass_ack(&answerer, &request).await,
                 Ok(turn) => answer(&answerer, &request, &mut responder, turn).await,
                 Err(refusal) => return answerer.respond(responder, &refusal),
@@ -115,10 +114,10 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder, 
     let mut reply = match request.method.as_str() {
         "INVITE" => invitations::answer(edge, &event, responder, turn).await,
         "CANCEL" => invitations::cancel(edge, &event).await,
-        "MESSAGE" if turn.is_none() && !matches!(function_for(edge, &event), Function::Interworking) => {
+        "MESSAGE" if !turn.is_ordinary() && !matches!(function_for(edge, &event), Function::Interworking) => {
             insist(edge, &event).await
         }
-        _ => ask(edge, event.clone()).await,
+        _ => turn.take(ask(edge, event.clone())).await,
     };
     if let Some(onward) = reply.forward.take() {
         reply = call_requests::forward(edge, event, *onward).await;

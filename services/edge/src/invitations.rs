@@ -20,9 +20,7 @@ pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, tur
     responder.proceed(&Response::new(100));
     let (sender, mut answers) = mpsc::channel(1);
     edge.unanswered.lock().insert(invite.key, sender);
-    let (mut reply, started) = (inbound::ask(edge, invite.clone()).await, Instant::now());
-    // From here on it only rings.
-    drop(turn);
+    let (mut reply, started) = (turn.take(inbound::ask(edge, invite.clone())).await, Instant::now());
     let protection = reply.protection.clone();
     while reply.status == 100 {
         let asking_again = async {

@@ -75,6 +75,9 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     let mut config = Config::new(listen);
     config.advertise.clone_from(&settings.sip_advertise);
     config.max_message = settings.sip_max_message as usize;
+    let (reports, waiting) = reports::Reports::new();
+    let shedder = reports.clone();
+    config.sheds = Box::new(move |raw| shedder.shed_unparsed(raw));
     let certified = trust::Certified::configure(settings, &mut config)?;
     for server in settings.sip_dns.iter().flat_map(|list| list.split(',')) {
         let address = server.trim().parse().map(|ip| SocketAddr::new(ip, 53));
@@ -128,6 +131,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     edge.core.iter().for_each(|core| edge.watch(core));
     tokio::spawn(call_requests::report_all(edge.clone(), reported));
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
-    tokio::spawn(inbound::serve(edge, requests));
+    tokio::spawn(reports::pass_all_on(edge.clone(), waiting));
+    tokio::spawn(inbound::serve(edge, reports, requests));
     Ok(address)
 }

@@ -3,19 +3,21 @@
 //! They have a queue and a subject of their own, so that an alert never waits behind them, and they cross the bus
 //! in batches, with one span each.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use memchr::memmem::Finder;
 use opentelemetry::KeyValue;
 use tocsin_bus::{LocationReport, LocationReports, Part, SipResponse};
 use tocsin_mcptt::body::is_location;
+use tocsin_mcptt::location;
 use tocsin_runtime::telemetry::{self, Shed};
-use tocsin_sip::{Incoming, Request, Responder};
+use tocsin_sip::{Incoming, Request, Responder, Response};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
-use crate::{Edge, convert};
+use crate::{Edge, admission, convert};
 
 /// Reports that wait for their turn. More are refused.
 const BACKLOG: usize = 4096;
@@ -33,28 +35,36 @@ pub fn is_report(request: &Request) -> bool {
         && request.headers.get("Content-Type").is_some_and(is_location)
 }
 
+type Waiting = (LocationReport, Responder);
+
 pub struct Reports {
-    edge: Arc<Edge>,
-    queue: mpsc::Sender<(LocationReport, Responder)>,
+    queue: mpsc::Sender<Waiting>,
     shed: Shed,
 }
 
 impl Reports {
-    pub fn start(edge: &Arc<Edge>) -> Self {
-        let (queue, mut waiting) = mpsc::channel(BACKLOG);
-        let sender = edge.clone();
-        tokio::spawn(async move {
-            let mut batch = Vec::new();
-            while waiting.recv_many(&mut batch, BATCH).await > 0 {
-                let pause = sleep(if batch.len() < BATCH { SHORTEST_TURN } else { Duration::ZERO });
-                let span = tracing::info_span!("location reports", count = batch.len());
-                let passing = tokio::spawn(pass_on(sender.clone(), std::mem::take(&mut batch)).instrument(span));
-                let _ = tokio::join!(pause, timeout(LONGEST_TURN, passing));
-            }
-        });
+    /// The receiver is for [`pass_all_on`].
+    pub fn new() -> (Arc<Self>, mpsc::Receiver<Waiting>) {
+        let (queue, waiting) = mpsc::channel(BACKLOG);
         let watched = queue.clone();
         telemetry::watch_queue("reports", move || Some(BACKLOG - watched.capacity()));
-        Self { edge: edge.clone(), queue, shed: Shed::new("reports") }
+        (Arc::new(Self { queue, shed: Shed::new("reports") }), waiting)
+    }
+
+    /// While the queue is full, refuses what is plainly a report. In a flood there is no time to parse them all.
+    pub fn shed_unparsed(&self, raw: &[u8]) -> Option<Response> {
+        static TYPE: LazyLock<Finder> =
+            LazyLock::new(|| Finder::new(&format!("\nContent-Type: {}", location::CONTENT_TYPE)).into_owned());
+        static BLANK_LINE: LazyLock<Finder> = LazyLock::new(|| Finder::new("\r\n\r\n"));
+        let is_shed = self.queue.capacity() == 0
+            && raw.starts_with(b"MESSAGE ")
+            && TYPE.find(&raw[..BLANK_LINE.find(raw)?]).is_some();
+        is_shed.then(|| self.refusal())
+    }
+
+    fn refusal(&self) -> Response {
+        self.shed.count();
+        admission::overloaded()
     }
 
     pub fn submit(&self, Incoming { request, responder }: Incoming) {
@@ -66,14 +76,22 @@ impl Reports {
             body: Part::new(request.headers.get("Content-Type").unwrap_or_default(), &request.body[..]),
         };
         if let Err(full) = self.queue.try_send((report, responder)) {
-            self.shed.count();
-            self.edge
-                .respond(full.into_inner().1, &convert::response_from_bus(SipResponse::try_again(), &self.edge.host));
+            full.into_inner().1.respond(&self.refusal());
         }
     }
 }
 
-async fn pass_on(edge: Arc<Edge>, batch: Vec<(LocationReport, Responder)>) {
+pub async fn pass_all_on(edge: Arc<Edge>, mut waiting: mpsc::Receiver<Waiting>) {
+    let mut batch = Vec::new();
+    while waiting.recv_many(&mut batch, BATCH).await > 0 {
+        let pause = sleep(if batch.len() < BATCH { SHORTEST_TURN } else { Duration::ZERO });
+        let span = tracing::info_span!("location reports", count = batch.len());
+        let passing = tokio::spawn(pass_on(edge.clone(), std::mem::take(&mut batch)).instrument(span));
+        let _ = tokio::join!(pause, timeout(LONGEST_TURN, passing));
+    }
+}
+
+async fn pass_on(edge: Arc<Edge>, batch: Vec<Waiting>) {
     let (reports, responders): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
     let answers = edge.bus.request(&LocationReports(reports), ANSWER_WITHIN).await;
     let mut answers = answers

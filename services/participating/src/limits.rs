@@ -15,6 +15,7 @@ const PERIOD: Duration = Duration::from_secs(60);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {
     Emergency,
+    Cancellation,
     Report,
     Other,
 }

@@ -131,10 +131,12 @@ async fn out_of_dialog(
     let kind = match (request.method.as_str(), &bodies.info) {
         ("INVITE", Some(info)) if Urgency::of(info) != Urgency::Normal => Kind::Emergency,
         ("INVITE", _) => Kind::Other,
+        (_, Some(info)) if info.adhoc_alert_ind.or(info.alert_ind) == Some(false) => Kind::Cancellation,
         (_, Some(info)) if is_about_an_emergency(info) => Kind::Emergency,
         _ => Kind::Report,
     };
-    if let Some(refusal) = sender.and_then(|sender| service.limits.refusal(&sender.id, kind)) {
+    let counted = sender.filter(|_| !request.is_second_try);
+    if let Some(refusal) = counted.and_then(|sender| service.limits.refusal(&sender.id, kind)) {
         return Ok(refusal);
     }
     match sender {

@@ -26,6 +26,9 @@ pub struct EmergencyNotification {
     /// Whose token was used, if it is a dispatcher's request through the API.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub api_caller: Option<String>,
+    /// As in [`SipRequest::is_second_try`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_second_try: bool,
 }
 
 /// A dispatcher's request, for the participating function to take as it would a client's.
@@ -44,6 +47,7 @@ impl EmergencyNotification {
             accept_contact,
             from_iwf: false,
             api_caller: None,
+            is_second_try: request.is_second_try,
         }
     }
 
@@ -58,6 +62,7 @@ impl EmergencyNotification {
             accept_contact,
             from_iwf: true,
             api_caller: None,
+            is_second_try: false,
         }
     }
 

@@ -21,6 +21,8 @@ const REFUSED: &str = "Tocsin-Refused";
 const QUEUE_GROUP: &str = "tocsin";
 /// Events of one kind that a process handles at once. It refuses more.
 const CONCURRENCY: usize = 4096;
+/// Events of more bytes start one at a time, with a look at the sockets in between, so that small ones overtake them.
+const LARGE: usize = 12 << 10;
 
 /// Something that is sent on the bus.
 pub trait Event: Serialize + DeserializeOwned + Send + 'static {
@@ -69,6 +71,7 @@ pub struct Bus {
     gate: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
     /// Those of each kind of event that is served.
     rooms: Arc<parking_lot::Mutex<Vec<Arc<Semaphore>>>>,
+    large: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Bus {
@@ -100,6 +103,7 @@ impl Bus {
             only_while_ready: false,
             gate: None,
             rooms: Arc::default(),
+            large: Arc::default(),
         };
         let rooms = bus.rooms.clone();
         telemetry::watch_queue("events", move || {
@@ -165,7 +169,8 @@ impl Bus {
         if !self.is_connected() {
             return Err(failed::<E>("NATS is not connected"));
         }
-        let payload = serde_json::to_vec(event).map_err(failed::<E>)?;
+        let mut payload = Vec::with_capacity(4096);
+        serde_json::to_writer(&mut payload, event).map_err(failed::<E>)?;
         if payload.len() + 512 > self.client.max_payload() {
             return Err(BusError::TooLarge(E::SUBJECT));
         }
@@ -212,7 +217,7 @@ impl Bus {
             true => self.client.subscribe(E::SUBJECT).await?,
             false => self.client.queue_subscribe(self.subject::<E>(), QUEUE_GROUP.into()).await?,
         };
-        let (bus, service, room) = (self.clone(), service.clone(), Arc::new(Semaphore::new(CONCURRENCY)));
+        let (bus, service, room) = (Arc::new(self.clone()), service.clone(), Arc::new(Semaphore::new(CONCURRENCY)));
         let shed =
             telemetry::meter().u64_counter("tocsin_bus_shed").with_description("Events refused under overload").build();
         let any_shed = Shed::new("events");
@@ -243,8 +248,12 @@ impl Bus {
                 }
                 let (replier, service) = (bus.clone(), service.clone());
                 let work = async move {
+                    if message.payload.len() > LARGE {
+                        let _turn = replier.large.lock().await;
+                        tokio::task::yield_now().await;
+                    }
                     let reply = match decode::<E>(&message) {
-                        Some(event) => Ok(handle(service, event).await),
+                        Some(event) => Ok(Box::pin(handle(service, event)).await),
                         None => Err("the event cannot be read"),
                     };
                     replier.reply::<E>(&message, reply).await;

@@ -64,12 +64,12 @@ impl FromStr for Uri {
 
 /// The common `sip:name@host`, which needs no rewriting.
 fn is_plainly_canonical(text: &str) -> bool {
-    let Some((user, host)) = text.strip_prefix("sip:").and_then(|rest| rest.split_once('@')) else { return false };
-    text.len() <= MAX_LENGTH
-        && !user.is_empty()
-        && !host.is_empty()
-        && user.bytes().all(is_unreserved)
-        && host.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-'))
+    let Some(rest) = text.as_bytes().strip_prefix(b"sip:") else { return false };
+    let (user, rest) = rest.split_at(rest.iter().take_while(|byte| is_unreserved(**byte)).count());
+    let [b'@', host @ ..] = rest else { return false };
+    // Without an early exit, the test is made on many bytes at once.
+    let is_plain = host.iter().fold(true, |all, byte| all & matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-'));
+    is_plain && text.len() <= MAX_LENGTH && !user.is_empty() && !host.is_empty()
 }
 
 fn is_unreserved(byte: u8) -> bool {

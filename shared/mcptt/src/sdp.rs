@@ -106,6 +106,15 @@ fn formats(media: &sdp_types::Media) -> Vec<Format> {
     media.fmt.split_whitespace().take(MAX_FORMATS).filter_map(format).collect()
 }
 
+/// It echoes the offer's line, as far as that leaves the answer readable.
+fn declined(media: &sdp_types::Media) -> Line {
+    let [kind, protocol, formats] = [&media.media, &media.proto, &media.fmt].map(|field| {
+        let visible = field.replace(|character: char| !matches!(character, ' '..='~'), "");
+        if visible.trim().is_empty() { "-".into() } else { visible.trim().to_owned() }
+    });
+    Line::Declined(format!("{kind} 0 {protocol} {formats}"))
+}
+
 impl Description {
     /// A description with one speech format, and perhaps floor control.
     pub fn new(audio: SocketAddr, format: Format, floor: Option<FloorControl>) -> Self {
@@ -157,7 +166,7 @@ impl Description {
                 });
                 Line::Floor
             } else {
-                Line::Declined(format!("{} 0 {} {}", media.media, media.proto, media.fmt).replace(char::is_control, ""))
+                declined(media)
             });
         }
         let (audio, media) = speech.ok_or_else(|| error("no RTP/AVP stream has AMR-WB/16000"))?;

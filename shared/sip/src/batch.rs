@@ -63,7 +63,7 @@ impl Batch {
     }
 
     /// `token` is unique to the request, and serves as its tag and its Call-ID.
-    pub(crate) fn write(&self, index: usize, stamp: &str, token: &str, out: &mut Vec<u8>) {
+    pub(crate) fn write(&self, index: usize, stamp: &[&str], token: &str, out: &mut Vec<u8>) {
         let target = &self.targets[index];
         write_request_line(out, "MESSAGE", target.uri.as_ref().unwrap_or(&target.to), stamp);
         out.extend_from_slice(b"From: <");

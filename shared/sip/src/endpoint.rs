@@ -12,12 +12,14 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::batch::Batch;
 use crate::hop::{Hop, Transport};
 use crate::message::{Request, Response};
-use crate::parse::{Malformed, Message, parse};
+use crate::parse::{Malformed, Message, parse, salvage};
 use crate::transaction::{ClientTable, Failure, Flight, Incoming, Invitation, Progress, Script, ServerTable, TIMEOUT};
 use crate::transport::{Links, Origin, Resolver, Tls, TlsFiles, Udp, bind_listener, bind_pair, listen};
 
 /// Requests that wait for the application. Beyond this, the answer is 503.
 const BACKLOG: usize = 8192;
+
+type Shedder = Box<dyn Fn(&[u8]) -> Option<Response> + Send + Sync>;
 
 /// How an [`Endpoint`] is set up.
 #[non_exhaustive]
@@ -32,6 +34,8 @@ pub struct Config {
     pub max_connections: usize,
     /// Whether to take requests from an address. Others get 403.
     pub trusts: Box<dyn Fn(IpAddr) -> bool + Send + Sync>,
+    /// Sees each trusted request before it is parsed, and may refuse it for a fraction of that cost.
+    pub sheds: Shedder,
     /// The address for TLS, which needs an identity in `tls`.
     pub tls_listen: Option<SocketAddr>,
     /// The certificates.
@@ -51,6 +55,7 @@ impl Config {
             max_message: 256 * 1024,
             max_connections: 8192,
             trusts: Box::new(|_| true),
+            sheds: Box::new(|_| None),
             tls_listen: None,
             tls: TlsFiles::default(),
             trusted_names: Vec::new(),
@@ -168,10 +173,19 @@ impl Core {
         tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
     }
 
+    pub fn trusts(&self, origin: &Origin) -> bool {
+        (self.config.trusts)(origin.address().ip()) || !origin.certified().is_empty()
+    }
+
     /// Takes one message that a transport has read.
     pub fn receive(self: &Arc<Self>, raw: &[u8], origin: &Origin) {
         if raw.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/2.0 ")) {
             return self.clients.deliver(raw);
+        }
+        if self.trusts(origin)
+            && let Some(refusal) = (self.config.sheds)(raw)
+        {
+            return ServerTable::refuse(self, &salvage(raw), origin, &refusal);
         }
         match parse(Bytes::copy_from_slice(raw)) {
             Ok(Message::Request(request)) => ServerTable::admit(self, request, origin),

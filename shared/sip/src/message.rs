@@ -140,18 +140,18 @@ impl Request {
     }
 
     /// Writes the request, with `stamp` (the Via and any Route) before its own fields.
-    pub(crate) fn write(&self, stamp: &str, out: &mut Vec<u8>) {
+    pub(crate) fn write(&self, stamp: &[&str], out: &mut Vec<u8>) {
         write_request_line(out, &self.method, &self.uri, stamp);
         self.headers.write_with_body(&self.body, out);
     }
 }
 
-pub(crate) fn write_request_line(out: &mut Vec<u8>, method: &str, uri: &str, stamp: &str) {
+pub(crate) fn write_request_line(out: &mut Vec<u8>, method: &str, uri: &str, stamp: &[&str]) {
     push_text(out, method);
     out.push(b' ');
     push_text(out, uri);
     out.extend_from_slice(b" SIP/2.0\r\n");
-    out.extend_from_slice(stamp.as_bytes());
+    stamp.iter().for_each(|piece| out.extend_from_slice(piece.as_bytes()));
 }
 
 /// A SIP response. The [`Responder`](crate::Responder) adds the fields that are copied from the request.

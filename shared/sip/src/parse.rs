@@ -115,20 +115,25 @@ fn describe(finding: &Finding) -> String {
     }
 }
 
-/// Picks out of a broken request what its sender needs to recognise the answer.
-fn salvage(raw: &[u8]) -> Headers {
+/// Picks out of a request that has not been parsed what its sender needs to recognise the answer.
+pub(crate) fn salvage(raw: &[u8]) -> Headers {
+    const COPIED: [(&str, &str); 5] = [("Via", "v"), ("From", "f"), ("To", "t"), ("Call-ID", "i"), ("CSeq", "CSeq")];
     let mut headers = Headers::default();
     if raw.starts_with(b"SIP/") || raw.starts_with(b"ACK ") {
         return headers;
     }
-    let head = String::from_utf8_lossy(&raw[..raw.len().min(4 * MAX_HEADER_BYTES)]);
-    let head = head.replace("\r\n ", " ").replace("\r\n\t", " ");
-    for (name, value) in
-        head.lines().skip(1).take_while(|line| !line.is_empty()).filter_map(|line| line.split_once(':'))
-    {
-        let name = copied_name(&HeaderName::parse(&Bytes::copy_from_slice(name.trim().as_bytes())));
+    let (head, mut start) = (&raw[..raw.len().min(4 * MAX_HEADER_BYTES)], 0);
+    let ends = memchr::memchr_iter(b'\n', head).filter(|end| !matches!(head.get(end + 1), Some(b' ' | b'\t')));
+    let fields = ends
+        .chain([head.len()])
+        .map(|end| head[std::mem::replace(&mut start, (end + 1).min(head.len()))..end].trim_ascii());
+    for field in fields.skip(1).take_while(|field| !field.is_empty()) {
+        let Some(colon) = field.iter().position(|byte| *byte == b':') else { continue };
+        let is_named = |name: &str| field[..colon].trim_ascii().eq_ignore_ascii_case(name.as_bytes());
+        let name = COPIED.iter().find(|(long, short)| is_named(long) || is_named(short)).map(|(long, _)| *long);
         if let Some(name) = name.filter(|name| *name == "Via" || headers.get(name).is_none()) {
-            headers.push(name, value.trim());
+            // A folded line's break becomes blanks when it is written.
+            headers.push(name, text(field[colon + 1..].trim_ascii()));
         }
     }
     headers

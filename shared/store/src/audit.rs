@@ -79,11 +79,20 @@ impl Entry {
 
 /// Appends a `WITH` item that stores entries if the item named `decided` has a row.
 pub fn push_sql(query: &mut QueryBuilder<Postgres>, entries: &[Entry]) {
+    push_if(query, &Vec::from_iter(entries), "true");
+}
+
+/// The same for the entries of several groups. Each is stored if `decided` has a row whose `group_id` is its subject.
+pub fn push_sql_of_groups<'a>(query: &mut QueryBuilder<Postgres>, entries: impl IntoIterator<Item = &'a Entry>) {
+    push_if(query, &Vec::from_iter(entries), "group_id = subject");
+}
+
+fn push_if(query: &mut QueryBuilder<Postgres>, entries: &[&Entry], condition: &str) {
     if !entries.is_empty() {
-        query.push(format_args!(
-            ", audited AS (INSERT INTO audit ({COLUMNS}) SELECT entry.* FROM decided, jsonb_to_recordset("
-        ));
-        query.push_bind(Json(entries)).push(format_args!(") {RECORD})"));
+        query.push(format_args!(", audited AS (INSERT INTO audit ({COLUMNS}) SELECT * FROM jsonb_to_recordset("));
+        query
+            .push_bind(Json(entries))
+            .push(format_args!(") {RECORD} WHERE EXISTS (SELECT FROM decided WHERE {condition}))"));
     }
 }
 

@@ -9,7 +9,9 @@ pub mod directory;
 mod list;
 pub mod outbox;
 mod pool;
+mod together;
 
 pub use connection::{connect_once, migrate, within_deadline};
-pub use list::{joined, parsed, split};
+pub use list::{column, joined, parsed, split};
 pub use pool::Pool;
+pub use together::{MOST_MEMBERS_TOGETHER, Statement, Together};

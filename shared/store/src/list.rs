@@ -24,3 +24,8 @@ pub fn split<T: FromStr<Err: std::error::Error + Send + Sync + 'static>>(text: &
 pub fn parsed<T: FromStr<Err: std::error::Error + Send + Sync + 'static>>(text: &str) -> sqlx::Result<T> {
     text.parse().map_err(|error| sqlx::Error::Decode(Box::new(error)))
 }
+
+/// One value of each row, to be bound as an array for `unnest`.
+pub fn column<'a, R, T>(rows: &'a [R], value: impl FnMut(&'a R) -> T) -> Vec<T> {
+    rows.iter().map(value).collect()
+}

@@ -76,6 +76,14 @@ impl Pool {
     }
 }
 
+/// That of a statement. A poll, which nothing has caused, is left out of the traces.
+pub(crate) fn span() -> Span {
+    match telemetry::is_exporting() && !Span::current().is_none() {
+        true => tracing::info_span!("postgresql", otel.kind = "client", db.system.name = "postgresql"),
+        false => Span::none(),
+    }
+}
+
 impl<'p> Executor<'p> for &Pool {
     type Database = Postgres;
 
@@ -83,12 +91,7 @@ impl<'p> Executor<'p> for &Pool {
     where
         E: 'q + Execute<'q, Postgres>,
     {
-        // A poll, which nothing has caused, is left out of the traces.
-        let pool = self.clone();
-        let span = match telemetry::is_exporting() && !Span::current().is_none() {
-            true => tracing::info_span!("postgresql", otel.kind = "client", db.system.name = "postgresql"),
-            false => Span::none(),
-        };
+        let (pool, span) = (self.clone(), span());
         let all = async move {
             let (mut connection, _seat) = pool.take().await?;
             let outcome = connection.fetch_many(query).try_collect::<Vec<_>>().await;

@@ -75,6 +75,7 @@ impl Clients {
             invitation.cancel();
             invitation.linger();
             let Some(answer) = answer.filter(Response::is_success) else {
+                self.history.record(Event::CallFailed);
                 sleep(NOTICEABLE).await;
                 continue;
             };

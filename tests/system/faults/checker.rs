@@ -16,6 +16,7 @@ pub struct Verdict {
     overtaken: usize,
     calls: usize,
     dropped_calls: usize,
+    failed_calls: usize,
     /// A word that stood for as long as the patience and was not heard, or a member left showing an alert.
     pub lost: Vec<String>,
     /// A word that came after a later one.
@@ -33,6 +34,8 @@ struct Member {
     latest: Option<Word>,
     highest_step: Option<u32>,
     owed: Option<(Word, Instant)>,
+    /// The accepted word, until the next is asked for.
+    due: Option<Word>,
 }
 
 pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
@@ -45,6 +48,7 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                 let (asked, members) = topics.entry(topic).or_default();
                 *asked = Some(*now);
                 for (name, member) in members {
+                    member.due = None;
                     match member.owed.take() {
                         Some((word, since)) if *now - since >= patience => verdict
                             .lost
@@ -59,14 +63,16 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                 verdict.acceptances.extend(asked.map(|asked| asked..*now));
                 for name in names {
                     let member = members.entry(name).or_default();
+                    member.due = Some(*word).filter(|word| word.step.is_some());
                     member.owed = (!member.latest.is_some_and(|it| it.agrees_with(*word))).then_some((*word, *now));
                 }
             }
             Event::Heard { topic, word, member: name } => {
                 let member = topics.entry(topic).or_default().1.entry(name).or_default();
                 verdict.notifications += 1;
+                let is_undone = member.due.is_some_and(|due| member.latest == Some(due) && due.stands != word.stands);
                 verdict.repeats += usize::from(member.latest.replace(*word).is_some_and(|it| it.agrees_with(*word)));
-                if word.step.is_some() && word.step < member.highest_step {
+                if is_undone || (word.step.is_some() && word.step < member.highest_step) {
                     let (later, at) = (member.highest_step, seconds(*now));
                     verdict
                         .out_of_order
@@ -82,6 +88,7 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
             Event::Silence { length, .. } => {
                 verdict.other.push(format!("a call was mute from {:.2} s", seconds(*now - *length)))
             }
+            Event::CallFailed => verdict.failed_calls += 1,
             Event::CallEnded { by_caller } => {
                 verdict.calls += 1;
                 verdict.dropped_calls += usize::from(!by_caller);
@@ -103,7 +110,7 @@ impl Verdict {
         let findings: Vec<_> =
             [&self.lost, &self.out_of_order, &self.other].iter().flat_map(|it| it.iter().take(20)).collect();
         assert!(findings.is_empty(), "{findings:#?}");
-        assert!(self.alerts > 0 && self.notifications > self.alerts && self.calls > self.dropped_calls);
+        assert!(self.alerts > 0 && self.notifications > self.alerts && self.calls > 2 * self.dropped_calls);
     }
 }
 
@@ -117,6 +124,19 @@ impl fmt::Display for Verdict {
             lost.len(),
             out_of_order.len()
         )?;
-        write!(out, "{calls} calls, of which the server ended {dropped_calls}")
+        write!(
+            out,
+            "{calls} calls, of which the server ended {dropped_calls}; {} more were not set up",
+            self.failed_calls
+        )
     }
+}
+
+#[test]
+fn a_cancellation_that_nobody_asked_for_is_out_of_order() {
+    let heard = |word| Event::Heard { topic: "crew".into(), word, member: "bob".into() };
+    let accepted =
+        Event::Accepted { topic: "crew".into(), word: Word::at(0), members: vec!["bob".into()], is_new_alert: true };
+    let events = [accepted, heard(Word::at(0)), heard(Word::without_step(false))].map(|event| (Instant::now(), event));
+    assert_eq!([2, 3].map(|length| check(&events[..length], Duration::MAX).out_of_order.len()), [0, 1]);
 }

@@ -66,3 +66,33 @@ fn an_alert_that_a_dying_replica_takes_with_it_is_accepted_by_another() {
     scene.stack.kill(&["participating"]);
     alerts.iter().for_each(|alert| scene.core.response(alert).is_ok());
 }
+
+#[test]
+fn the_second_try_of_a_cancellation_does_not_end_a_later_alert() {
+    let mut scene = Scene::start();
+    scene.stack.processes["participating"].signal(Signal::STOP);
+    let cancellation = message("alice", &[info_part(&cancel())]);
+    scene.core.send(&scene.core.write(&cancellation, Wire::Udp), Wire::Udp);
+    std::thread::sleep(Duration::from_millis(200));
+    scene.stack.kill(&["participating"]);
+    scene.stack.start(&["participating"]);
+    scene.send("alice", raise()).is_ok();
+    // On a slow machine the cancellation gets in first, which does no harm.
+    scene.core.response(&cancellation);
+    assert_eq!(scene.stack.count("alerts WHERE cancelled_at IS NULL"), 1);
+}
+
+#[test]
+fn a_cancellation_overtakes_a_finished_batch_that_a_crash_has_brought_back() {
+    let scene = Scene::start();
+    scene.stack.sql("CREATE TABLE kept (LIKE outbox)");
+    scene.stack.sql("CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO kept SELECT OLD.*; RETURN NULL; END'");
+    scene.stack.sql("CREATE TRIGGER keep AFTER DELETE ON outbox FOR EACH ROW EXECUTE FUNCTION keep()");
+    scene.alice_alerts();
+    scene.outbox_drains();
+    scene.stack.sql("UPDATE kept SET leased_until = now() + interval '3 s', due_at = now() + interval '3 s'");
+    scene.stack.sql("INSERT INTO outbox TABLE kept");
+    scene.send("alice", cancel()).is_ok();
+    scene.outbox_drains();
+    assert_eq!(scene.core.inbox(&public("bob")).last().unwrap().info().alert_ind, Some(false));
+}

@@ -42,6 +42,8 @@ pub enum Event {
     Refused(String),
     /// A call that was answered has carried no speech for so long, up to now.
     Silence { length: Duration, is_over: bool },
+    /// An INVITE has had no 200 in time.
+    CallFailed,
     /// A call has ended: by its caller, or else by the server.
     CallEnded { by_caller: bool },
 }

@@ -60,7 +60,8 @@ fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
         inflicted.push((fault, began..Instant::now()));
     }
     run.cluster.is_stormy.store(false, Relaxed);
-    let verdict = run.finish();
+    // A short run waits out a lease and an attempt, and a long one a hold too.
+    let verdict = run.finish(Duration::from_secs(if count.is_some() { 40 } else { 6 }));
     show_waits(&verdict, &inflicted);
     verdict.is_clean();
 }

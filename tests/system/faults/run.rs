@@ -105,11 +105,11 @@ impl Run {
     }
 
     /// Lets each client cancel what it has raised, and judges what they have seen.
-    pub fn finish(&mut self) -> Verdict {
+    pub fn finish(&mut self, linger: Duration) -> Verdict {
         self.clients.is_ending.store(true, Relaxed);
         self.work.drain(..).for_each(|work| self.runtime.block_on(work).unwrap());
         // A notification that should not come gets its chance to.
-        std::thread::sleep(QUIET);
+        std::thread::sleep(linger);
         let verdict = check(&self.clients.history.events.lock(), self.clients.patience);
         println!("{verdict}");
         verdict

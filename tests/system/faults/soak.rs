@@ -55,7 +55,7 @@ fn memory_connections_and_working_tables_stay_flat() {
             .into_iter()
             .for_each(|(name, value, noise)| series.entry((name, noise)).or_default().push(value));
     }
-    let verdict = run.finish();
+    let verdict = run.finish(SAMPLE_EVERY);
     println!("The means of minutes 6 to 7, 11 to 12, 16 to 17, and 19 to 20");
     let growing = series.iter().filter(|((name, noise), values)| {
         let means = [30, 60, 90, 108].map(|start| values[start..start + 12].iter().sum::<u64>() / 12);

@@ -225,7 +225,7 @@ impl Controlling {
     pub(super) async fn decide_on_call(
         self: &Arc<Self>,
         group: &GroupId,
-        procedure: impl Fn(&Group) -> Decision,
+        procedure: impl Fn(&Group) -> Decision + Sync,
     ) -> Result<()> {
         let deciding = async {
             self.transact(&*self.directory.view().await?, group, Scope::Call, None, |group| Ok(procedure(group))).await

@@ -50,7 +50,7 @@ pub async fn start(
     }
     let (kind, named) = (CallKind::of(&bodies), bodies.info.as_ref().and_then(|info| info.requested_group()));
     let invite = read(service, directory, caller, caller, request, bodies).await?;
-    let stamp = Some(Stamp { key: request.key, received_at: request.received_at });
+    let stamp = Some(Stamp::of(&request));
     let decide = async |id: &GroupId, procedure: fn(&Group, &Invite) -> Result<Decision, Refusal>| {
         service
             .transact(directory, id, Scope::Call, stamp, |group| Ok(procedure(group, &invite)?.asked_by(caller)))
@@ -189,7 +189,7 @@ async fn modify(
                 .await
         }
         Ok(()) if is_update => {
-            let group = repository::load(&service.pool, directory, &seen.id, Scope::Call, None).await?.group;
+            let group = repository::load(&service.reads, directory, &seen.id, Scope::Call, None).await?.group;
             answer_so_far(directory, &group, request.key).unwrap_or_else(|| SipResponse::new(481))
         }
         Ok(()) => SipResponse::new(100),
@@ -199,7 +199,7 @@ async fn modify(
 /// Of the groups that know a Call-ID, the one that has this dialog.
 async fn find(service: &Controlling, directory: &View, groups: &[GroupId], within: &Within) -> Result<Option<Group>> {
     for id in groups {
-        let group = repository::load(&service.pool, directory, id, Scope::Call, None).await?.group;
+        let group = repository::load(&service.reads, directory, id, Scope::Call, None).await?.group;
         if dialog::find(&group, within).is_ok() {
             return Ok(Some(group));
         }

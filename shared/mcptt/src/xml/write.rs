@@ -61,7 +61,8 @@ pub fn escape(text: &str) -> Cow<'_, str> {
             _ => return None,
         })
     }
-    if !text.chars().any(|character| replacement(character).is_some()) {
+    // 0xEF starts U+FFFE and U+FFFF. Without an early exit, the test is made on many bytes at once.
+    if !text.bytes().fold(false, |any, byte| any | matches!(byte, 0..32 | b'&' | b'<' | b'>' | b'"' | 0xEF)) {
         return text.into();
     }
     let mut out = String::with_capacity(text.len() + 16);

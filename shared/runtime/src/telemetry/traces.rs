@@ -1,13 +1,12 @@
 //! Trace context, which travels with events and stored work, and the export of spans by OTLP.
 
-use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use opentelemetry::Context;
-use opentelemetry::propagation::TextMapPropagator;
-use opentelemetry::trace::TracerProvider;
+use opentelemetry::propagation::{Extractor, TextMapPropagator};
+use opentelemetry::trace::{TraceContextExt, TracerProvider};
 use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
@@ -87,6 +86,9 @@ struct CallId(Arc<str>);
 
 impl CallId {
     fn new(text: &str) -> Self {
+        if text.len() <= MAX_CALL_ID && text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Self(text.into());
+        }
         Self(text.chars().filter(char::is_ascii_graphic).take(MAX_CALL_ID).collect::<String>().into())
     }
 }
@@ -106,9 +108,11 @@ impl Origin {
 
     /// The current span, if there is one.
     pub fn current() -> Option<Self> {
-        let (context, mut fields) = (Span::current().context(), HashMap::new());
-        TraceContextPropagator::new().inject_context(&context, &mut fields);
-        Some(Self { traceparent: fields.remove(TRACEPARENT)?, call_id: context.get().cloned() })
+        let context = Span::current().context();
+        let span = context.span();
+        let ids = Some(span.span_context()).filter(|ids| ids.is_valid())?;
+        let traceparent = format!("00-{}-{}-0{}", ids.trace_id(), ids.span_id(), u8::from(ids.is_sampled()));
+        Some(Self { traceparent, call_id: context.get().cloned() })
     }
 
     /// In the form of the W3C header.
@@ -129,8 +133,20 @@ impl Origin {
     /// Makes a new span its child.
     pub fn adopt(self, span: &Span) {
         let context = self.call_id.into_iter().fold(Context::new(), |context, id| context.with_value(id));
-        let fields = HashMap::from([(TRACEPARENT.to_owned(), self.traceparent)]);
-        let _ = span.set_parent(TraceContextPropagator::new().extract_with_context(&context, &fields));
+        let _ =
+            span.set_parent(TraceContextPropagator::new().extract_with_context(&context, &Carrier(self.traceparent)));
+    }
+}
+
+struct Carrier(String);
+
+impl Extractor for Carrier {
+    fn get(&self, key: &str) -> Option<&str> {
+        (key == TRACEPARENT).then_some(&self.0)
+    }
+
+    fn keys(&self) -> Vec<&str> {
+        vec![TRACEPARENT]
     }
 }
 

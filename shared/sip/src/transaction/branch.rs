@@ -50,9 +50,8 @@ impl ClientTable {
     }
 
     /// The branch without its magic cookie.
-    pub(super) fn token(&self, flight: u64, index: usize) -> String {
-        let mut buffer = [0; TOKEN_LENGTH];
-        uuid::Uuid::from_u128(self.number(flight, index)).simple().encode_lower(&mut buffer).to_owned()
+    pub(super) fn token<'a>(&self, flight: u64, index: usize, buffer: &'a mut [u8; TOKEN_LENGTH]) -> &'a str {
+        uuid::Uuid::from_u128(self.number(flight, index)).simple().encode_lower(buffer)
     }
 
     /// Hands a response to its flight. A stray one is dropped.

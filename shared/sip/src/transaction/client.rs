@@ -4,6 +4,8 @@
 //! Timer K only absorbs repeats of that response, and those are dropped as strays anyway. An INVITE
 //! stays until its flight is dropped, because each repeat needs an ACK.
 
+mod transmit;
+
 use std::collections::{HashMap, VecDeque};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -15,18 +17,15 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep};
 
-use super::branch::MAGIC_COOKIE;
 use super::{T1, T2, TIMEOUT};
 use crate::batch::Batch;
 use crate::endpoint::Core;
 use crate::hop::{Hop, Transport};
 use crate::message::{Request, Response};
 use crate::parse::{Message, parse};
-use crate::transport::{Chunk, Links, Peer, Peers, Place, Resolver};
+use crate::transport::{Peer, Peers, Place, Resolver};
 
-/// Without a named transport, a larger request goes over TCP (RFC 3261 18.1.1).
-const MAX_UDP_REQUEST: usize = 1300;
-const CHUNK_BYTES: usize = 48 << 10;
+const REQUESTS_A_TURN: usize = 128;
 
 /// Why a request got no final response.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -168,23 +167,35 @@ impl Flight {
             Script::Beside(..) | Script::Probe(_) => peers.push(Err(Failure::Timeout)),
             Script::Many(batch) => {
                 let mut known: HashMap<&Hop, Result<Peers, Failure>> = HashMap::new();
-                for hop in batch.targets.iter().map(|target| &target.hop) {
-                    peers.push(match known.get(hop) {
+                for run in batch.targets.chunk_by(|one, next| one.hop == next.hop) {
+                    let hop = &run[0].hop;
+                    let found = match known.get(hop) {
                         Some(found) => found.clone(),
                         None => known.entry(hop).or_insert(Resolver::resolve(&core, hop).await).clone(),
-                    });
+                    };
+                    peers.extend(std::iter::repeat_n(found, run.len()));
                 }
             }
         }
-        Self::launch(core, script, peers, until)
+        let mut flight = Self::new(core, script, peers, until);
+        // The first requests are on their way while the next are written.
+        for first in (0..flight.transactions.len()).step_by(REQUESTS_A_TURN) {
+            if first > 0 {
+                tokio::task::yield_now().await;
+            }
+            flight.transmit(first..flight.transactions.len().min(first + REQUESTS_A_TURN));
+        }
+        flight
     }
 
     pub(crate) fn probe(core: Arc<Core>, request: Request, peer: &Peer) -> Self {
         let peers = vec![Ok([Peer { route: None, ..peer.clone() }].into())];
-        Self::launch(core, Script::Probe(request), peers, Instant::now() + TIMEOUT)
+        let mut flight = Self::new(core, Script::Probe(request), peers, Instant::now() + TIMEOUT);
+        flight.transmit([0]);
+        flight
     }
 
-    fn launch(core: Arc<Core>, script: Script, peers: Vec<Result<Peers, Failure>>, until: Instant) -> Self {
+    fn new(core: Arc<Core>, script: Script, peers: Vec<Result<Peers, Failure>>, until: Instant) -> Self {
         let (mut transactions, mut failed) = (Vec::with_capacity(script.len()), VecDeque::new());
         let timer_e = Instant::now() + T1;
         for (index, peers) in peers.into_iter().enumerate() {
@@ -203,7 +214,7 @@ impl Flight {
             }));
         }
         let (sender, signals) = mpsc::unbounded_channel();
-        let mut flight = Self {
+        Self {
             id: core.clients.open(sender.clone(), matches!(script, Script::One(..))),
             core,
             open: transactions.len() - failed.len(),
@@ -216,9 +227,7 @@ impl Flight {
             timer_f: Instant::now() + TIMEOUT,
             response: None,
             is_cancel_answered: Arc::default(),
-        };
-        flight.transmit(0..flight.transactions.len());
-        flight
+        }
     }
 
     pub(crate) fn branch(&self) -> Branch {
@@ -306,7 +315,7 @@ impl Flight {
             // A request that took TCP only for its size still reaches a peer without TCP (RFC 3261 18.1.1).
             if may_go_on && transaction.peer().transport.is_none() {
                 transaction.transport = Transport::Udp;
-                self.transmit_datagram(index);
+                self.transmit_datagrams(&[index]);
                 continue;
             }
             if may_go_on && transaction.peers.len() > 1 {
@@ -361,7 +370,7 @@ impl Flight {
                 && !transaction.silenced
                 && self.control.may_transmit()
             {
-                self.transmit_datagram(index);
+                self.transmit_datagrams(&[index]);
             }
         }
         self.alarm.as_mut().reset(next);
@@ -371,81 +380,6 @@ impl Flight {
         if self.transactions[index].take().is_some() {
             self.open -= 1;
             self.failed.push_back((index, failure));
-        }
-    }
-
-    /// The first transmission to a server. Consecutive requests for one connection are written together.
-    fn transmit(&mut self, indices: impl IntoIterator<Item = usize>) {
-        let mut run: Option<(Peer, Vec<u8>, Vec<usize>)> = None;
-        for index in indices {
-            if self.choose_transport(index) == Some(Transport::Udp) {
-                if self.control.may_transmit() {
-                    self.transmit_datagram(index);
-                }
-                continue;
-            }
-            let Some(peer) = self.transactions[index].as_ref().map(Transaction::peer) else { continue };
-            let is_apart = |other: &Peer| other.address != peer.address || other.name != peer.name;
-            if let Some(full) = run.take_if(|(other, bytes, _)| is_apart(other) || bytes.len() >= CHUNK_BYTES) {
-                self.queue(full);
-            }
-            let Some(peer) = self.transactions[index].as_ref().map(Transaction::peer) else { continue };
-            let room = ((self.transactions.len() - index) * 2048).min(CHUNK_BYTES + 2048);
-            let (_, bytes, indices) = run.get_or_insert_with(|| (peer.clone(), Vec::with_capacity(room), Vec::new()));
-            self.write(index, bytes);
-            indices.push(index);
-        }
-        run.into_iter().for_each(|last| self.queue(last));
-    }
-
-    fn choose_transport(&mut self, index: usize) -> Option<Transport> {
-        let peer = self.transactions[index].as_ref()?.peer();
-        let transport = peer.transport.unwrap_or_else(|| {
-            let mut datagram = Vec::with_capacity(2048);
-            self.write(index, &mut datagram);
-            let fits = datagram.len() <= MAX_UDP_REQUEST || self.core.links.recently_refused(peer.address);
-            if fits { Transport::Udp } else { Transport::Tcp }
-        });
-        self.transactions[index].as_mut()?.transport = transport;
-        Some(transport)
-    }
-
-    fn queue(&mut self, (peer, bytes, indices): (Peer, Vec<u8>, Vec<usize>)) {
-        let manifest = Some(Manifest { control: self.control.clone(), indices: indices.clone() });
-        let link = Links::to(&self.core, peer.address, peer.name);
-        for (place, index) in link.send_requests(Chunk { bytes: bytes.into(), manifest }, indices.len()).zip(indices) {
-            if let Some(transaction) = &mut self.transactions[index] {
-                transaction.place = Some(place);
-            }
-        }
-    }
-
-    fn transmit_datagram(&mut self, index: usize) {
-        let Some(address) = self.transactions[index].as_ref().map(|it| it.peer().address) else { return };
-        let mut datagram = Vec::with_capacity(2048);
-        self.write(index, &mut datagram);
-        if let Err(error) = self.core.udp.send(&datagram, address) {
-            self.fail(index, Failure::Transport(format!("cannot send to {address}: {error}")));
-        }
-    }
-
-    fn write(&self, index: usize, out: &mut Vec<u8>) {
-        let Some((peer, transport)) = self.transactions[index].as_ref().map(|it| (it.peer(), it.transport)) else {
-            return;
-        };
-        let flight = if let Script::Beside(.., branch) = &self.script { branch.flight } else { self.id };
-        let token = self.core.clients.token(flight, index);
-        let mut stamp = String::with_capacity(192);
-        stamp.extend(["Via: SIP/2.0/", transport.name(), " ", &peer.sent_by, ";branch=", MAGIC_COOKIE, &token]);
-        stamp.push_str(";rport\r\n");
-        if let Some(route) = &peer.route {
-            stamp.extend(["Route: ", route, "\r\n"]);
-        }
-        match &self.script {
-            Script::One(request, _) | Script::Beside(request, ..) | Script::Probe(request) => {
-                request.write(&stamp, out)
-            }
-            Script::Many(batch) => batch.write(index, &stamp, &token, out),
         }
     }
 }

@@ -80,7 +80,7 @@ impl ServerTable {
     /// Passes a new request to the application, and absorbs a retransmitted one.
     pub fn admit(core: &Arc<Core>, request: Request, origin: &Origin) {
         let Some(path) = ReturnPath::new(&request.headers, origin) else { return };
-        let is_trusted = (core.config.trusts)(origin.address().ip()) || !origin.certified().is_empty();
+        let is_trusted = core.trusts(origin);
         let (call_id, (sequence, method)) =
             (request.headers.get("Call-ID").unwrap_or_default(), request.headers.cseq().unwrap_or_default());
         if method == "ACK" {

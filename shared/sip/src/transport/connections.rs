@@ -107,7 +107,7 @@ pub(super) async fn connect(
         Ok(stream) => tcp::run(core, stream, link, chunks).await,
         Err(error) => {
             core.links.remove_refused(&link);
-            tcp::abandon(chunks, &Failure::Transport(format!("cannot connect to {peer}: {error}")));
+            tcp::abandon(chunks, &link.state, &Failure::Transport(format!("cannot connect to {peer}: {error}")));
         }
     }
 }

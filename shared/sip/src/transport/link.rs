@@ -17,7 +17,6 @@ use crate::transaction::{Failure, Manifest};
 
 /// After a failed attempt to connect, large requests go straight to UDP for this long.
 const NO_TCP_MEMORY: Duration = Duration::from_secs(30);
-const MAX_QUEUED_BYTES: usize = 32 << 20;
 /// All connections together may hold this much to be written, and as much again of unfinished messages. A connection
 /// with no more than its share is never refused.
 pub(super) const MAX_BYTES_IN_ALL: usize = 64 << 20;
@@ -141,11 +140,13 @@ impl Link {
 
     fn send(&self, chunk: Chunk) {
         let (own, all) = (&self.state.queued_bytes, &self.state.all_queued_bytes);
-        if own.load(Relaxed) > if all.load(Relaxed) > MAX_BYTES_IN_ALL { SHARE_OF_BYTES } else { MAX_QUEUED_BYTES } {
+        // None may hold more than is left, so each stalled peer takes at most half of what the last has spared.
+        if own.load(Relaxed) > MAX_BYTES_IN_ALL.saturating_sub(all.load(Relaxed)).max(SHARE_OF_BYTES) {
             return chunk.fail(&Failure::Transport(format!("{} is not reading", self.peer())));
         }
         [own, all].iter().for_each(|count| _ = count.fetch_add(chunk.bytes.len(), Relaxed));
         if let Err(unsent) = self.queue.send(chunk) {
+            self.state.dequeue(unsent.0.bytes.len());
             unsent.0.fail(&Failure::Transport(format!("the connection to {} is closed", self.peer())));
         }
     }

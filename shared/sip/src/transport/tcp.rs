@@ -28,9 +28,10 @@ const COALESCE_BYTES: usize = 64 << 10;
 
 pub(super) type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
-pub(super) fn abandon(mut chunks: mpsc::UnboundedReceiver<Chunk>, failure: &Failure) {
+pub(super) fn abandon(mut chunks: mpsc::UnboundedReceiver<Chunk>, state: &LinkState, failure: &Failure) {
     chunks.close();
     while let Ok(chunk) = chunks.try_recv() {
+        state.dequeue(chunk.bytes.len());
         chunk.fail(failure);
     }
 }
@@ -64,7 +65,7 @@ pub(super) async fn run(core: Arc<Core>, mut stream: Stream, link: Link, mut chu
             Either::Right(secured) => secured.get_ref().0,
         };
         let _ = SockRef::from(socket).set_linger(Some(Duration::ZERO));
-        abandon(chunks, &Failure::Transport(format!("the connection to {} broke: {error}", state.peer)));
+        abandon(chunks, &state, &Failure::Transport(format!("the connection to {} broke: {error}", state.peer)));
     }
 }
 
@@ -114,6 +115,10 @@ async fn read(core: &Arc<Core>, mut input: impl AsyncRead + Unpin, link: Link) -
         if !unfinished.may_be(framer.buffer.len()) {
             tracing::warn!(peer = %link.peer(), "closed a connection, because too many hold large unfinished messages");
             return Ok(());
+        }
+        // Whoever takes the messages gets a turn before more are read.
+        if size > COALESCE_BYTES / 4 {
+            tokio::task::yield_now().await;
         }
         // A large message leaves a large buffer behind.
         if framer.buffer.is_empty() && size < room / 2 {

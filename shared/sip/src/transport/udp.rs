@@ -34,14 +34,38 @@ impl Udp {
     }
 
     /// Never waits. A full send buffer is one more way to lose a datagram, which retransmission mends.
-    pub fn send(&self, datagram: &[u8], mut to: SocketAddr) -> io::Result<()> {
-        if let (IpAddr::V4(address), true) = (to.ip(), self.is_ipv6) {
-            to.set_ip(address.to_ipv6_mapped().into());
-        }
+    pub fn send(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
         // Not `try_send_to`, which refuses until the runtime has first polled the socket.
-        match socket2::SockRef::from(&self.socket).send_to(datagram, &to.into()) {
+        match socket2::SockRef::from(&self.socket).send_to(datagram, &self.in_own_family(to).into()) {
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
             _ => Ok(()),
         }
+    }
+
+    /// Has the kernel cut many datagrams of one size from one buffer, which spares most of its work on each. It refuses
+    /// if they exceed the path's MTU, or if the interface cannot compute checksums.
+    #[cfg(target_os = "linux")]
+    pub fn send_as_one(&self, bytes: &[u8], size: usize, to: SocketAddr) -> bool {
+        use std::os::fd::AsRawFd;
+
+        use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
+
+        /// Fewer gain little, and a capture on this machine would show them as one.
+        const FEWEST: usize = 16;
+        let Some(size) = u16::try_from(size).ok().filter(|_| bytes.len() >= FEWEST * size) else { return false };
+        let (cut, to) = ([ControlMessage::UdpGsoSegments(&size)], SockaddrStorage::from(self.in_own_family(to)));
+        sendmsg(self.socket.as_raw_fd(), &[io::IoSlice::new(bytes)], &cut, MsgFlags::empty(), Some(&to)).is_ok()
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn send_as_one(&self, _: &[u8], _: usize, _: SocketAddr) -> bool {
+        false
+    }
+
+    fn in_own_family(&self, mut address: SocketAddr) -> SocketAddr {
+        if let (IpAddr::V4(ip), true) = (address.ip(), self.is_ipv6) {
+            address.set_ip(ip.to_ipv6_mapped().into());
+        }
+        address
     }
 }

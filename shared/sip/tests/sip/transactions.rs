@@ -95,3 +95,19 @@ async fn a_recipient_cannot_answer_for_its_neighbour() {
     assert!(matches!(flight.next().await, Some((0, Progress::Final(200)))));
     assert!(timeout(Duration::from_millis(50), flight.next()).await.is_err());
 }
+
+#[tokio::test]
+async fn a_batch_arrives_as_whole_datagrams_in_order_whatever_their_sizes() {
+    let ((endpoint, _requests), peer) = (endpoint(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    // Many of one size go to the kernel together, and a few one by one.
+    let fills = Vec::from_iter((95..135).chain(0..3).map(|number: u32| number.to_string()));
+    let hop = hop(peer.local_addr().unwrap(), "udp");
+    let target = |fill: &String| Target { to: "sip:b@x".into(), uri: None, fill: fill.clone(), hop: hop.clone() };
+    let parts = [Part::new("text/plain", "<>")];
+    let batch = Batch::new("sip:a@x", Headers::default(), &parts, 1, fills.iter().map(target).collect());
+    let _flight = endpoint.fan_out(batch, Instant::now() + Duration::from_secs(60)).await;
+    sleep(Duration::from_millis(100)).await;
+    let arrived = datagrams(&peer);
+    let bodies = arrived.iter().map(|datagram| datagram.split_once("\r\n\r\n").unwrap().1);
+    assert_eq!(Vec::from_iter(bodies), Vec::from_iter(fills.iter().map(|fill| format!("<{fill}>"))));
+}

@@ -9,9 +9,10 @@ use tocsin_mcptt::{GroupId, McpttId};
 use uuid::Uuid;
 
 use super::bits::Bits;
+use super::finished::Finished;
 use super::plan::{BATCHES_JSON, Batch};
 use super::{LEASE, RECHECK};
-use crate::{Pool, joined, parsed};
+use crate::{Pool, Statement, joined, parsed};
 
 /// The waits between attempts double from the first to the longest. A letter with a lifetime is less urgent, and
 /// waits up to a tenth of its age.
@@ -75,11 +76,12 @@ pub async fn claim_due(pool: &Pool, group: &GroupId) -> sqlx::Result<Vec<Claim>>
              FROM outbox JOIN unnest($2, $3, $4) seen(id, attempt, free) USING (id, attempt)
              WHERE leased_until <= now() FOR UPDATE OF outbox SKIP LOCKED),
          doubted AS (
-             INSERT INTO doubts (group_id, message, members, due_at)
-             SELECT group_id, message, (SELECT string_agg(member, ' ') FROM unnest(members) WITH ORDINALITY each(member, n)
-                                        WHERE get_bit(unreported, n::int - 1) = 1), now() + $7
+             INSERT INTO doubts AS old (batch, attempt, group_id, message, members, unreported, due_at)
+             SELECT id, attempt, group_id, message, array_to_string(members, ' '), unreported, now() + $7
              FROM (SELECT id, unreported FROM due WHERE goes UNION ALL TABLE finished) lost JOIN outbox USING (id)
-             WHERE position(B'1' IN unreported) > 0),
+             WHERE position(B'1' IN unreported) > 0
+             ON CONFLICT (batch) DO UPDATE
+             SET (attempt, unreported, due_at) = (excluded.attempt, old.unreported | excluded.unreported, excluded.due_at)),
          postponed AS (UPDATE outbox SET due_at = now() + $5 FROM due WHERE NOT goes AND outbox.id = due.id)
          UPDATE outbox SET attempt = due.attempt + 1, flying = pending & free, leased_until = now() + $6, due_at = now() + $6
          FROM due WHERE goes AND outbox.id = due.id
@@ -171,22 +173,10 @@ pub struct Mark {
 pub async fn settle_marking(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>) -> sqlx::Result<Settled> {
     let (alert, stands) = mark.map(|mark| (mark.alert, mark.stands)).unzip();
     let radio_batch = mark.filter(|mark| mark.is_radio).map(|_| outcome.batch);
-    if outcome.reached.is_full() && outcome.settled.is_full() {
-        // Losing this commit in a crash costs only a repeat, so it does not wait for the disk.
-        let deleted: Option<(bool, String)> = sqlx::query_as(
-            "WITH done AS (DELETE FROM outbox WHERE id = $1 AND attempt = $2 AND holds - attempt::text = '{}' RETURNING followed, members),
-             marked AS (
-                 INSERT INTO deliveries (alert_id, stands, members, radio_batch)
-                 SELECT $3, $4, array_to_string(members, ' '), $5 FROM done WHERE $3 IS NOT NULL)
-             SELECT followed, set_config('synchronous_commit', 'off', true) FROM done",
-        )
-        .bind(outcome.batch)
-        .bind(outcome.attempt).bind(alert).bind(stands).bind(radio_batch)
-        .fetch_optional(pool)
-        .await?;
-        if let Some((frees_others, _)) = deleted {
-            return Ok(Settled { wanted: Vec::new(), frees_others });
-        }
+    if let Some(finished) = Finished::of(outcome, mark)
+        && let [Some(settled)] = &Finished::run(pool, &[finished]).await?[..]
+    {
+        return Ok(settled.clone());
     }
     let updated: Option<(Bits, bool, bool)> = sqlx::query_as(
         "WITH old AS (

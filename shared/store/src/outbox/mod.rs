@@ -11,6 +11,7 @@
 mod attempt;
 mod bits;
 mod doubts;
+mod finished;
 mod plan;
 
 use std::time::Duration;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub use attempt::{Claim, Mark, Outcome, Settled, claim_due, due_groups, hasten, settle, settle_marking};
 pub use bits::Bits;
 pub use doubts::Doubt;
+pub use finished::Finished;
 pub use plan::{BATCH_SIZE, BATCHES_JSON, Batch, Letter, Plan};
 
 /// For how long an edge may transmit after a claim or a renewal.

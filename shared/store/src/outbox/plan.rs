@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::attempt::Claim;
 use super::bits::Bits;
 use super::{LEASE, RECHECK};
-use crate::joined;
+use crate::{column, joined};
 
 /// The most members in a row, and so in a bus event.
 pub const BATCH_SIZE: usize = 512;
@@ -129,7 +129,10 @@ impl Plan {
 
     fn add(&mut self, letter: &Letter, members: &[&McpttId], waits: bool) {
         let Some(message) = &letter.message else { return };
-        self.new.extend(members.chunks(BATCH_SIZE).map(|members| NewBatch {
+        // The services work on successive batches at the same time, and a small first one gets them all going sooner.
+        let (first, rest) = members.split_at(if members.len() > BATCH_SIZE { BATCH_SIZE / 3 } else { 0 });
+        let size = rest.len().div_ceil(rest.len().div_ceil(BATCH_SIZE).max(1)).max(1);
+        self.new.extend(first.chunks(BATCH_SIZE).chain(rest.chunks(size)).map(|members| NewBatch {
             id: Uuid::now_v7(),
             topics: letter.topics.join(" "),
             message: message.clone(),
@@ -141,50 +144,22 @@ impl Plan {
 
     /// Appends `WITH` items that apply the plan if the item named `decided` has a row, whose `version` orders them.
     pub fn push_sql(&self, query: &mut QueryBuilder<Postgres>, group: &GroupId) {
-        if !self.followed.is_empty() {
-            // An older batch that is still owed is tried at once, so that its back-off does not delay the new one.
-            query.push(
-                ", followed AS (
-                    UPDATE outbox SET pending = pending & ~overtaken::varbit, followed = true, due_at = leased_until
-                    FROM decided, unnest(",
-            );
-            query.push_bind(self.followed.iter().map(|(id, _)| *id).collect::<Vec<_>>()).push(", ");
-            query.push_bind(self.followed.iter().map(|(_, bits)| bits.clone()).collect::<Vec<_>>());
-            query.push(") old(id, overtaken) WHERE outbox.id = old.id)");
-        }
-        if self.new.is_empty() {
-            return;
-        }
-        query.push(
-            ", enqueued AS (
-                INSERT INTO outbox (id, group_id, sequence, topics, message, members, pending, flying, attempt,
-                                    leased_until, due_at, expires_at)
-                SELECT id, ",
-        );
-        query.push_bind(group.as_str().to_owned()).push(
-            ", version, string_to_array(topics, ' '), message, string_to_array(members, ' '), everyone,
-                   CASE WHEN waits THEN ~everyone ELSE everyone END, (NOT waits)::int,
-                   CASE WHEN waits THEN now() ELSE due END, due,
-                   coalesce(now() + make_interval(secs => lifetime), 'infinity')
-                FROM decided, unnest(",
-        );
-        query.push_bind(self.column(|batch| batch.id)).push(", ");
-        query.push_bind(self.column(|batch| batch.topics.as_str())).push(", ");
-        query.push_bind(self.column(|batch| &*batch.message)).push(", ");
-        query.push_bind(self.column(|batch| joined(&batch.members))).push(", ");
-        query.push_bind(self.column(|batch| batch.members.len() as i32)).push(", ");
-        query.push_bind(self.column(|batch| batch.waits)).push(", ");
-        query.push_bind(self.column(|batch| batch.lifetime.map(|lifetime| lifetime.as_secs_f64())));
-        query.push(
-            ") new(id, topics, message, members, size, waits, lifetime),
-                LATERAL (SELECT repeat('1', size)::varbit AS everyone,
-                                now() + CASE WHEN waits THEN ",
-        );
-        query.push_bind(RECHECK).push(" ELSE ").push_bind(LEASE).push(" END AS due) derived)");
+        push_plans(query, &[(group, self)], "true");
     }
 
-    fn column<'a, T>(&'a self, value: impl Fn(&'a NewBatch) -> T) -> Vec<T> {
-        self.new.iter().map(value).collect()
+    /// The same for the plans of several groups, each by the row with its `group_id`.
+    pub fn push_sql_of_groups(query: &mut QueryBuilder<Postgres>, plans: &[(&GroupId, &Self)]) {
+        push_plans(query, plans, "decided.group_id = planned.group_id");
+    }
+
+    /// To how many members it writes.
+    pub fn size(&self) -> usize {
+        self.new.iter().map(|batch| batch.members.len()).sum()
+    }
+
+    /// The batches of [`into_claims`](Self::into_claims).
+    pub fn first_attempts(&self) -> impl Iterator<Item = Uuid> {
+        self.new.iter().filter(|batch| !batch.waits).map(|batch| batch.id)
     }
 
     /// Whether some members wait for older batches, and so need [`claim_due`](super::claim_due).
@@ -192,8 +167,9 @@ impl Plan {
         self.new.iter().any(|batch| batch.waits)
     }
 
-    /// The first attempts, whose leases the commit has taken.
-    pub fn into_claims(self) -> impl Iterator<Item = Claim> {
+    /// The first attempts, whose leases the commit has taken. A receipt does not wait behind a large group.
+    pub fn into_claims(mut self) -> impl Iterator<Item = Claim> {
+        self.new.sort_by_key(|batch| batch.members.len() > 1);
         self.new.into_iter().filter(|batch| !batch.waits).map(|NewBatch { id, message, members, .. }| Claim {
             batch: id,
             attempt: 1,
@@ -202,4 +178,61 @@ impl Plan {
             members: (0..).zip(members).collect(),
         })
     }
+}
+
+/// `condition` relates `decided` to each row of `planned`.
+fn push_plans(query: &mut QueryBuilder<Postgres>, plans: &[(&GroupId, &Plan)], condition: &str) {
+    let followed =
+        plans.iter().flat_map(|(group, plan)| plan.followed.iter().map(|(id, bits)| (*id, (group.as_str(), bits))));
+    let (ids, (groups, overtaken)): (Vec<_>, (Vec<_>, Vec<_>)) = followed.unzip();
+    if !ids.is_empty() {
+        // An older batch that is still owed is tried at once, so that its back-off does not delay the new one.
+        query.push(
+            ", followed AS (
+                UPDATE outbox SET pending = pending & ~overtaken::varbit, followed = true, due_at = leased_until
+                FROM decided, unnest(",
+        );
+        query
+            .separated(", ")
+            .push_bind(&ids)
+            .push_bind(groups)
+            .push_bind(overtaken.into_iter().cloned().collect::<Vec<_>>());
+        query.push(format_args!(
+            ") planned(id, group_id, overtaken) WHERE {condition} AND outbox.id = planned.id AND outbox.id = ANY("
+        ));
+        query.push_bind(ids).push("))");
+    }
+    let (groups, new): (Vec<&str>, Vec<&NewBatch>) =
+        plans.iter().flat_map(|(group, plan)| plan.new.iter().map(|batch| (group.as_str(), batch))).unzip();
+    if new.is_empty() {
+        return;
+    }
+    query.push(
+        ", enqueued AS (
+            INSERT INTO outbox (id, group_id, sequence, topics, message, members, pending, flying, attempt,
+                                leased_until, due_at, expires_at)
+            SELECT id, planned.group_id, version, string_to_array(topics, ' '), message, string_to_array(members, ' '), everyone,
+                   CASE WHEN waits THEN ~everyone ELSE everyone END, (NOT waits)::int,
+                   CASE WHEN waits THEN now() ELSE due END, due,
+                   coalesce(now() + make_interval(secs => lifetime), 'infinity')
+            FROM decided, unnest(",
+    );
+    (query.separated(", "))
+        .push_bind(groups)
+        .push_bind(column(&new, |batch| batch.id))
+        .push_bind(column(&new, |batch| batch.topics.as_str()))
+        .push_bind(column(&new, |batch| &*batch.message))
+        .push_bind(column(&new, |batch| joined(&batch.members)))
+        .push_bind(column(&new, |batch| batch.members.len() as i32))
+        .push_bind(column(&new, |batch| batch.waits))
+        .push_bind(column(&new, |batch| batch.lifetime.map(|lifetime| lifetime.as_secs_f64())));
+    query.push(
+        ") planned(group_id, id, topics, message, members, size, waits, lifetime),
+            LATERAL (SELECT repeat('1', size)::varbit AS everyone, now() + CASE WHEN waits THEN ",
+    );
+    query
+        .push_bind(RECHECK)
+        .push(" ELSE ")
+        .push_bind(LEASE)
+        .push(format_args!(" END AS due) derived WHERE {condition})"));
 }
