@@ -210,7 +210,8 @@ fn a_client_that_is_away_holds_up_no_later_message_and_still_hears_that_the_aler
     scene.authorises("watch", &idms.token("bob")).is_ok();
     scene.alice_alerts();
     scene.core.behave("watch", Answers(480));
-    let in_emergency = || scene.stack.sql("UPDATE group_states SET in_emergency = true RETURNING ''");
+    let in_emergency =
+        || scene.stack.sql("UPDATE group_states SET version = version + 1, in_emergency = true RETURNING ''");
     in_emergency();
     scene.send("alice", cancel().emergency_ind(false)).is_ok();
     scene.gets("bob", cancelled_by("alice").emergency_ind(false));

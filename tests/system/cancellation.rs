@@ -8,7 +8,7 @@ use crate::harness::*;
 fn in_emergency() -> Scene {
     let scene = Scene::start();
     scene.alice_alerts();
-    scene.stack.sql("UPDATE group_states SET in_emergency = true");
+    scene.stack.sql("UPDATE group_states SET version = version + 1, in_emergency = true");
     scene
 }
 

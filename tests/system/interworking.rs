@@ -163,7 +163,7 @@ fn on_an_mcptt_group_a_radio_user_has_only_the_rights_of_their_profile() {
     post("cancellations", on("rolf", "other")).names(403, "may not cancel");
 
     // Granted in part, which only the receipt says.
-    scene.stack.sql("UPDATE group_states SET in_emergency = true RETURNING group_id");
+    scene.stack.sql("UPDATE group_states SET version = version + 1, in_emergency = true RETURNING group_id");
     post("cancellations", merged(on("rolf", "other"), json!({"end_emergency": true}))).has(200, json!({}));
     scene.stack.radio_hears("rolf", json!({"group": group("other"), "refused": "alert", "alert": null}));
 }

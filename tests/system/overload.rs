@@ -52,38 +52,24 @@ fn a_user_beyond_the_limit_for_one_kind_keeps_the_others_and_other_users_theirs(
     );
 }
 
-/// Each takes 25 of the edge's seats.
-fn large(request: Request) -> Request {
-    (0..13).fold(request, |request, _| request.with_header("X-Padding", "x".repeat(15_500)))
-}
-
 #[test]
-fn ordinary_requests_and_reports_are_shed_while_an_alert_still_has_room() {
+fn ordinary_requests_and_reports_are_refused_while_an_alert_goes_through() {
     let scene = Scene::adhoc(&directory(), &[]);
     scene.stack.processes["participating"].signal(Signal::STOP);
-    let registrations = Vec::from_iter((0..170).map(|_| large(request("REGISTER", PARTICIPATING, "bob", &[]))));
+    let registrations = Vec::from_iter((0..1000).map(|_| request("REGISTER", PARTICIPATING, "bob", &[])));
     send_all(&scene, &registrations);
-    is_shed(scene.core.response(&registrations[169]), 500, "overloaded");
+    is_shed(scene.core.response(&registrations[999]), 500, "overloaded");
     let alert = message("alice", &[info_part(&raise())]);
     send_all(&scene, std::slice::from_ref(&alert));
     scene.stack.processes["participating"].signal(Signal::CONT);
     scene.core.response(&alert).is_ok();
 
     scene.stack.processes["determination"].signal(Signal::STOP);
-    let reports = Vec::from_iter((0..6000).map(|_| report("carol")));
+    let reports = Vec::from_iter((0..1000).map(|_| report("carol")));
     send_all(&scene, &reports);
-    is_shed(scene.core.response(&reports[5999]), 500, "overloaded");
     scene.send("alice", cancel()).is_ok();
     scene.gets("bob", cancelled_by("alice"));
-}
-
-#[test]
-fn an_edge_that_has_no_room_even_for_alerts_answers_503() {
-    let scene = Scene::start();
-    scene.stack.processes["participating"].signal(Signal::STOP);
-    let alerts = Vec::from_iter((0..340).map(|_| large(message("alice", &[info_part(&raise())]))));
-    send_all(&scene, &alerts);
-    is_shed(scene.core.response(&alerts[339]), 503, "");
+    is_shed(scene.core.response(&reports[999]), 500, "");
 }
 
 #[test]

@@ -17,7 +17,7 @@ pub async fn change_affiliation(
     requests::or_try_again(async {
         let (directory, stamp) = (
             service.directory.view().await?,
-            Some(Stamp { key: Uuid::now_v7(), received_at: sent_at, is_second_try: false }),
+            Some(Stamp { key: Uuid::now_v7(), received_at: sent_at, is_second_try: false, alert_ind: None }),
         );
         let change = |group: &_| affiliation::change(group, &user, wish);
         let outcome = service.transact(&directory, &group, Scope::AlertOf(&user), stamp, change).await?;

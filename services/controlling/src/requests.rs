@@ -60,7 +60,7 @@ pub async fn handle(
     let transaction = Transaction {
         service,
         directory,
-        stamp: Stamp { key, received_at, is_second_try },
+        stamp: Stamp { key, received_at, is_second_try, alert_ind: info.alert_ind },
         cause: Cause { sender: request.sender.clone(), via: via.clone() },
         wants_receipt: api_caller.is_none(),
     };

@@ -21,9 +21,6 @@ use crate::procedures::{adhoc_members, late_entry};
 use crate::repository::{self, Commit, Scope, Stamp};
 use crate::{Controlling, courier};
 
-/// By this many microseconds after a request came, its sender has been told to try again.
-const ABANDONED_AFTER: i64 = 4_000_000;
-
 /// Lets one replica's requests about a group take turns, instead of racing and starting again.
 pub struct Turns {
     locks: Vec<RwLock<()>>,
@@ -92,14 +89,8 @@ impl Controlling {
                     false => continue,
                 }
             }
-            // It may have lain in a paused process while its sender, told to try again, went on to the next. The edge's
-            // second try is always that late.
-            let is_overtaken = |stamp: Stamp| {
-                stamp.received_at < loaded.heard_at
-                    && (stamp.is_second_try || stamp.received_at < loaded.group.now - ABANDONED_AFTER)
-            };
             anyhow::ensure!(
-                !stamp.is_some_and(is_overtaken),
+                !stamp.is_some_and(|stamp| loaded.outdates(stamp)),
                 "the request is stale, and a later one has been accepted"
             );
             let mut outcome = procedure(&loaded.group);

@@ -136,3 +136,19 @@ pub fn overloaded() -> Response {
 pub fn out_of_service() -> Response {
     Response::new(503).with_header("Retry-After", "1")
 }
+
+#[test]
+fn each_rank_leaves_room_for_those_above_it() {
+    let (admission, mut seats) = (Admission::new(), Vec::new());
+    let request = |method| Request::new(method, "sip:participating@example.org", "<sip:a@b>", "<sip:c@d>");
+    let mut fill = |request: Request| loop {
+        match admission.seat(&request) {
+            Ok(seat) => seats.push(seat),
+            Err(refusal) => return (seats.len(), refusal.status, refusal.headers.get("Retry-After").is_some()),
+        }
+    };
+    assert_eq!(fill(request("REGISTER")), (4097, 500, true));
+    assert_eq!(fill(request("INVITE").with_header("Resource-Priority", "mcpttp.15")), (6145, 500, true));
+    // A large one takes two seats.
+    assert_eq!(fill(request("MESSAGE").with_header("Subject", "x".repeat(BYTES_A_SEAT))), (7168, 503, true));
+}

@@ -116,3 +116,14 @@ async fn pass_on(edge: Arc<Edge>, batch: Vec<Waiting>) {
     }
     edge.answered.add(accepted, &[KeyValue::new("status", 200)]);
 }
+
+#[test]
+fn only_reports_are_shed_unparsed_and_only_while_the_queue_is_full() {
+    let (reports, _waiting) = Reports::new();
+    let report = format!("MESSAGE sip:a@b SIP/2.0\r\nContent-Type: {}\r\n\r\n", location::CONTENT_TYPE);
+    let alert = format!("MESSAGE sip:a@b SIP/2.0\r\nContent-Type: multipart/mixed\r\n\r\n{report}");
+    let statuses = || [&report, &alert].map(|raw| Some(reports.shed_unparsed(raw.as_bytes())?.status));
+    assert_eq!(statuses(), [None, None]);
+    let _full = reports.queue.try_reserve_many(BACKLOG).unwrap();
+    assert_eq!(statuses(), [Some(500), None]);
+}

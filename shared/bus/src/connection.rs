@@ -282,9 +282,11 @@ impl Bus {
         }
     }
 
-    /// Waits a moment for what has been sent to leave the process.
+    /// Waits a moment for the server to have read what has been sent.
     pub async fn flush(&self) {
-        let _ = tokio::time::timeout(Duration::from_millis(500), self.client.flush()).await;
+        // The client's own flush only writes. This is answered in its turn, with "no responders".
+        let round_trip = self.client.request(self.client.new_inbox(), Default::default());
+        let _ = tokio::time::timeout(Duration::from_millis(500), round_trip).await;
     }
 }
 

@@ -68,18 +68,20 @@ fn an_alert_that_a_dying_replica_takes_with_it_is_accepted_by_another() {
 }
 
 #[test]
-fn the_second_try_of_a_cancellation_does_not_end_a_later_alert() {
-    let mut scene = Scene::start();
-    scene.stack.processes["participating"].signal(Signal::STOP);
-    let cancellation = message("alice", &[info_part(&cancel())]);
-    scene.core.send(&scene.core.write(&cancellation, Wire::Udp), Wire::Udp);
-    std::thread::sleep(Duration::from_millis(200));
-    scene.stack.kill(&["participating"]);
-    scene.stack.start(&["participating"]);
-    scene.send("alice", raise()).is_ok();
-    // On a slow machine the cancellation gets in first, which does no harm.
-    scene.core.response(&cancellation);
-    assert_eq!(scene.stack.count("alerts WHERE cancelled_at IS NULL"), 1);
+fn a_second_try_does_not_undo_a_later_word() {
+    for (earlier, later, standing) in [(cancel(), raise(), 1), (raise(), cancel(), 0)] {
+        let mut scene = Scene::start();
+        scene.stack.processes["participating"].signal(Signal::STOP);
+        let earlier = message("alice", &[info_part(&earlier)]);
+        scene.core.send(&scene.core.write(&earlier, Wire::Udp), Wire::Udp);
+        std::thread::sleep(Duration::from_millis(200));
+        scene.stack.kill(&["participating"]);
+        scene.stack.start(&["participating"]);
+        scene.send("alice", later).is_ok();
+        // On a slow machine the earlier one gets in first, which does no harm.
+        scene.core.response(&earlier);
+        assert_eq!(scene.stack.count("alerts WHERE cancelled_at IS NULL"), standing);
+    }
 }
 
 #[test]

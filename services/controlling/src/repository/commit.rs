@@ -22,6 +22,7 @@ pub struct Commit {
     in_emergency: bool,
     emergency_by: Option<McpttId>,
     heard_at: i64,
+    cancellation_at: i64,
     checked_with: Option<i64>,
     due_at: Option<i64>,
     is_forgotten: bool,
@@ -69,6 +70,7 @@ impl Commit {
             in_emergency: decision.in_emergency_after(group),
             emergency_by: decision.emergency.as_ref().map(|(_, user)| user.clone()),
             heard_at: loaded.heard_at.max(stamp.map_or(0, |stamp| stamp.received_at)),
+            cancellation_at: loaded.cancellation_after(decision, stamp),
             checked_with,
             due_at: adhoc.and_then(Adhoc::due_at).into_iter().chain(talk.due_at()).min(),
             is_forgotten: group.definition.is_none() && adhoc.is_none() && talk.due_at().is_none(),
@@ -127,7 +129,7 @@ fn statement(all: &[&Commit]) -> QueryBuilder<Postgres> {
     let mut query = QueryBuilder::<Postgres>::new(
         "WITH new AS (
             SELECT id, version, in_emergency, emergency_by, heard_at, checked_with, to_timestamp(due / 1e6) AS due_at,
-                   CASE WHEN is_forgotten THEN now() END AS forgotten_at, needs_empty_outbox, request
+                   CASE WHEN is_forgotten THEN now() END AS forgotten_at, needs_empty_outbox, request, cancellation_at
             FROM unnest(",
     );
     (query.separated(", "))
@@ -140,22 +142,24 @@ fn statement(all: &[&Commit]) -> QueryBuilder<Postgres> {
         .push_bind(column(all, |it| it.due_at))
         .push_bind(column(all, |it| it.is_forgotten))
         .push_bind(column(all, |it| it.needs_empty_outbox))
-        .push_bind(column(all, |it| it.request));
+        .push_bind(column(all, |it| it.request))
+        .push_bind(column(all, |it| it.cancellation_at));
     query.push(
         ") each(id, version, in_emergency, emergency_by, heard_at, checked_with, due, is_forgotten,
-                       needs_empty_outbox, request))",
+                       needs_empty_outbox, request, cancellation_at))",
     );
     query.push(if all.iter().any(|it| it.version == 1) {
         ", decided AS (
-            INSERT INTO group_states (group_id, version, in_emergency, emergency_by, heard_at, checked_with, due_at, forgotten_at)
-            SELECT id, version, in_emergency, emergency_by, heard_at, checked_with, due_at, forgotten_at FROM new
+            INSERT INTO group_states
+                (group_id, version, in_emergency, emergency_by, heard_at, cancellation_at, checked_with, due_at, forgotten_at)
+            SELECT id, version, in_emergency, emergency_by, heard_at, cancellation_at, checked_with, due_at, forgotten_at FROM new
             ON CONFLICT DO NOTHING RETURNING group_id, version)"
     } else {
         ", decided AS (
             UPDATE group_states old
-            SET (version, in_emergency, emergency_by, heard_at, checked_with, due_at, forgotten_at) =
+            SET (version, in_emergency, emergency_by, heard_at, cancellation_at, checked_with, due_at, forgotten_at) =
                 (new.version, new.in_emergency, coalesce(new.emergency_by, old.emergency_by), new.heard_at,
-                 new.checked_with, new.due_at, new.forgotten_at)
+                 new.cancellation_at, new.checked_with, new.due_at, new.forgotten_at)
             FROM new WHERE group_id = ANY($1) AND group_id = new.id AND old.version = new.version - 1
                 AND (SELECT true FROM requests WHERE key = request) IS NULL
                 AND (SELECT true FROM outbox WHERE needs_empty_outbox AND outbox.group_id = new.id LIMIT 1) IS NULL

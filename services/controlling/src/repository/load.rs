@@ -18,6 +18,9 @@ use crate::decision::{Decision, Topic};
 use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
 use crate::talk::Talk;
 
+/// By this many microseconds after a request came, its sender has been told to try again.
+const ABANDONED_AFTER: i64 = 4_000_000;
+
 /// How much of a group a procedure needs.
 #[derive(Debug, Clone, Copy)]
 pub enum Scope<'a> {
@@ -36,11 +39,18 @@ pub struct Stamp {
     /// When it reached an edge.
     pub received_at: i64,
     pub is_second_try: bool,
+    /// Whether it raises or cancels a group alert.
+    pub alert_ind: Option<bool>,
 }
 
 impl Stamp {
     pub fn of(request: &SipRequest) -> Self {
-        Self { key: request.key, received_at: request.received_at, is_second_try: request.is_second_try }
+        Self {
+            key: request.key,
+            received_at: request.received_at,
+            is_second_try: request.is_second_try,
+            alert_ind: None,
+        }
     }
 }
 
@@ -54,6 +64,8 @@ pub struct Loaded {
     pub is_repeat: bool,
     /// When the latest accepted request reached an edge.
     pub heard_at: i64,
+    /// The same for the latest cancellation of an alert.
+    pub cancellation_at: i64,
     pub checked_with: Option<i64>,
     pub version: i64,
     /// Whether it was not read after all, but worked out from the last decision.
@@ -68,6 +80,7 @@ pub struct Row {
     emergency_by: Option<String>,
     talk: Option<String>,
     heard_at: i64,
+    cancellation_at: i64,
     checked_with: Option<i64>,
     is_repeat: bool,
     has_had_alerts: bool,
@@ -100,6 +113,7 @@ struct AdhocRow {
 const STATE: &str = "
     (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, checked_with,
     coalesce(in_emergency, false) AS in_emergency, coalesce(heard_at, 0) AS heard_at, emergency_by,
+    coalesce(cancellation_at, 0) AS cancellation_at,
     (SELECT state FROM calls WHERE group_id = asked) AS talk, EXISTS (SELECT FROM bindings) AS has_bindings,
     (SELECT true FROM requests WHERE key = request) IS NOT NULL AS is_repeat,
     (SELECT coalesce(json_agg(json_build_array(id, originator, info, location, array_to_string(recipients, ' '),
@@ -208,11 +222,34 @@ pub async fn load(
         matches: matches.transpose()?,
         partners: directory.partners.iter().map(|partner| partner.domain.clone()).collect(),
     };
-    let Row { outbox: Json(outbox), is_repeat, heard_at, checked_with, version, .. } = row;
-    Ok(Loaded { group, origins, outbox, is_repeat, heard_at, checked_with, version, is_from_memory: false })
+    let Row { outbox: Json(outbox), is_repeat, heard_at, cancellation_at, checked_with, version, .. } = row;
+    Ok(Loaded {
+        group,
+        origins,
+        outbox,
+        is_repeat,
+        heard_at,
+        cancellation_at,
+        checked_with,
+        version,
+        is_from_memory: false,
+    })
 }
 
 impl Loaded {
+    /// Whether a request may have lain in a paused process while its sender, told to try again, went on to the next.
+    /// An edge's second try is always that late, but if it raises an alert, only a cancellation outdates it.
+    pub fn outdates(&self, stamp: Stamp) -> bool {
+        let latest = if stamp.alert_ind == Some(true) { self.cancellation_at } else { self.heard_at };
+        (stamp.is_second_try && stamp.received_at < latest)
+            || stamp.received_at < self.heard_at.min(self.group.now - ABANDONED_AFTER)
+    }
+
+    pub fn cancellation_after(&self, decision: &Decision, stamp: Option<Stamp>) -> i64 {
+        let cancellation = stamp.filter(|stamp| stamp.alert_ind == Some(false) || decision.cleared.is_some());
+        self.cancellation_at.max(cancellation.map_or(0, |stamp| stamp.received_at))
+    }
+
     /// What will be read once a decision has been committed and delivered, if it only raises or cancels an alert.
     pub fn after(mut self, decision: Decision, checked_with: Option<i64>, stamp: Stamp) -> Option<Self> {
         let is_plain = decision.is_only_about_alerts()
@@ -220,6 +257,7 @@ impl Loaded {
             && self.group.definition.is_some()
             && self.group.talk == Talk::default()
             && self.outbox.is_empty();
+        let cancellation_at = self.cancellation_after(&decision, Some(stamp));
         self.group.alerts.retain(|_| decision.saved.is_empty() && decision.cleared.is_none());
         for alert in decision.saved {
             Origin::current().into_iter().for_each(|origin| _ = self.origins.entry(alert.id).or_insert(origin));
@@ -229,6 +267,7 @@ impl Loaded {
         is_plain.then(|| Self {
             version: self.version + 1,
             heard_at: self.heard_at.max(stamp.received_at),
+            cancellation_at,
             checked_with,
             is_from_memory: true,
             ..self
