@@ -1,9 +1,8 @@
-//! What is kept of the past: the audit trail and who has been reached, and their removal once they are old.
+//! What is kept of the past: the audit trail and the log, and the removal of what is old.
 
 use std::time::{Duration, SystemTime};
 
 use opentelemetry::KeyValue;
-use sqlx::{Postgres, QueryBuilder};
 use tocsin_bus::SipResponse;
 use tocsin_mcptt::{Info, McpttId};
 use tocsin_store::Pool;
@@ -106,24 +105,6 @@ impl Controlling {
         }
         response
     }
-}
-
-/// Appends a `WITH` item for the members whom an INVITE has told of an alert or of its end.
-pub fn push_reached(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
-    if decision.reached.is_empty() {
-        return;
-    }
-    let (originators, members): (Vec<&str>, Vec<&str>) =
-        decision.reached.iter().map(|(of, user)| (of.as_str(), user.as_str())).unzip();
-    query.push(
-        ", reached AS (
-            INSERT INTO deliveries (alert_id, stands, members) SELECT id, cancelled_at IS NULL, member FROM decided, unnest(",
-    );
-    query.push_bind(originators).push(", ").push_bind(members).push(
-        ") told(originator, member), LATERAL (
-                SELECT id, cancelled_at FROM alerts WHERE alerts.group_id = decided.group_id AND alerts.originator = told.originator
-                ORDER BY id DESC LIMIT 1) latest)",
-    );
 }
 
 /// Removes some of the alerts that ended, and of the trail that was written, so long ago. Gives whether more is left.

@@ -76,7 +76,7 @@ async fn answer(
             if let Some(example) = strangers.first() {
                 tracing::warn!(partner = partner.domain, %example, "a partner listed users who are not its own; they are left out");
             }
-            let stamp = Some(Stamp::of(&request));
+            let stamp = Some(Stamp::of(request));
             let take = |group: &_| adhoc_members::take_list(group, &partner.domain, &info, &users);
             requests::respond(directory, None, service.transact(directory, &id, Scope::Everything, stamp, take).await?)
                 .await

@@ -54,7 +54,7 @@ pub async fn run(service: Arc<Controlling>) {
             }
         }
     };
-    let new_bindings = async {
+    let directory_changes = async {
         let mut versions = service.directory.versions();
         while versions.changed().await.is_ok() {
             hasten(&service, None).await;
@@ -83,7 +83,7 @@ pub async fn run(service: Arc<Controlling>) {
         deadlines,
         lost_matches,
         doubts,
-        new_bindings,
+        directory_changes,
         old_requests
     );
 }

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 /// For the requests in progress. One takes a seat for each 8 KiB or part of that.
 const SEATS: usize = 8192;
 const BYTES_A_SEAT: usize = 8 << 10;
-/// Only so many ordinary requests are with the services at once, so an alert never queues behind more.
+/// Only so many ordinary requests go to the services at once, so that an alert never queues behind many.
 const TURNS: usize = 32;
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// Requests that have gone to a replica that hangs keep the others from their turn no longer than this.

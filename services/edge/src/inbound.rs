@@ -26,7 +26,7 @@ pub const ALLOWED: [&str; 11] =
 const KNOWN: [&str; 3] = ["PRACK", "REFER", "NOTIFY"];
 /// The option tags that a request may require.
 const SUPPORTED: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
-/// A request that cannot be stored is refused within five seconds.
+/// A request that cannot be stored is refused within five seconds of its turn.
 pub const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
 /// A replica that has died or hangs never answers. So an unanswered MESSAGE goes out again after each of these seconds.
 const SECOND_TRIES: [u64; 3] = [1, 2, 3];

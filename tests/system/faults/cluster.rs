@@ -103,8 +103,4 @@ impl Cluster {
     pub fn sql(&self, query: &str) -> Vec<String> {
         sql(&self.database.server(self.database.primary()).url(), query)
     }
-
-    pub fn count(&self, rows: &str) -> u64 {
-        self.sql(&format!("SELECT count(*)::text FROM {rows}"))[0].parse().unwrap()
-    }
 }

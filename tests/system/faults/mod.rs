@@ -7,10 +7,10 @@ mod checker;
 mod clients;
 mod cluster;
 mod database;
-mod findings;
 mod history;
 mod nemesis;
 mod network;
+mod rare;
 mod run;
 mod soak;
 

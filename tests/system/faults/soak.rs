@@ -3,18 +3,16 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::cluster::{Cluster, replicas};
 use super::run::Run;
 use super::{LOST_AFTER, variable};
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(10);
-/// `requests` holds 15 minutes' worth, and so is flat only from then on.
-const TABLES: [&str; 10] = [
+const TABLES: [&str; 9] = [
     "outbox",
     "doubts",
-    "requests",
     "group_states",
     "adhoc_groups",
     "determinations",
@@ -26,13 +24,19 @@ const TABLES: [&str; 10] = [
 
 /// Each measure, with the growth that is only noise.
 fn sample(cluster: &Cluster) -> Vec<(String, u64, u64)> {
-    let mut measures = vec![("PostgreSQL's connections".into(), cluster.count("pg_stat_activity"), 10)];
+    let mut queries = vec![("PostgreSQL's connections".to_owned(), "count(*) FROM pg_stat_activity".to_owned(), 10)];
+    // That table fills for 15 minutes, to a size that follows the load.
+    let overdue = "count(*) FROM requests WHERE accepted_at < now() - interval '17 minutes'";
+    queries.push(("requests, rows that are overdue".into(), overdue.into(), 0));
     for table in TABLES {
-        let kilobytes =
-            cluster.sql(&format!("SELECT (pg_total_relation_size('{table}') / 1000)::text"))[0].parse().unwrap();
-        measures
-            .extend([(format!("{table}, rows"), cluster.count(table), 20), (format!("{table}, kB"), kilobytes, 500)]);
+        queries.push((format!("{table}, rows"), format!("count(*) FROM {table}"), 20));
+        queries.push((format!("{table}, kB"), format!("pg_total_relation_size('{table}') / 1000"), 500));
     }
+    let all = Vec::from_iter(queries.iter().map(|(_, query, _)| format!("(SELECT {query})"))).join(", ");
+    let values = cluster.sql(&format!("SELECT unnest(ARRAY[{all}])::text"));
+    let mut measures = Vec::from_iter(
+        queries.into_iter().zip(values).map(|((name, _, noise), value)| (name, value.parse().unwrap(), noise)),
+    );
     for name in replicas() {
         let process = format!("/proc/{}", cluster.stack.processes[&name].0.id());
         let status = fs::read_to_string(format!("{process}/status")).unwrap();
@@ -49,19 +53,21 @@ fn memory_connections_and_working_tables_stay_flat() {
     let mut run = Run::start(variable("SEED").unwrap_or(1), variable("TEAMS").unwrap_or(9), LOST_AFTER);
     run.clients.out_of_coverage.store(1, Relaxed);
     let mut series: BTreeMap<(String, u64), Vec<u64>> = BTreeMap::new();
-    for _ in 0..120 {
-        std::thread::sleep(SAMPLE_EVERY);
+    let started = Instant::now();
+    for number in 1..=120 {
+        std::thread::sleep((SAMPLE_EVERY * number).saturating_sub(started.elapsed()));
         sample(&run.cluster)
             .into_iter()
             .for_each(|(name, value, noise)| series.entry((name, noise)).or_default().push(value));
     }
     let verdict = run.finish(SAMPLE_EVERY);
-    println!("The means of minutes 6 to 7, 11 to 12, 16 to 17, and 19 to 20");
+    println!("The mean of each two minutes");
     let growing = series.iter().filter(|((name, noise), values)| {
-        let means = [30, 60, 90, 108].map(|start| values[start..start + 12].iter().sum::<u64>() / 12);
-        println!("{name:40} {means:8?}");
-        let settled = if name.starts_with("requests") { means[2] } else { means[0] };
-        means[3] > settled + settled / 10 + noise
+        let means = Vec::from_iter(values.chunks(12).map(|chunk| chunk.iter().sum::<u64>() / 12));
+        println!("{name:36} {means:6?}");
+        // Tables swell and shrink between vacuums.
+        let settled = *means[..5].iter().max().unwrap();
+        means[9] > settled + settled / 10 + noise
     });
     assert_eq!(growing.map(|((name, _), _)| name).collect::<Vec<_>>(), Vec::<&String>::new());
     verdict.is_clean();

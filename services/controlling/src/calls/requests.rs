@@ -50,7 +50,7 @@ pub async fn start(
     }
     let (kind, named) = (CallKind::of(&bodies), bodies.info.as_ref().and_then(|info| info.requested_group()));
     let invite = read(service, directory, caller, caller, request, bodies).await?;
-    let stamp = Some(Stamp::of(&request));
+    let stamp = Some(Stamp::of(request));
     let decide = async |id: &GroupId, procedure: fn(&Group, &Invite) -> Result<Decision, Refusal>| {
         service
             .transact(directory, id, Scope::Call, stamp, |group| Ok(procedure(group, &invite)?.asked_by(caller)))

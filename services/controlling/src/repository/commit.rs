@@ -103,7 +103,7 @@ impl Commit {
         if let Some(talk) = &decision.talk {
             tables::push_sql(&mut query, &loaded.group.talk, talk)?;
         }
-        history::push_reached(&mut query, decision);
+        push_reached(&mut query, decision);
         Ok(query.push(" SELECT FROM decided").build().fetch_optional(pool).await?.map(|_| self.plan))
     }
 }
@@ -264,4 +264,22 @@ fn push_adhoc(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
         }
         None => {}
     }
+}
+
+/// The members whom an INVITE has told of an alert or of its end.
+fn push_reached(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
+    if decision.reached.is_empty() {
+        return;
+    }
+    let (originators, members): (Vec<&str>, Vec<&str>) =
+        decision.reached.iter().map(|(of, user)| (of.as_str(), user.as_str())).unzip();
+    query.push(
+        ", reached AS (
+            INSERT INTO deliveries (alert_id, stands, members) SELECT id, cancelled_at IS NULL, member FROM decided, unnest(",
+    );
+    query.push_bind(originators).push(", ").push_bind(members).push(
+        ") told(originator, member), LATERAL (
+                SELECT id, cancelled_at FROM alerts WHERE alerts.group_id = decided.group_id AND alerts.originator = told.originator
+                ORDER BY id DESC LIMIT 1) latest)",
+    );
 }

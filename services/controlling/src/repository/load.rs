@@ -6,7 +6,6 @@ use std::sync::LazyLock;
 use anyhow::Result;
 use serde::Deserialize;
 use sqlx::types::Json;
-use tocsin_bus::SipRequest;
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
 use tocsin_store::directory::View;
@@ -14,12 +13,10 @@ use tocsin_store::outbox::{BATCHES_JSON, Batch};
 use tocsin_store::{Pool, Statement, Together, column, split};
 use uuid::Uuid;
 
-use crate::decision::{Decision, Topic};
+use super::{Loaded, Stamp};
+use crate::decision::Topic;
 use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
 use crate::talk::Talk;
-
-/// By this many microseconds after a request came, its sender has been told to try again.
-const ABANDONED_AFTER: i64 = 4_000_000;
 
 /// How much of a group a procedure needs.
 #[derive(Debug, Clone, Copy)]
@@ -30,46 +27,6 @@ pub enum Scope<'a> {
     Call,
     /// Every alert. A decision in this scope must leave no member late.
     Everything,
-}
-
-/// Tells one request from another, and from its own repeats.
-#[derive(Debug, Clone, Copy)]
-pub struct Stamp {
-    pub key: Uuid,
-    /// When it reached an edge.
-    pub received_at: i64,
-    pub is_second_try: bool,
-    /// Whether it raises or cancels a group alert.
-    pub alert_ind: Option<bool>,
-}
-
-impl Stamp {
-    pub fn of(request: &SipRequest) -> Self {
-        Self {
-            key: request.key,
-            received_at: request.received_at,
-            is_second_try: request.is_second_try,
-            alert_ind: None,
-        }
-    }
-}
-
-/// A group as it was read.
-pub struct Loaded {
-    pub group: Group,
-    /// What led to each of its alerts.
-    pub origins: BTreeMap<Uuid, Origin>,
-    pub outbox: Vec<Batch>,
-    /// Whether the request has been accepted before.
-    pub is_repeat: bool,
-    /// When the latest accepted request reached an edge.
-    pub heard_at: i64,
-    /// The same for the latest cancellation of an alert.
-    pub cancellation_at: i64,
-    pub checked_with: Option<i64>,
-    pub version: i64,
-    /// Whether it was not read after all, but worked out from the last decision.
-    pub is_from_memory: bool,
 }
 
 #[derive(sqlx::FromRow)]
@@ -109,7 +66,7 @@ struct AdhocRow {
     partners: BTreeMap<String, PartnerShare>,
 }
 
-/// No subquery may be a plain EXISTS, which the planner would answer by hashing a whole table.
+/// No correlated subquery may be a plain EXISTS, which the planner would answer by hashing a whole table.
 const STATE: &str = "
     (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, checked_with,
     coalesce(in_emergency, false) AS in_emergency, coalesce(heard_at, 0) AS heard_at, emergency_by,
@@ -234,55 +191,4 @@ pub async fn load(
         version,
         is_from_memory: false,
     })
-}
-
-impl Loaded {
-    /// Whether a request may have lain in a paused process while its sender, told to try again, went on to the next.
-    /// An edge's second try is always that late, but if it raises an alert, only a cancellation outdates it.
-    pub fn outdates(&self, stamp: Stamp) -> bool {
-        let latest = if stamp.alert_ind == Some(true) { self.cancellation_at } else { self.heard_at };
-        (stamp.is_second_try && stamp.received_at < latest)
-            || stamp.received_at < self.heard_at.min(self.group.now - ABANDONED_AFTER)
-    }
-
-    pub fn cancellation_after(&self, decision: &Decision, stamp: Option<Stamp>) -> i64 {
-        let cancellation = stamp.filter(|stamp| stamp.alert_ind == Some(false) || decision.cleared.is_some());
-        self.cancellation_at.max(cancellation.map_or(0, |stamp| stamp.received_at))
-    }
-
-    /// What will be read once a decision has been committed and delivered, if it only raises or cancels an alert.
-    pub fn after(mut self, decision: Decision, checked_with: Option<i64>, stamp: Stamp) -> Option<Self> {
-        let is_plain = decision.is_only_about_alerts()
-            && decision.emergency.is_none()
-            && self.group.definition.is_some()
-            && self.group.talk == Talk::default()
-            && self.outbox.is_empty();
-        let cancellation_at = self.cancellation_after(&decision, Some(stamp));
-        self.group.alerts.retain(|_| decision.saved.is_empty() && decision.cleared.is_none());
-        for alert in decision.saved {
-            Origin::current().into_iter().for_each(|origin| _ = self.origins.entry(alert.id).or_insert(origin));
-            self.group.alerts.push(alert);
-        }
-        self.origins.retain(|id, _| self.group.alerts.iter().any(|alert| alert.id == *id));
-        is_plain.then(|| Self {
-            version: self.version + 1,
-            heard_at: self.heard_at.max(stamp.received_at),
-            cancellation_at,
-            checked_with,
-            is_from_memory: true,
-            ..self
-        })
-    }
-
-    /// The directory version up to which no member will be late for an alert or a call, after this decision.
-    pub fn checked_after(&self, decision: &Decision, scope: Scope, directory: &View) -> Option<i64> {
-        let has_call = decision.talk.as_ref().unwrap_or(&self.group.talk).session.is_some();
-        let standing = self.group.alerts.len() + decision.saved.len() - usize::from(decision.cleared.is_some());
-        match (scope, self.checked_with) {
-            (Scope::Everything, _) => (standing > 0 || has_call).then_some(directory.version),
-            (_, Some(_)) if decision.changes_members() => Some(0),
-            (_, Some(version)) => Some(version.min(directory.version)),
-            (_, None) => (!decision.saved.is_empty() || has_call).then_some(directory.version),
-        }
-    }
 }

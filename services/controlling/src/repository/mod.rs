@@ -2,6 +2,7 @@
 
 mod commit;
 mod load;
+mod loaded;
 
 use sqlx::types::Json;
 use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
@@ -10,7 +11,8 @@ use tocsin_store::{Pool, split};
 use uuid::Uuid;
 
 pub use self::commit::Commit;
-pub use self::load::{Loaded, Read, Scope, Stamp, load};
+pub use self::load::{Read, Scope, load};
+pub use self::loaded::{Loaded, Stamp};
 
 /// Waits until the standby has an accepted request too, and says whether it is still there. A primary that restarts
 /// shows commits that the standby never got.

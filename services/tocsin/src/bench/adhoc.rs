@@ -15,8 +15,9 @@ use tocsin_sip::{Incoming, Part, Response};
 use tokio::sync::mpsc::Receiver;
 use tokio::task::JoinSet;
 
-use super::rig::{self, Core, Rig, wait_until};
+use super::rig::{self, Core, Rig};
 use super::samples::Samples;
+use super::stack::wait_until;
 
 const USERS_PER_SQUARE_KILOMETRE: f64 = 2.5;
 const RADIUS: f64 = 3000.0;

@@ -11,6 +11,7 @@ use tocsin_sip::{Part, Response};
 
 use super::rig::{self, Rig};
 use super::samples::Samples;
+use super::stack::wait_until;
 
 const TEAM: usize = 10;
 const CROWD: usize = 1000;
@@ -65,7 +66,7 @@ pub async fn run(data: Option<PathBuf>, Options { users, past }: Options) -> Res
     };
     let is_delivered =
         |page: Value| page["items"].as_array().is_some_and(|all| all.iter().all(|it| it["delivered"] == CROWD - 1));
-    rig::wait_until(async || read("alerts?state=active").await.is_ok_and(is_delivered)).await?;
+    wait_until(async || read("alerts?state=active").await.is_ok_and(is_delivered)).await?;
     let newest = read("alerts?limit=1").await?["items"][0]["id"].take();
     let members = format!("alerts/{}/members", newest.as_str().unwrap_or_default());
     let last_user = format!("users?q=member%20{}", users - 1);

@@ -1,7 +1,6 @@
 //! A local stack, and an endpoint that plays the SIP core and every client.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
@@ -37,15 +36,6 @@ impl Rig {
         let core = Core { endpoint, edge: Hop::direct(&format!("sip:{};transport=tcp", stack.edge))? };
         Ok((Self { core, stack }, requests))
     }
-}
-
-pub async fn wait_until(mut holds: impl AsyncFnMut() -> bool) -> Result<()> {
-    let started = Instant::now();
-    while !holds().await {
-        ensure!(started.elapsed() < Duration::from_secs(60), "it has not happened within a minute");
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
-    Ok(())
 }
 
 /// A user's MCPTT ID, which is also their public identity.

@@ -12,7 +12,6 @@ use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::Info;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::rig::wait_until;
 use super::usage::{Usage, cpu_milliseconds};
 use crate::local::{DataFolder, Nats, Postgres, Server, free_port};
 
@@ -124,6 +123,15 @@ impl Stack {
         let each = self.services.iter().filter_map(|(role, server)| Some(format!("{role} {} MB", megabytes(server)?)));
         each.collect::<Vec<_>>().join(", ")
     }
+}
+
+pub async fn wait_until(mut holds: impl AsyncFnMut() -> bool) -> Result<()> {
+    let started = Instant::now();
+    while !holds().await {
+        ensure!(started.elapsed() < Duration::from_secs(60), "it has not happened within a minute");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
 }
 
 async fn wait_until_ready(http: SocketAddr) -> Result<()> {

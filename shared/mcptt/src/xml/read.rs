@@ -92,6 +92,10 @@ fn element(start: &BytesStart, resolver: &NamespaceResolver) -> Result<Element, 
         let (resolved, name) = resolver.resolve_attribute(attribute.key);
         let (namespace, name) = (namespace(resolved)?, checked_name(name.into_inner())?);
         let value = writable(attribute.normalized_value(XmlVersion::Implicit1_0).map_err(error)?).into_owned();
+        // With a prefix that is not declared, it would be written as a declaration.
+        if name == "xmlns" && namespace.is_empty() {
+            continue;
+        }
         if !element.attributes.iter().any(|other| other.name == name && other.namespace == namespace) {
             element.attributes.push(Attribute { namespace: namespace.into_owned(), name: name.to_owned(), value });
         }

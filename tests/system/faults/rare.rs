@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rustix::process::Signal;
+use serde_json::json;
 use tokio::runtime::Runtime;
 
 use super::database::Database;
@@ -55,12 +56,17 @@ fn a_repeat_gets_no_200_while_only_the_primary_has_its_request() {
 
 #[test]
 fn an_alert_that_a_dying_replica_takes_with_it_is_accepted_by_another() {
-    let mut scene = Scene::start();
+    let names = Vec::from_iter((0..12).map(|number| format!("user{number}")));
+    let names = Vec::from_iter(names.iter().map(String::as_str));
+    let users = Vec::from_iter(names.iter().map(|name| user(name, &["activate-emergency-alert"])));
+    let directory =
+        json!({"service": {"domain": "example.org"}, "users": users, "groups": [group_entry("crew", &names, &names)]});
+    let mut scene = Scene::with(";transport=tcp", &directory, &[]);
     scene.stack.processes["participating"].signal(Signal::STOP);
     scene.stack.launch("participating-2");
     until("the other is ready", || (scene.stack.http("participating-2", "/readyz").0 == 200).then_some(()));
     // Half of them go to the paused one.
-    let alerts = [(); 12].map(|()| message("alice", &[info_part(&raise())]));
+    let alerts = Vec::from_iter(names.iter().map(|name| message(name, &[info_part(&raise())])));
     alerts.iter().for_each(|alert| scene.core.send(&scene.core.write(alert, Wire::Udp), Wire::Udp));
     std::thread::sleep(QUIET);
     scene.stack.kill(&["participating"]);
