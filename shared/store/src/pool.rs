@@ -14,7 +14,8 @@ use parking_lot::Mutex;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgStatement, PgTypeInfo};
 use sqlx::{ConnectOptions, Connection, Either, Execute, Executor, PgConnection, Postgres, SqlStr};
 use tocsin_runtime::{Settings, telemetry};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::time::timeout;
 use tracing::{Instrument, Span};
 
 use crate::connection::{SYNCHRONOUS_COMMIT, options};
@@ -25,6 +26,9 @@ const FIXED_PLANS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_
     SET max_parallel_workers_per_gather = 0";
 /// A connection that was in use more recently than this is not worth a round trip to test.
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
+/// A caller who has waited longer would run out of time during its statement, and so close the connection.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
+const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 
 /// Runs each statement on some connection. It connects on first use, and again after any failure. Cheap to clone.
 #[derive(Clone)]
@@ -53,17 +57,30 @@ impl Pool {
     }
 
     async fn take(&self) -> sqlx::Result<(PgConnection, OwnedSemaphorePermit)> {
-        let seat = self.0.seats.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed)?;
+        let seat = timeout(LONGEST_WAIT, self.0.seats.clone().acquire_owned()).await;
+        let seat = seat.map_err(|_| sqlx::Error::PoolTimedOut)?.map_err(|_| sqlx::Error::PoolClosed)?;
         let next_idle = || self.0.idle.lock().pop();
         while let Some((mut connection, since)) = next_idle() {
             if since.elapsed() < TRUSTED_FOR || connection.ping().await.is_ok() {
                 return Ok((connection, seat));
             }
         }
+        // It is finished even if this caller gives up. Otherwise a backlog of late callers would never get one made.
+        let (pool, (sender, made)) = (self.clone(), oneshot::channel());
+        tokio::spawn(async move {
+            let connection = timeout(CONNECT_WITHIN, pool.connect()).await.unwrap_or(Err(sqlx::Error::PoolTimedOut));
+            if let Err(Ok((connection, _seat))) = sender.send(connection.map(|connection| (connection, seat))) {
+                pool.0.idle.lock().push((connection, Instant::now()));
+            }
+        });
+        made.await.map_err(|_| sqlx::Error::PoolClosed)?
+    }
+
+    async fn connect(&self) -> sqlx::Result<PgConnection> {
         let mut connection = self.0.options.connect().await?;
         connection.execute(SYNCHRONOUS_COMMIT).await?;
         connection.execute(FIXED_PLANS).await?;
-        Ok((connection, seat))
+        Ok(connection)
     }
 
     fn give_back<T>(&self, connection: PgConnection, outcome: sqlx::Result<T>) -> sqlx::Result<T> {
