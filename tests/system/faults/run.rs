@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
 use serde_json::{Value, json};
 use tocsin_sip::{Config, Endpoint};
 use tokio::runtime::Runtime;
@@ -17,6 +18,8 @@ use crate::harness::*;
 
 const MEMBERS: usize = 8;
 const WALKERS: usize = 5;
+/// A small machine cannot carry several unoptimised clusters at once.
+static TURN: Mutex<()> = Mutex::new(());
 
 pub struct Run {
     pub cluster: Cluster,
@@ -24,6 +27,7 @@ pub struct Run {
     pub random: Rng,
     work: Vec<JoinHandle<()>>,
     runtime: Runtime,
+    _turn: MutexGuard<'static, ()>,
 }
 
 fn names(kind: &str, team: u32, count: usize) -> Vec<String> {
@@ -50,6 +54,7 @@ fn directory_of(teams: u32) -> Value {
 impl Run {
     /// `patience` is for how long a word may stand unheard before it counts as lost.
     pub fn start(seed: u64, teams: u32, patience: Duration) -> Self {
+        let _turn = TURN.lock();
         println!("seed {seed}");
         let (runtime, mut random) = (Runtime::new().unwrap(), Rng::with_seed(seed));
         let (endpoint, requests) =
@@ -101,7 +106,7 @@ impl Run {
                 )));
             }
         }
-        Self { cluster, clients, random, work, runtime }
+        Self { cluster, clients, random, work, runtime, _turn }
     }
 
     /// Lets each client cancel what it has raised, and judges what they have seen.
