@@ -1,7 +1,10 @@
 //! The promises: a 200 means stored, everyone is reached, the last word wins, and a repeat is one request.
 
+use std::time::Duration;
+
+use futures_util::StreamExt;
 use rustix::process::Signal;
-use serde_json::json;
+use serde_json::{Value, json};
 use tocsin_mcptt::Info;
 
 use crate::harness::Behaviour::{Answers, Silent};
@@ -126,6 +129,38 @@ fn a_hold_outlives_its_edge_and_does_not_stop_the_same_alert_from_being_tried_ag
     scene.send("alice", cancel()).is_ok();
     scene.gets("carol", cancelled_by("alice"));
     scene.nothing_more_for(&["bob"]);
+}
+
+#[test]
+fn a_hold_ends_with_its_answer_even_if_that_cannot_be_reported_for_a_while() {
+    let mut scene = Scene::start();
+    let held = alert_that_bob_misses(&scene, Answers(100));
+    until("the hold is recorded", || scene.stack.sql("SELECT '' FROM outbox WHERE holds <> '{}'").pop());
+    scene.stack.kill(&["controlling"]);
+    scene.core.behave("bob", Answers(200));
+    held.answer(200);
+    std::thread::sleep(Duration::from_secs(5));
+    scene.stack.start(&["controlling"]);
+    scene.outbox_drains();
+}
+
+#[test]
+fn a_report_that_its_attempts_last_one_has_overtaken_holds_nothing() {
+    const REPORTS: &str = "tocsin.v1.controlling.report";
+    let (scene, runtime) = (Scene::start(), tokio::runtime::Runtime::new().unwrap());
+    let nats = runtime.block_on(async_nats::connect(&scene.stack.settings["TOCSIN_NATS_URL"])).unwrap();
+    let _context = runtime.enter();
+    let mut reports = runtime.block_on(nats.subscribe(REPORTS)).unwrap();
+    alert_that_bob_misses(&scene, Answers(480));
+    let mut stale = std::iter::from_fn(|| runtime.block_on(reports.next()))
+        .map(|message| serde_json::from_slice::<Value>(&message.payload).unwrap())
+        .find(|report| report["stage"] == "over" && report["reached"] != report["settled"])
+        .unwrap();
+    scene.core.missed("bob", 3);
+    (stale["stage"], stale["held"]) = (json!("running"), stale["settled"].clone());
+    runtime.block_on(nats.request(REPORTS, stale.to_string().into())).unwrap();
+    scene.core.behave("bob", Answers(200));
+    scene.outbox_drains();
 }
 
 #[test]

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use crate::matcher::{Traits, roster_of};
 use crate::{Determination, RETRY};
 
-const PAGE: i64 = 5000;
+const PAGE: i64 = 1000;
 /// How often affiliations are read again, in case an event about them was lost.
 const RECHECK: Duration = Duration::from_secs(2);
 

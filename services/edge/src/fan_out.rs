@@ -46,7 +46,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     }
     let batch = address(&edge, attempt.template, &attempt.told, recipients, &mut tally);
     let started = Instant::now();
-    let mut attempt = Attempt { flight: edge.endpoint.fan_out(batch, until).await, tally, until };
+    let mut attempt = Attempt { flight: edge.endpoint.fan_out(batch, until).await, tally, until, has_held: false };
     if turn.is_some() {
         attempt.collect_during(sleep(BULK_TURN)).await;
     }
@@ -124,6 +124,8 @@ struct Attempt {
     flight: Flight,
     tally: Tally,
     until: Instant,
+    /// Whether any report has named a held request.
+    has_held: bool,
 }
 
 impl Attempt {
@@ -132,16 +134,19 @@ impl Attempt {
         self.flight.transmit_until(until);
     }
 
-    fn tell(&self, stage: Stage) -> Report {
-        self.tally.report(stage, |index| self.flight.is_unread(index))
+    fn tell(&mut self, stage: Stage) -> Report {
+        let report = self.tally.report(stage, |index| self.flight.is_unread(index));
+        self.has_held |= !report.held.is_empty();
+        report
     }
 
     /// Tries for as long as the next hop might take to deliver a request. Gives for how many it holds one.
     async fn report(&mut self, edge: &Edge, stage: Stage) -> usize {
         let (report, started) = (self.tell(stage), Instant::now());
+        // A report that only says who was reached is soon made up for by a repeat. One that ends a hold is not.
+        let patience = if self.has_held || !report.reached_late.is_empty() { tocsin_sip::TIMEOUT } else { LENGTH };
         while !matches!(edge.bus.request(&report, REPORT_TIMEOUT).await, Ok(Some(_))) {
-            // A report that only says who was reached is soon made up for by a repeat.
-            if started.elapsed() > if report.reached_late.is_empty() { LENGTH } else { tocsin_sip::TIMEOUT } {
+            if started.elapsed() > patience {
                 tracing::warn!("a delivery report is lost, so members may be told twice");
                 return report.held.len();
             }

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::history::{Event, Word};
 
+const SLOW: Duration = Duration::from_secs(3);
+
 #[derive(Default)]
 pub struct Verdict {
     alerts: usize,
@@ -26,6 +28,8 @@ pub struct Verdict {
     /// From each word's request to its 200, and from there to each member.
     pub acceptances: Vec<Range<Instant>>,
     pub deliveries: Vec<Range<Instant>>,
+    /// The slow ones among those, each with who waited for what.
+    pub slow: Vec<(Range<Instant>, String)>,
     pub silences: Vec<Range<Instant>>,
 }
 
@@ -79,9 +83,11 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                         .push(format!("{name} heard {word:?} of {topic} after {later:?}, at {at:.2} s"));
                 }
                 member.highest_step = member.highest_step.max(word.step);
-                verdict
-                    .deliveries
-                    .extend(member.owed.take_if(|(owed, _)| owed.agrees_with(*word)).map(|(_, since)| since..*now));
+                let Some((owed, since)) = member.owed.take_if(|(owed, _)| owed.agrees_with(*word)) else { continue };
+                verdict.deliveries.push(since..*now);
+                if *now - since > SLOW {
+                    verdict.slow.push((since..*now, format!("{name} for {owed:?} of {topic}")));
+                }
             }
             Event::Refused(what) => verdict.other.push(format!("{what}, at {:.2} s", seconds(*now))),
             Event::Silence { length, is_over: true } => verdict.silences.push(*now - *length..*now),

@@ -18,8 +18,11 @@ use crate::harness::*;
 
 /// A cancellation has no room for a number. So that of alert n comes from dispatcher n, modulo this.
 pub const DISPATCHERS: u32 = 16;
-/// A sender who has had no answer for so long tries again, perhaps at the other edge.
+/// A sender who has had no answer for so long tries again at the other edge.
 pub const GIVES_UP_AFTER: Duration = Duration::from_secs(5);
+/// It does so sooner if the edge does not answer OPTIONS meanwhile.
+const PROBE_EVERY: Duration = Duration::from_millis(500);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Clients {
     pub endpoint: Endpoint,
@@ -41,15 +44,29 @@ fn name(uri: &str) -> &str {
 }
 
 impl Clients {
-    /// Repeats a request, unchanged and at either edge, until it gets an answer other than 5xx.
+    /// Repeats a request, unchanged and at each edge in turn, until it gets an answer other than 5xx.
     pub async fn insist(&self, request: &Request, random: &mut fastrand::Rng) -> Response {
-        let started = Instant::now();
+        let (started, mut edge) = (Instant::now(), random.usize(..2));
         loop {
-            let asking = self.endpoint.request(request.clone(), &self.edges[random.usize(..2)]);
-            match timeout(GIVES_UP_AFTER, asking).await {
-                Ok(Ok(response)) if response.status < 500 => return response,
+            let response = tokio::select! {
+                response = self.endpoint.request(request.clone(), &self.edges[edge]) => response.ok(),
+                _ = timeout(GIVES_UP_AFTER, self.probe_until_silent(&self.edges[edge])) => None,
+            };
+            match response {
+                Some(response) if response.status < 500 => return response,
                 _ if started.elapsed() > 3 * PATIENCE => return Response::new(408),
                 _ => sleep(Duration::from_millis(200)).await,
+            }
+            edge = 1 - edge;
+        }
+    }
+
+    async fn probe_until_silent(&self, edge: &Hop) {
+        loop {
+            sleep(PROBE_EVERY).await;
+            let probe = self.endpoint.request(request("OPTIONS", PARTICIPATING, "core", &[]), edge);
+            if !matches!(timeout(PROBE_TIMEOUT, probe).await, Ok(Ok(_))) {
+                return;
             }
         }
     }

@@ -63,6 +63,7 @@ fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
     // A short run waits out a lease and an attempt, and a long one a hold too.
     let verdict = run.finish(Duration::from_secs(if count.is_some() { 40 } else { 6 }));
     show_waits(&verdict, &inflicted);
+    show_slowest(&verdict, started);
     verdict.is_clean();
 }
 
@@ -83,6 +84,19 @@ fn show_waits(verdict: &Verdict, inflicted: &[(Fault, Range<Instant>)]) {
     longest
         .iter()
         .for_each(|(fault, (count, seconds))| println!("{count:4} {:18} {seconds:5.1?}", format!("{fault:?}")));
+}
+
+fn show_slowest(verdict: &Verdict, started: Instant) {
+    let mut slow = verdict.slow.clone();
+    slow.sort_by_key(|(wait, _)| std::cmp::Reverse(wait.end - wait.start));
+    println!("{} of {} waits for a member were over 3 s", slow.len(), verdict.deliveries.len());
+    for (wait, what) in slow.iter().take(20) {
+        println!(
+            "{:.2} s to {:.2} s: {what}",
+            (wait.start - started).as_secs_f64(),
+            (wait.end - started).as_secs_f64()
+        );
+    }
 }
 
 /// Has a trigger spoil some of the database's rows, and runs until the checker notices.

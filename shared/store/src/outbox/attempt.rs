@@ -171,13 +171,20 @@ pub struct Mark {
 
 /// The same, and notes in the same commit who has newly been told of an alert.
 pub async fn settle_marking(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>) -> sqlx::Result<Settled> {
-    let (alert, stands) = mark.map(|mark| (mark.alert, mark.stands)).unzip();
-    let radio_batch = mark.filter(|mark| mark.is_radio).map(|_| outcome.batch);
     if let Some(finished) = Finished::of(outcome, mark)
         && let [Some(settled)] = &Finished::run(pool, &[finished]).await?[..]
     {
         return Ok(settled.clone());
     }
+    settle_in_place(pool, outcome, mark).await
+}
+
+/// The same for a batch that [`Finished`] cannot remove.
+///
+/// A running attempt's report may be overtaken by its last one, so its holds count only while it renews the lease.
+pub async fn settle_in_place(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>) -> sqlx::Result<Settled> {
+    let (alert, stands) = mark.map(|mark| (mark.alert, mark.stands)).unzip();
+    let radio_batch = mark.filter(|mark| mark.is_radio).map(|_| outcome.batch);
     let updated: Option<(Bits, bool, bool)> = sqlx::query_as(
         "WITH old AS (
              SELECT attempt = $2 AND $3 AND position(B'1' IN flying) > 0 AS renews,
@@ -191,7 +198,8 @@ pub async fn settle_marking(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>)
          UPDATE outbox SET
              pending = pending & ~$4::varbit,
              flying = CASE WHEN renews THEN flying & ~$5::varbit WHEN ends THEN flying # flying ELSE flying END,
-             holds = CASE WHEN position('1' IN $6) = 0 THEN holds - $2::text
+             holds = CASE WHEN $3 AND NOT renews THEN holds
+                          WHEN position('1' IN $6) = 0 THEN holds - $2::text
                           ELSE holds || jsonb_build_object($2, jsonb_build_array($6, now() + $7)) END,
              leased_until = CASE WHEN renews THEN now() + $8 WHEN ends THEN now() ELSE leased_until END,
              failures = failures + (ends AND position(B'1' IN flying & pending & ~$4::varbit) > 0)::int,
@@ -213,7 +221,11 @@ pub async fn settle_marking(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>)
     .bind(HOLD)
     .bind(LEASE)
     .bind(FIRST_BACKOFF)
-    .bind(LONGEST_BACKOFF).bind(alert).bind(stands).bind(radio_batch).bind(mark.map_or(&outcome.reached, |mark| &mark.answered))
+    .bind(LONGEST_BACKOFF)
+    .bind(alert)
+    .bind(stands)
+    .bind(radio_batch)
+    .bind(mark.map_or(&outcome.reached, |mark| &mark.answered))
     .fetch_optional(pool)
     .await?;
     let settled = updated.map(|(wanted, renews, frees_others)| Settled {

@@ -16,7 +16,9 @@ mod plan;
 
 use std::time::Duration;
 
-pub use attempt::{Claim, Mark, Outcome, Settled, claim_due, due_groups, hasten, settle, settle_marking};
+pub use attempt::{
+    Claim, Mark, Outcome, Settled, claim_due, due_groups, hasten, settle, settle_in_place, settle_marking,
+};
 pub use bits::Bits;
 pub use doubts::Doubt;
 pub use finished::Finished;
