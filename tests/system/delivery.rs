@@ -144,23 +144,52 @@ fn a_hold_ends_with_its_answer_even_if_that_cannot_be_reported_for_a_while() {
     scene.outbox_drains();
 }
 
-#[test]
-fn a_report_that_its_attempts_last_one_has_overtaken_holds_nothing() {
-    const REPORTS: &str = "tocsin.v1.controlling.report";
-    let (scene, runtime) = (Scene::start(), tokio::runtime::Runtime::new().unwrap());
-    let nats = runtime.block_on(async_nats::connect(&scene.stack.settings["TOCSIN_NATS_URL"])).unwrap();
+const REPORTS: &str = "tocsin.v1.controlling.report";
+
+/// Runs a test with the edge's reports from now on, and with a way to send one again.
+fn with_reports(scene: &Scene, test: impl FnOnce(Box<dyn Iterator<Item = Value> + '_>, &dyn Fn(&Value))) {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let _context = runtime.enter();
-    let mut reports = runtime.block_on(nats.subscribe(REPORTS)).unwrap();
-    alert_that_bob_misses(&scene, Answers(480));
-    let mut stale = std::iter::from_fn(|| runtime.block_on(reports.next()))
-        .map(|message| serde_json::from_slice::<Value>(&message.payload).unwrap())
-        .find(|report| report["stage"] == "over" && report["reached"] != report["settled"])
-        .unwrap();
-    scene.core.missed("bob", 3);
-    (stale["stage"], stale["held"]) = (json!("running"), stale["settled"].clone());
-    runtime.block_on(nats.request(REPORTS, stale.to_string().into())).unwrap();
+    let nats = runtime.block_on(async_nats::connect(&scene.stack.settings["TOCSIN_NATS_URL"])).unwrap();
+    let mut events = runtime.block_on(nats.subscribe(REPORTS)).unwrap();
+    // The answer to this shows that the server has the subscription.
+    runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
+    let next = || runtime.block_on(tokio::time::timeout(PATIENCE, events.next())).unwrap();
+    let reports = std::iter::from_fn(next).map(|event| serde_json::from_slice(&event.payload).unwrap());
+    test(Box::new(reports), &|report| {
+        drop(runtime.block_on(nats.request(REPORTS, report.to_string().into())).unwrap())
+    });
+}
+
+fn has_a_hold(report: &Value) -> bool {
+    report["held"] != json!([])
+}
+
+#[test]
+fn a_report_that_comes_after_its_successor_does_not_bring_a_hold_back() {
+    let scene = Scene::start();
+    with_reports(&scene, |mut reports, send_again| {
+        let held = alert_that_bob_misses(&scene, Answers(100));
+        let stale = reports.find(has_a_hold).unwrap();
+        scene.core.behave("bob", Answers(480));
+        held.answer(480);
+        until("the attempt has failed", || scene.stack.sql("SELECT '' FROM outbox WHERE failures > 1").pop());
+        send_again(&stale);
+    });
     scene.core.behave("bob", Answers(200));
     scene.outbox_drains();
+}
+
+#[test]
+fn a_connection_counts_as_stalled_only_once_a_client_has_had_time_to_answer() {
+    let scene = Scene::start();
+    ["alice", "bob", "carol"].into_iter().for_each(|name| scene.core.behave(name, Silent));
+    with_reports(&scene, |reports, _| {
+        scene.send("alice", raise()).is_ok();
+        let mut of_members = reports.filter(|report| report["ticket"]["size"] == 2).map(|report| has_a_hold(&report));
+        assert_eq!([of_members.next(), of_members.next()], [Some(false); 2]);
+        assert!(of_members.take(3).any(|has_a_hold| has_a_hold));
+    });
 }
 
 #[test]

@@ -175,7 +175,7 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
     let is_finished = settled.is_some();
     let settled = match settled {
         Some(settled) => settled,
-        None => outbox::settle_in_place(&service.pool, &outcome, mark.as_ref()).await?,
+        None => outbox::settle_in_place(&service.pool, &outcome, report.held_revision, mark.as_ref()).await?,
     };
     drop(turn);
     if !outcome.is_running {

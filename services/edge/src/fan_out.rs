@@ -25,6 +25,9 @@ const BULK_TURN: Duration = Duration::from_millis(10);
 /// When an unfinished attempt reports, in milliseconds. That is just before each UDP retransmission, so that a
 /// message which has been overtaken is not sent again.
 const REPORTS: [u64; 5] = [100, 400, 1400, 2400, 3400];
+/// Until then, an unread request counts as on its way to a client over the air, and not as held. A hold outlives its
+/// edge, and so would keep the next word from every member who is merely slow. It is still reported within the first lease.
+const STALLED_AFTER: Duration = Duration::from_millis(REPORTS[2]);
 /// An attempt ends in time for the next to start within five seconds, and after a next hop that still holds a
 /// request has had to say so (RFC 4320 4.1).
 const LENGTH: Duration = Duration::from_secs(4);
@@ -46,7 +49,13 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     }
     let batch = address(&edge, attempt.template, &attempt.told, recipients, &mut tally);
     let started = Instant::now();
-    let mut attempt = Attempt { flight: edge.endpoint.fan_out(batch, until).await, tally, until, has_held: false };
+    let mut attempt = Attempt {
+        flight: edge.endpoint.fan_out(batch, until).await,
+        tally,
+        until,
+        has_waited: false,
+        held_revision: 0,
+    };
     if turn.is_some() {
         attempt.collect_during(sleep(BULK_TURN)).await;
     }
@@ -56,6 +65,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
         if attempt.collect_during(sleep_until(started + after)).await.is_none() {
             break;
         }
+        attempt.has_waited = after >= STALLED_AFTER;
         let renewal = renew(&edge, attempt.tell(Stage::Running));
         if let Some(Some((wanted, until))) = attempt.collect_during(renewal).await {
             attempt.tally.unwanted(&wanted).into_iter().for_each(|index| attempt.flight.silence(index));
@@ -124,8 +134,9 @@ struct Attempt {
     flight: Flight,
     tally: Tally,
     until: Instant,
-    /// Whether any report has named a held request.
-    has_held: bool,
+    /// Whether it has lasted [`STALLED_AFTER`].
+    has_waited: bool,
+    held_revision: u16,
 }
 
 impl Attempt {
@@ -135,8 +146,11 @@ impl Attempt {
     }
 
     fn tell(&mut self, stage: Stage) -> Report {
-        let report = self.tally.report(stage, |index| self.flight.is_unread(index));
-        self.has_held |= !report.held.is_empty();
+        let mut report = self.tally.report(stage, |index| self.has_waited && self.flight.is_unread(index));
+        if self.held_revision > 0 || !report.held.is_empty() {
+            self.held_revision = self.held_revision.saturating_add(1);
+        }
+        report.held_revision = self.held_revision;
         report
     }
 
@@ -144,7 +158,8 @@ impl Attempt {
     async fn report(&mut self, edge: &Edge, stage: Stage) -> usize {
         let (report, started) = (self.tell(stage), Instant::now());
         // A report that only says who was reached is soon made up for by a repeat. One that ends a hold is not.
-        let patience = if self.has_held || !report.reached_late.is_empty() { tocsin_sip::TIMEOUT } else { LENGTH };
+        let patience =
+            if self.held_revision > 0 || !report.reached_late.is_empty() { tocsin_sip::TIMEOUT } else { LENGTH };
         while !matches!(edge.bus.request(&report, REPORT_TIMEOUT).await, Ok(Some(_))) {
             if started.elapsed() > patience {
                 tracing::warn!("a delivery report is lost, so members may be told twice");

@@ -189,6 +189,8 @@ pub struct Report {
     pub settled: Vec<Slot>,
     /// Members whose request the next hop still holds, as its provisional response says (RFC 4320 4.1), or has yet to read.
     pub held: Vec<Slot>,
+    /// Counts the attempt's reports, from the first in which any member is `held`.
+    pub held_revision: u16,
     /// The users whose 2xx came after the edge's leave had run out. Their batch may be gone.
     pub reached_late: Vec<McpttId>,
 }

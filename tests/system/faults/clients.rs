@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tocsin_mcptt::{GroupId, Info};
@@ -23,6 +24,8 @@ pub const GIVES_UP_AFTER: Duration = Duration::from_secs(5);
 /// It does so sooner if the edge does not answer OPTIONS meanwhile.
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+/// One notification in ten is answered as if over the air.
+const SLOWEST_ANSWER_MILLISECONDS: u64 = 500;
 
 pub struct Clients {
     pub endpoint: Endpoint,
@@ -90,7 +93,12 @@ impl Clients {
                 }
                 _ => self.phones.answer(&request),
             };
-            responder.respond(&response);
+            if request.method == "MESSAGE" && random.u8(..10) == 0 {
+                let delay = sleep(Duration::from_millis(random.u64(..SLOWEST_ANSWER_MILLISECONDS)));
+                tokio::spawn(delay.map(move |()| responder.respond(&response)));
+            } else {
+                responder.respond(&response);
+            }
         }
     }
 

@@ -69,7 +69,7 @@ impl Commit {
             version: loaded.version + 1,
             in_emergency: decision.in_emergency_after(group),
             emergency_by: decision.emergency.as_ref().map(|(_, user)| user.clone()),
-            heard_at: loaded.heard_at.max(stamp.map_or(0, |stamp| stamp.received_at)),
+            heard_at: loaded.heard_after(stamp),
             cancellation_at: loaded.cancellation_after(decision, stamp),
             checked_with,
             due_at: adhoc.and_then(Adhoc::due_at).into_iter().chain(talk.due_at()).min(),

@@ -66,6 +66,10 @@ impl Loaded {
             || stamp.received_at < self.heard_at.min(self.group.now - ABANDONED_AFTER)
     }
 
+    pub fn heard_after(&self, stamp: Option<Stamp>) -> i64 {
+        self.heard_at.max(stamp.map_or(0, |stamp| stamp.received_at))
+    }
+
     pub fn cancellation_after(&self, decision: &Decision, stamp: Option<Stamp>) -> i64 {
         let cancels = decision.cleared.is_some() || stamp.is_some_and(|stamp| stamp.alert_ind == Some(false));
         // A request within a call has no stamp.
@@ -89,7 +93,7 @@ impl Loaded {
         self.origins.retain(|id, _| self.group.alerts.iter().any(|alert| alert.id == *id));
         is_plain.then(|| Self {
             version: self.version + 1,
-            heard_at: self.heard_at.max(stamp.received_at),
+            heard_at: self.heard_after(Some(stamp)),
             cancellation_at,
             checked_with,
             is_from_memory: true,

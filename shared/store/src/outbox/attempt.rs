@@ -176,13 +176,18 @@ pub async fn settle_marking(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>)
     {
         return Ok(settled.clone());
     }
-    settle_in_place(pool, outcome, mark).await
+    settle_in_place(pool, outcome, 0, mark).await
 }
 
 /// The same for a batch that [`Finished`] cannot remove.
 ///
-/// A running attempt's report may be overtaken by its last one, so its holds count only while it renews the lease.
-pub async fn settle_in_place(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>) -> sqlx::Result<Settled> {
+/// Reports can overtake each other, so an attempt's holds are those with the highest `revision`.
+pub async fn settle_in_place(
+    pool: &Pool,
+    outcome: &Outcome,
+    revision: u16,
+    mark: Option<&Mark>,
+) -> sqlx::Result<Settled> {
     let (alert, stands) = mark.map(|mark| (mark.alert, mark.stands)).unzip();
     let radio_batch = mark.filter(|mark| mark.is_radio).map(|_| outcome.batch);
     let updated: Option<(Bits, bool, bool)> = sqlx::query_as(
@@ -198,9 +203,9 @@ pub async fn settle_in_place(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>
          UPDATE outbox SET
              pending = pending & ~$4::varbit,
              flying = CASE WHEN renews THEN flying & ~$5::varbit WHEN ends THEN flying # flying ELSE flying END,
-             holds = CASE WHEN $3 AND NOT renews THEN holds
-                          WHEN position('1' IN $6) = 0 THEN holds - $2::text
-                          ELSE holds || jsonb_build_object($2, jsonb_build_array($6, now() + $7)) END,
+             holds = CASE WHEN (holds->($2::text)->>2)::int > $15 THEN holds
+                          WHEN $15 = 0 AND position('1' IN $6) = 0 THEN holds - $2::text
+                          ELSE holds || jsonb_build_object($2, jsonb_build_array($6, now() + $7, $15)) END,
              leased_until = CASE WHEN renews THEN now() + $8 WHEN ends THEN now() ELSE leased_until END,
              failures = failures + (ends AND position(B'1' IN flying & pending & ~$4::varbit) > 0)::int,
              due_at = CASE WHEN renews THEN now() + $8
@@ -226,6 +231,7 @@ pub async fn settle_in_place(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>
     .bind(stands)
     .bind(radio_batch)
     .bind(mark.map_or(&outcome.reached, |mark| &mark.answered))
+    .bind(i32::from(revision))
     .fetch_optional(pool)
     .await?;
     let settled = updated.map(|(wanted, renews, frees_others)| Settled {
