@@ -44,6 +44,11 @@ pub struct Services {
 }
 
 pub async fn run(roles: &[Role], settings: &Settings) -> Result<()> {
+    // Huge pages save the path of an alert about 4% of its time, but would double what the users take here.
+    #[cfg(target_os = "linux")]
+    if roles == [Role::Determination] {
+        let _ = nix::sys::prctl::set_thp_disable(true);
+    }
     telemetry::init(settings)?;
     let terminated = termination()?;
     let services = Services::start(roles, settings).await?;

@@ -1,7 +1,7 @@
 //! What criteria are evaluated against: users, their positions, and the groups and areas that criteria name.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
@@ -14,7 +14,7 @@ use super::geometry::{self, Bounds, Point, Shape};
 pub type UserKey = u32;
 
 /// What the directory says of a user. Names are in the form of `name_key`.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Traits {
     pub role: Option<Box<str>>,
     pub organization: Option<Box<str>>,
@@ -25,7 +25,7 @@ pub struct Traits {
 #[derive(Debug)]
 pub struct User {
     pub id: McpttId,
-    pub traits: Traits,
+    pub traits: Arc<Traits>,
     /// Whether an access token has bound a client, which makes them reachable whatever the directory says.
     pub is_bound: bool,
     pub fix: Option<Fix>,
@@ -41,6 +41,8 @@ pub struct Roster {
 pub struct World {
     pub users: Vec<User>,
     keys: HashMap<McpttId, UserKey>,
+    /// Many users share each.
+    traits: HashSet<Arc<Traits>>,
     positions: RTree<GeomWithData<Point, UserKey>>,
     by_role: HashMap<Box<str>, HashSet<UserKey>>,
     by_organization: HashMap<Box<str>, HashSet<UserKey>>,
@@ -56,8 +58,17 @@ impl World {
             return *key;
         }
         self.keys.insert(id.clone(), self.users.len() as UserKey);
-        self.users.push(User { id: id.clone(), traits: Traits::default(), is_bound: false, fix: None });
+        let traits = self.shared(Traits::default());
+        self.users.push(User { id: id.clone(), traits, is_bound: false, fix: None });
         self.users.len() as UserKey - 1
+    }
+
+    fn shared(&mut self, traits: Traits) -> Arc<Traits> {
+        self.traits.get(&traits).cloned().unwrap_or_else(|| {
+            let traits = Arc::new(traits);
+            self.traits.insert(traits.clone());
+            traits
+        })
     }
 
     pub fn user(&self, key: UserKey) -> &User {
@@ -66,19 +77,24 @@ impl World {
 
     /// Gives whether they differ from before.
     pub fn describe(&mut self, key: UserKey, new: Traits) -> bool {
+        let new = self.shared(new);
         let old = std::mem::replace(&mut self.users[key as usize].traits, new.clone());
-        let has_changed = old != new;
-        for (index, old, new) in
-            [(&mut self.by_role, old.role, new.role), (&mut self.by_organization, old.organization, new.organization)]
-        {
-            if let Some(users) = old.and_then(|name| index.get_mut(&name)) {
+        for (index, old, new) in [
+            (&mut self.by_role, &old.role, &new.role),
+            (&mut self.by_organization, &old.organization, &new.organization),
+        ] {
+            if let Some(users) = old.as_ref().and_then(|name| index.get_mut(name)) {
                 users.remove(&key);
             }
             if let Some(name) = new {
-                index.entry(name).or_default().insert(key);
+                index.entry(name.clone()).or_default().insert(key);
             }
         }
-        has_changed
+        // Only this function and the set still have it.
+        if Arc::strong_count(&old) == 2 {
+            self.traits.remove(&old);
+        }
+        old != new
     }
 
     /// The users for whom a term holds; nothing if it depends on position.
