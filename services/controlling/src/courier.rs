@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tocsin_bus::{Attempt, Deliver, DeliverToRadio, FanOut, Recipient, Renewal, Report, Slot, Stage};
 use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_store::outbox::{self, Bits, Claim, Doubt, Finished, Mark, Outcome, PERMIT};
-use tocsin_store::{MOST_MEMBERS_TOGETHER, within_deadline};
+use tocsin_store::within_deadline;
 use tracing::Instrument;
 use uuid::Uuid;
 
@@ -17,6 +17,9 @@ use crate::decision::Word;
 use crate::letters::{Message, Purpose};
 use crate::procedures::{adhoc_members, correction};
 use crate::repository::{self, Scope};
+
+/// A larger batch sets out while the next is written, and other groups get a turn.
+const SMALL_BATCH: usize = 64;
 
 /// All that a replica needs to take a report on an attempt that another one started.
 #[derive(Serialize, Deserialize)]
@@ -40,7 +43,7 @@ pub async fn dispatch(
     leased_at: SystemTime,
 ) {
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
-        let is_large = claim.members.len() > MOST_MEMBERS_TOGETHER;
+        let is_large = claim.members.len() > SMALL_BATCH;
         let mut message = serde_json::from_str::<Message>(&claim.message);
         let span = tracing::info_span!("batch", members = claim.members.len(), attempt = claim.attempt);
         message.iter_mut().filter_map(|message| message.origin.take()).for_each(|origin| origin.adopt(&span));
@@ -78,7 +81,6 @@ pub async fn dispatch(
         if let Err(error) = sending.instrument(span.clone()).await {
             span.in_scope(|| tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried"));
         }
-        // It sets out while the next is written, and other groups get a turn.
         if is_large {
             tokio::task::yield_now().await;
         }
