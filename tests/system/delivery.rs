@@ -181,6 +181,17 @@ fn a_report_that_comes_after_its_successor_does_not_bring_a_hold_back() {
 }
 
 #[test]
+fn holds_that_have_run_out_do_not_pile_up() {
+    let scene = Scene::start();
+    let held = alert_that_bob_misses(&scene, Answers(100));
+    let add = r#"UPDATE outbox SET holds = holds || '{"0": ["11", "2000-01-01", 1]}' WHERE holds <> '{}' RETURNING ''"#;
+    until("the hold is recorded", || scene.stack.sql(add).pop());
+    held.answer(480);
+    until("the old one is gone", || (scene.stack.count("outbox WHERE holds ? '0'") == 0).then_some(()));
+    assert_eq!(scene.stack.count("outbox WHERE holds ? '1'"), 1);
+}
+
+#[test]
 fn a_connection_counts_as_stalled_only_once_a_client_has_had_time_to_answer() {
     let scene = Scene::start();
     ["alice", "bob", "carol"].into_iter().for_each(|name| scene.core.behave(name, Silent));

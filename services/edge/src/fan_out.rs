@@ -26,7 +26,7 @@ const BULK_TURN: Duration = Duration::from_millis(10);
 /// message which has been overtaken is not sent again.
 const REPORTS: [u64; 5] = [100, 400, 1400, 2400, 3400];
 /// Until then, an unread request counts as on its way to a client over the air, and not as held. A hold outlives its
-/// edge, and so would keep the next word from every member who is merely slow. It is still reported within the first lease.
+/// edge, and so would keep the next word from every member who is merely slow.
 const STALLED_AFTER: Duration = Duration::from_millis(REPORTS[2]);
 /// An attempt ends in time for the next to start within five seconds, and after a next hop that still holds a
 /// request has had to say so (RFC 4320 4.1).

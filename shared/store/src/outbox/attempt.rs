@@ -181,7 +181,8 @@ pub async fn settle_marking(pool: &Pool, outcome: &Outcome, mark: Option<&Mark>)
 
 /// The same for a batch that [`Finished`] cannot remove.
 ///
-/// Reports can overtake each other, so an attempt's holds are those with the highest `revision`.
+/// Reports can overtake each other, so an attempt's holds are those with the highest `revision`. Its entry stays, even
+/// if it names nobody, until it has run out.
 pub async fn settle_in_place(
     pool: &Pool,
     outcome: &Outcome,
@@ -205,7 +206,9 @@ pub async fn settle_in_place(
              flying = CASE WHEN renews THEN flying & ~$5::varbit WHEN ends THEN flying # flying ELSE flying END,
              holds = CASE WHEN (holds->($2::text)->>2)::int > $15 THEN holds
                           WHEN $15 = 0 AND position('1' IN $6) = 0 THEN holds - $2::text
-                          ELSE holds || jsonb_build_object($2, jsonb_build_array($6, now() + $7, $15)) END,
+                          ELSE (SELECT coalesce(jsonb_object_agg(key, hold), '{}') FROM jsonb_each(holds) each(key, hold)
+                                WHERE (hold->>1)::timestamptz > now())
+                               || jsonb_build_object($2, jsonb_build_array($6, now() + $7, $15)) END,
              leased_until = CASE WHEN renews THEN now() + $8 WHEN ends THEN now() ELSE leased_until END,
              failures = failures + (ends AND position(B'1' IN flying & pending & ~$4::varbit) > 0)::int,
              due_at = CASE WHEN renews THEN now() + $8
