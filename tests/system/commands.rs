@@ -24,6 +24,15 @@ fn servers_running(data: &Path) -> usize {
     ports.filter(|port| TcpStream::connect(format!("127.0.0.1:{port}")).is_ok()).count()
 }
 
+/// The workspace has other binaries too.
+#[test]
+fn cargo_run_knows_which_binary_the_readme_means() {
+    let output = Command::new(env!("CARGO")).args(["metadata", "--no-deps", "--format-version=1"]).output().unwrap();
+    let workspace: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let defaults = workspace["packages"].as_array().unwrap().iter().filter_map(|it| it["default_run"].as_str());
+    assert_eq!(Vec::from_iter(defaults), ["tocsin"]);
+}
+
 #[test]
 fn the_demo_runs_twice_on_the_same_data_and_leaves_nothing_running() {
     let data = open_folder();
