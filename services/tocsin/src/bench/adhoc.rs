@@ -214,11 +214,26 @@ async fn answer_all(mut requests: Receiver<Incoming>, observed: Shared, new_orig
 
 /// Waits until everyone inside each alert's circle shows it, and nobody beyond its margin does.
 async fn settle(observed: &Shared, alerts: usize) -> Result<()> {
-    let mut by_latitude: Vec<(usize, Position)> = observed.lock().positions.iter().copied().enumerate().collect();
-    let centres: Vec<Position> = by_latitude[..alerts].iter().map(|(_, position)| *position).collect();
+    let positions = observed.lock().positions.clone();
+    // On the clients' thread, this would hold up the notifications that are still being timed.
+    let mut unsettled = tokio::task::spawn_blocking(move || circles(&positions, alerts)).await?;
+    wait_until(async || {
+        let mut observed = observed.lock();
+        unsettled.retain(|(originator, must, may)| {
+            let alerted = observed.alerted.entry(*originator).or_default();
+            !(must.is_subset(alerted) && alerted.is_subset(may))
+        });
+        unsettled.is_empty()
+    })
+    .await
+}
+
+/// Each originator, with those who must show their alert and those who may.
+fn circles(positions: &[Position], alerts: usize) -> Vec<(usize, HashSet<usize>, HashSet<usize>)> {
+    let mut by_latitude: Vec<(usize, Position)> = positions.iter().copied().enumerate().collect();
     by_latitude.sort_by(|(_, one), (_, other)| one.latitude().total_cmp(&other.latitude()));
     let around = |originator: usize, metres: f64| -> HashSet<usize> {
-        let (centre, reach) = (centres[originator], 2.0 * metres / METRES_PER_DEGREE);
+        let (centre, reach) = (positions[originator], 2.0 * metres / METRES_PER_DEGREE);
         let band =
             [-reach, reach].map(|edge| by_latitude.partition_point(|(_, it)| it.latitude() < centre.latitude() + edge));
         let is_within =
@@ -229,16 +244,7 @@ async fn settle(observed: &Shared, alerts: usize) -> Result<()> {
             .map(|(user, _)| *user)
             .collect()
     };
-    let mut unsettled: Vec<_> = (0..alerts)
+    (0..alerts)
         .map(|originator| (originator, around(originator, RADIUS), around(originator, RADIUS + MARGIN)))
-        .collect();
-    wait_until(async || {
-        let mut observed = observed.lock();
-        unsettled.retain(|(originator, must, may)| {
-            let alerted = observed.alerted.entry(*originator).or_default();
-            !(must.is_subset(alerted) && alerted.is_subset(may))
-        });
-        unsettled.is_empty()
-    })
-    .await
+        .collect()
 }
