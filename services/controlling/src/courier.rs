@@ -1,7 +1,7 @@
 //! Delivery: claims on the outbox become bus events, and reports settle them.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,10 @@ use crate::repository::{self, Scope};
 
 /// A larger batch sets out while the next is written, and other groups get a turn.
 const SMALL_BATCH: usize = 64;
+/// After so many large batches, the rest go in pairs with a pause between. That is still faster than an edge sends
+/// them, and a small alert does not find them all ahead of it on the bus.
+const BURST: usize = 4;
+const PAUSE: Duration = Duration::from_millis(1);
 
 /// All that a replica needs to take a report on an attempt that another one started.
 #[derive(Serialize, Deserialize)]
@@ -42,6 +46,7 @@ pub async fn dispatch(
     claims: impl IntoIterator<Item = Claim>,
     leased_at: SystemTime,
 ) {
+    let mut large = 0;
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
         let is_large = claim.members.len() > SMALL_BATCH;
         let mut message = serde_json::from_str::<Message>(&claim.message);
@@ -82,7 +87,11 @@ pub async fn dispatch(
             span.in_scope(|| tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried"));
         }
         if is_large {
-            tokio::task::yield_now().await;
+            large += 1;
+            match large >= BURST && large % 2 == 0 {
+                true => tokio::time::sleep(PAUSE).await,
+                false => tokio::task::yield_now().await,
+            }
         }
     }
 }
@@ -171,7 +180,8 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
     };
     let turn = service.turns.of(&ticket.group).read().await;
     let settled = match Finished::of(&outcome, mark.as_ref()) {
-        Some(finished) => service.finished.run(finished, ticket.size).await?.1,
+        Some(finished) if ticket.size > SMALL_BATCH => service.large_finished.join(finished).await?.1,
+        Some(finished) => service.finished.join(finished).await?.1,
         None => None,
     };
     let is_finished = settled.is_some();

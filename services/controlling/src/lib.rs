@@ -43,6 +43,8 @@ struct Controlling {
     reads: Together<repository::Read>,
     commits: Together<repository::Commit>,
     finished: Together<outbox::Finished>,
+    /// Each by itself, a large group's batches would take every connection.
+    large_finished: Together<outbox::Finished>,
     /// For how long anything but a standing alert is retried.
     retry_for: Duration,
     /// For how long the past is kept, if not for ever.
@@ -65,6 +67,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         reads: Together::new(directory.pool()),
         commits: Together::new(directory.pool()),
         finished: Together::new(directory.pool()),
+        large_finished: Together::new(directory.pool()),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
         retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
         newly_bound: Mutex::default(),

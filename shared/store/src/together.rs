@@ -14,7 +14,7 @@ use crate::{Pool, pool, within_deadline};
 const MOST_AT_ONCE: usize = 64;
 /// A statement that takes longer, perhaps waiting for a lock, holds up the next no further.
 const LONGEST_TURN: Duration = Duration::from_millis(15);
-/// Work for more members than this gains nothing from company, and would hold it up.
+/// Work for more members than this would hold up its company.
 pub const MOST_MEMBERS_TOGETHER: usize = 256;
 
 /// Work of which one statement can do many.
@@ -56,6 +56,11 @@ impl<S: Statement> Together<S> {
         if members > MOST_MEMBERS_TOGETHER {
             return alone(&self.pool, work).await;
         }
+        self.join(work).await
+    }
+
+    /// The same in company, whatever its size.
+    pub async fn join(&self, work: S) -> Result<(S, S::Output)> {
         let (reply, outcome) = oneshot::channel();
         let _ = self.queue.send((work, reply));
         outcome.instrument(pool::span()).await.context("the process is stopping")?
