@@ -125,7 +125,7 @@ fn an_unreadable_location_or_an_unknown_part_does_not_stop_the_alert() {
 
 #[test]
 fn a_group_of_several_batches_is_told_once_each() {
-    let names: Vec<String> = (0..1100).map(|number| format!("m&{number}")).collect();
+    let names: Vec<String> = (0..2200).map(|number| format!("m&{number}")).collect();
     let names: Vec<&str> = names.iter().map(String::as_str).collect();
     let users: Vec<_> = names.iter().map(|name| user(name, &["activate-emergency-alert"])).collect();
     let directory =
