@@ -1,10 +1,7 @@
 //! The promises: a 200 means stored, everyone is reached, the last word wins, and a repeat is one request.
 
-use std::time::Duration;
-
-use futures_util::StreamExt;
 use rustix::process::Signal;
-use serde_json::{Value, json};
+use serde_json::json;
 use tocsin_mcptt::Info;
 
 use crate::harness::Behaviour::{Answers, Silent};
@@ -13,7 +10,7 @@ use crate::harness::*;
 const SERVICES: [&str; 3] = ["edge", "participating", "controlling"];
 
 /// alice raises an alert that bob misses, and gives his first copy.
-fn alert_that_bob_misses(scene: &Scene, behaviour: Behaviour) -> Received {
+pub fn alert_that_bob_misses(scene: &Scene, behaviour: Behaviour) -> Received {
     scene.core.behave("bob", behaviour);
     scene.send("alice", raise()).is_ok();
     scene.gets("carol", alert_of("alice"));
@@ -100,107 +97,6 @@ fn a_cancellation_waits_for_an_unanswered_alert_of_that_member_only() {
     let copies_before = scene.core.inbox(&public("bob")).len();
     scene.outbox_drains();
     assert_eq!(scene.core.inbox(&public("bob")).len(), copies_before);
-}
-
-#[test]
-fn a_cancellation_waits_for_as_long_as_the_core_holds_the_alert() {
-    let scene = Scene::start();
-    let held = alert_that_bob_misses(&scene, Answers(100));
-    scene.core.behave("bob", Answers(200));
-    scene.send("alice", cancel()).is_ok();
-    until("the attempt is over", || {
-        scene.stack.sql("SELECT '' FROM outbox WHERE holds <> '{}' AND leased_until < now()").pop()
-    });
-    std::thread::sleep(2 * QUIET);
-    scene.nothing_more_for(&["bob"]);
-    held.answer(200);
-    scene.gets("bob", cancelled_by("alice"));
-}
-
-#[test]
-fn a_hold_outlives_its_edge_and_does_not_stop_the_same_alert_from_being_tried_again() {
-    let mut scene = Scene::start();
-    alert_that_bob_misses(&scene, Answers(100));
-    until("the hold is recorded", || scene.stack.sql("SELECT '' FROM outbox WHERE holds <> '{}'").pop());
-    scene.stack.kill(&["edge"]);
-    scene.core.behave("bob", Answers(200));
-    scene.stack.start(&["edge"]);
-    scene.gets("bob", alert_of("alice"));
-    scene.send("alice", cancel()).is_ok();
-    scene.gets("carol", cancelled_by("alice"));
-    scene.nothing_more_for(&["bob"]);
-}
-
-#[test]
-fn a_hold_ends_with_its_answer_even_if_that_cannot_be_reported_for_a_while() {
-    let mut scene = Scene::start();
-    let held = alert_that_bob_misses(&scene, Answers(100));
-    until("the hold is recorded", || scene.stack.sql("SELECT '' FROM outbox WHERE holds <> '{}'").pop());
-    scene.stack.kill(&["controlling"]);
-    scene.core.behave("bob", Answers(200));
-    held.answer(200);
-    std::thread::sleep(Duration::from_secs(5));
-    scene.stack.start(&["controlling"]);
-    scene.outbox_drains();
-}
-
-const REPORTS: &str = "tocsin.v1.controlling.report";
-
-/// Runs a test with the edge's reports from now on, and with a way to send one again.
-fn with_reports(scene: &Scene, test: impl FnOnce(Box<dyn Iterator<Item = Value> + '_>, &dyn Fn(&Value))) {
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let _context = runtime.enter();
-    let nats = runtime.block_on(async_nats::connect(&scene.stack.settings["TOCSIN_NATS_URL"])).unwrap();
-    let mut events = runtime.block_on(nats.subscribe(REPORTS)).unwrap();
-    // The answer to this shows that the server has the subscription.
-    runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
-    let next = || runtime.block_on(tokio::time::timeout(PATIENCE, events.next())).unwrap();
-    let reports = std::iter::from_fn(next).map(|event| serde_json::from_slice(&event.payload).unwrap());
-    test(Box::new(reports), &|report| {
-        drop(runtime.block_on(nats.request(REPORTS, report.to_string().into())).unwrap())
-    });
-}
-
-fn has_a_hold(report: &Value) -> bool {
-    report["held"] != json!([])
-}
-
-#[test]
-fn a_report_that_comes_after_its_successor_does_not_bring_a_hold_back() {
-    let scene = Scene::start();
-    with_reports(&scene, |mut reports, send_again| {
-        let held = alert_that_bob_misses(&scene, Answers(100));
-        let stale = reports.find(has_a_hold).unwrap();
-        scene.core.behave("bob", Answers(480));
-        held.answer(480);
-        until("the attempt has failed", || scene.stack.sql("SELECT '' FROM outbox WHERE failures > 1").pop());
-        send_again(&stale);
-    });
-    scene.core.behave("bob", Answers(200));
-    scene.outbox_drains();
-}
-
-#[test]
-fn holds_that_have_run_out_do_not_pile_up() {
-    let scene = Scene::start();
-    let held = alert_that_bob_misses(&scene, Answers(100));
-    let add = r#"UPDATE outbox SET holds = holds || '{"0": ["11", "2000-01-01", 1]}' WHERE holds <> '{}' RETURNING ''"#;
-    until("the hold is recorded", || scene.stack.sql(add).pop());
-    held.answer(480);
-    until("the old one is gone", || (scene.stack.count("outbox WHERE holds ? '0'") == 0).then_some(()));
-    assert_eq!(scene.stack.count("outbox WHERE holds ? '1'"), 1);
-}
-
-#[test]
-fn a_connection_counts_as_stalled_only_once_a_client_has_had_time_to_answer() {
-    let scene = Scene::start();
-    ["alice", "bob", "carol"].into_iter().for_each(|name| scene.core.behave(name, Silent));
-    with_reports(&scene, |reports, _| {
-        scene.send("alice", raise()).is_ok();
-        let mut of_members = reports.filter(|report| report["ticket"]["size"] == 2).map(|report| has_a_hold(&report));
-        assert_eq!([of_members.next(), of_members.next()], [Some(false); 2]);
-        assert!(of_members.take(3).any(|has_a_hold| has_a_hold));
-    });
 }
 
 #[test]

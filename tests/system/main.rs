@@ -22,6 +22,7 @@ mod gateway;
 mod group_alerts;
 mod group_calls;
 mod harness;
+mod holds;
 mod interworking;
 mod judges;
 mod kamailio;

@@ -35,6 +35,8 @@ const LOOK_AGAIN: Duration = Duration::from_millis(200);
 const REPORT_TIMEOUT: Duration = Duration::from_millis(900);
 /// With less time left than this, an attempt asks before it sends. So clocks that disagree cost a round trip only.
 const MARGIN: Duration = Duration::from_millis(600);
+/// By how much an attempt's lease outlasts its permit.
+const LEASE_BEYOND_PERMIT: Duration = Duration::from_millis(500);
 
 pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     // Looking up a partner's next hop may take a while, which must not delay our own users.
@@ -55,6 +57,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
         until,
         has_waited: false,
         held_revision: 0,
+        stored_holds: 0,
     };
     if turn.is_some() {
         attempt.collect_during(sleep(BULK_TURN)).await;
@@ -66,11 +69,7 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
             break;
         }
         attempt.has_waited = after >= STALLED_AFTER;
-        let renewal = renew(&edge, attempt.tell(Stage::Running));
-        if let Some(Some((wanted, until))) = attempt.collect_during(renewal).await {
-            attempt.tally.unwanted(&wanted).into_iter().for_each(|index| attempt.flight.silence(index));
-            attempt.permit(until);
-        }
+        attempt.renew(&edge).await;
     }
     attempt.collect_during(sleep_until(started + LENGTH)).await;
     attempt.permit(Instant::now());
@@ -137,6 +136,7 @@ struct Attempt {
     /// Whether it has lasted [`STALLED_AFTER`].
     has_waited: bool,
     held_revision: u16,
+    stored_holds: usize,
 }
 
 impl Attempt {
@@ -152,6 +152,26 @@ impl Attempt {
         }
         report.held_revision = self.held_revision;
         report
+    }
+
+    /// A new hold keeps the next word back only once it is stored, so its report is repeated while the lease lasts.
+    async fn renew(&mut self, edge: &Edge) {
+        loop {
+            let (report, again) = (self.tell(Stage::Running), Instant::now() + LOOK_AGAIN);
+            let holds = report.held.len();
+            let Some(renewal) = self.collect_during(renew(edge, report)).await else { return };
+            if let Some((wanted, until)) = renewal {
+                self.tally.unwanted(&wanted).into_iter().for_each(|index| self.flight.silence(index));
+                self.stored_holds = holds;
+                return self.permit(until);
+            }
+            if holds <= self.stored_holds || again.max(Instant::now()) > self.until + LEASE_BEYOND_PERMIT {
+                return;
+            }
+            if self.collect_during(sleep_until(again)).await.is_none() {
+                return;
+            }
+        }
     }
 
     /// Tries for as long as the next hop might take to deliver a request. Gives for how many it holds one.
