@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use rustix::process::Signal;
+use serde_json::json;
 use tocsin_mcptt::{Location, location};
 use tocsin_sip::{Part, Request, Response};
 
@@ -99,4 +100,29 @@ fn a_peer_who_does_not_read_its_answers_is_cut_off_and_alerts_go_on() {
     (0..1000).for_each(|_| drop(deaf.write_all(&raw())));
     scene.alice_alerts();
     until("it is cut off", || deaf.write_all(b"\r\n").err());
+}
+
+#[test]
+fn the_reports_on_a_large_group_leave_half_of_the_database_connections_to_others() {
+    let names = Vec::from_iter((0..1100).map(|number| format!("u{number}")));
+    let names = Vec::from_iter(names.iter().map(String::as_str));
+    let directory = json!({
+        "service": {"domain": "example.org"},
+        "users": Vec::from_iter(names.iter().map(|name| user(name, &["activate-emergency-alert"]))),
+        "groups": [group_entry("crew", &names, &names)],
+    });
+    let scene = Scene::with(";transport=tcp", &directory, &[("TOCSIN_DATABASE_CONNECTIONS", "2")]);
+    for statement in [
+        "CREATE TABLE reports (is_alone bool)",
+        "CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            INSERT INTO reports VALUES (pg_try_advisory_xact_lock(1)); PERFORM pg_sleep(0.05); RETURN NULL; END $$",
+        "CREATE TRIGGER noted AFTER UPDATE OF holds ON outbox FOR EACH ROW
+            WHEN (cardinality(old.members) > 64) EXECUTE FUNCTION note()",
+    ] {
+        scene.stack.sql(statement);
+    }
+    names.iter().step_by(50).skip(1).for_each(|name| scene.core.behave(name, Behaviour::Silent));
+    scene.send("u0", raise()).is_ok();
+    until("each batch has had reports", || (scene.stack.count("reports") >= 9).then_some(()));
+    assert_eq!(scene.stack.count("reports WHERE NOT is_alone"), 0);
 }

@@ -48,7 +48,14 @@ pub async fn dispatch(
 ) {
     let mut large = 0;
     for claim in claims.into_iter().filter(|claim| !claim.members.is_empty()) {
-        let is_large = claim.members.len() > SMALL_BATCH;
+        if claim.members.len() > SMALL_BATCH {
+            match large {
+                0 => {}
+                BURST.. if large % 2 == 0 => tokio::time::sleep(PAUSE).await,
+                _ => tokio::task::yield_now().await,
+            }
+            large += 1;
+        }
         let mut message = serde_json::from_str::<Message>(&claim.message);
         let span = tracing::info_span!("batch", members = claim.members.len(), attempt = claim.attempt);
         message.iter_mut().filter_map(|message| message.origin.take()).for_each(|origin| origin.adopt(&span));
@@ -85,13 +92,6 @@ pub async fn dispatch(
         };
         if let Err(error) = sending.instrument(span.clone()).await {
             span.in_scope(|| tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried"));
-        }
-        if is_large {
-            large += 1;
-            match large >= BURST && large % 2 == 0 {
-                true => tokio::time::sleep(PAUSE).await,
-                false => tokio::task::yield_now().await,
-            }
         }
     }
 }
@@ -178,16 +178,19 @@ async fn settle(service: Arc<Controlling>, report: Report) -> Result<Option<Rene
         }
         _ => None,
     };
-    let turn = service.turns.of(&ticket.group).read().await;
+    let (turn, is_large) = (service.turns.of(&ticket.group).read().await, ticket.size > SMALL_BATCH);
     let settled = match Finished::of(&outcome, mark.as_ref()) {
-        Some(finished) if ticket.size > SMALL_BATCH => service.large_finished.join(finished).await?.1,
+        Some(finished) if is_large => service.large_finished.join(finished).await?.1,
         Some(finished) => service.finished.join(finished).await?.1,
         None => None,
     };
     let is_finished = settled.is_some();
     let settled = match settled {
         Some(settled) => settled,
-        None => outbox::settle_in_place(&service.pool, &outcome, report.held_revision, mark.as_ref()).await?,
+        None => {
+            let _seat = if is_large { Some(service.large_reports.acquire().await?) } else { None };
+            outbox::settle_in_place(&service.pool, &outcome, report.held_revision, mark.as_ref()).await?
+        }
     };
     drop(turn);
     if !outcome.is_running {

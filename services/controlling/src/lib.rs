@@ -32,6 +32,7 @@ use tocsin_mcptt::McpttId;
 use tocsin_runtime::{Process, Settings, telemetry};
 use tocsin_store::directory::Directory;
 use tocsin_store::{Pool, Together, outbox};
+use tokio::sync::Semaphore;
 
 struct Controlling {
     bus: Bus,
@@ -45,6 +46,8 @@ struct Controlling {
     finished: Together<outbox::Finished>,
     /// Each by itself, a large group's batches would take every connection.
     large_finished: Together<outbox::Finished>,
+    /// The other reports on them cannot share a statement, and get half of the connections.
+    large_reports: Semaphore,
     /// For how long anything but a standing alert is retried.
     retry_for: Duration,
     /// For how long the past is kept, if not for ever.
@@ -68,6 +71,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         commits: Together::new(directory.pool()),
         finished: Together::new(directory.pool()),
         large_finished: Together::new(directory.pool()),
+        large_reports: Semaphore::new(settings.database_connections.div_ceil(2) as usize),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
         retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
         newly_bound: Mutex::default(),

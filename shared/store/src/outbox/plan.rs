@@ -167,9 +167,10 @@ impl Plan {
         self.new.iter().any(|batch| batch.waits)
     }
 
-    /// The first attempts, whose leases the commit has taken. A receipt does not wait behind a large group.
+    /// The first attempts, whose leases the commit has taken. The smallest come first, so that a receipt, or a
+    /// few radio users, do not wait behind a large group.
     pub fn into_claims(mut self) -> impl Iterator<Item = Claim> {
-        self.new.sort_by_key(|batch| batch.members.len() > 1);
+        self.new.sort_by_key(|batch| batch.members.len());
         self.new.into_iter().filter(|batch| !batch.waits).map(|NewBatch { id, message, members, .. }| Claim {
             batch: id,
             attempt: 1,
