@@ -127,6 +127,23 @@ fn other_replicas_carry_a_call_on() {
 }
 
 #[test]
+fn a_bye_that_is_lost_with_a_replica_gets_a_second_try() {
+    let scene = Scene::calls(json!({}));
+    // NATS chooses among the replicas at random.
+    let is_lost = |_| {
+        let [alice, bob] = scene.phones(["alice", "bob"]);
+        alice.calls(call(), &[Phone::list(&["bob"])], &[&bob]);
+        std::thread::sleep(QUIET);
+        let mut doomed = Tap::doomed_replica(&scene.stack, "tocsin.v1.controlling.sip");
+        alice.releases();
+        bob.is_hung_up_on();
+        scene.no_call_is_left();
+        doomed.next_within(QUIET).is_some_and(|request| request["method"] == "BYE")
+    };
+    assert!((0..30).any(is_lost));
+}
+
+#[test]
 fn calls_spread_over_media_replicas() {
     let mut scene = Scene::calls(json!({}));
     scene.stack.start(&["media-2"]);

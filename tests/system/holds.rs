@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use serde_json::{Value, json};
 
 use crate::delivery::alert_that_bob_misses;
@@ -53,21 +52,6 @@ fn a_hold_ends_with_its_answer_even_if_that_cannot_be_reported_for_a_while() {
 
 const REPORTS: &str = "tocsin.v1.controlling.report";
 
-/// Runs a test with the edge's reports from now on, and with a way to send one again.
-fn with_reports(scene: &Scene, test: impl FnOnce(Box<dyn Iterator<Item = Value> + '_>, &dyn Fn(&Value))) {
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let _context = runtime.enter();
-    let nats = runtime.block_on(async_nats::connect(&scene.stack.settings["TOCSIN_NATS_URL"])).unwrap();
-    let mut events = runtime.block_on(nats.subscribe(REPORTS)).unwrap();
-    // The answer to this shows that the server has the subscription.
-    runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
-    let next = || runtime.block_on(tokio::time::timeout(PATIENCE, events.next())).unwrap();
-    let reports = std::iter::from_fn(next).map(|event| serde_json::from_slice(&event.payload).unwrap());
-    test(Box::new(reports), &|report| {
-        drop(runtime.block_on(nats.request(REPORTS, report.to_string().into())).unwrap())
-    });
-}
-
 fn has_a_hold(report: &Value) -> bool {
     report["held"] != json!([])
 }
@@ -75,14 +59,13 @@ fn has_a_hold(report: &Value) -> bool {
 #[test]
 fn a_report_that_comes_after_its_successor_does_not_bring_a_hold_back() {
     let scene = Scene::start();
-    with_reports(&scene, |mut reports, send_again| {
-        let held = alert_that_bob_misses(&scene, Answers(100));
-        let stale = reports.find(has_a_hold).unwrap();
-        scene.core.behave("bob", Answers(480));
-        held.answer(480);
-        until("the attempt has failed", || scene.stack.sql("SELECT '' FROM outbox WHERE failures > 1").pop());
-        send_again(&stale);
-    });
+    let mut reports = Tap::beside(&scene.stack, REPORTS);
+    let held = alert_that_bob_misses(&scene, Answers(100));
+    let stale = reports.events().find(has_a_hold).unwrap();
+    scene.core.behave("bob", Answers(480));
+    held.answer(480);
+    until("the attempt has failed", || scene.stack.sql("SELECT '' FROM outbox WHERE failures > 1").pop());
+    reports.send_again(&stale);
     scene.core.behave("bob", Answers(200));
     scene.outbox_drains();
 }
@@ -102,12 +85,12 @@ fn holds_that_have_run_out_do_not_pile_up() {
 fn a_connection_counts_as_stalled_only_once_a_client_has_had_time_to_answer() {
     let scene = Scene::start();
     ["alice", "bob", "carol"].into_iter().for_each(|name| scene.core.behave(name, Silent));
-    with_reports(&scene, |reports, _| {
-        scene.send("alice", raise()).is_ok();
-        let mut of_members = reports.filter(|report| report["ticket"]["size"] == 2).map(|report| has_a_hold(&report));
-        assert_eq!([of_members.next(), of_members.next()], [Some(false); 2]);
-        assert!(of_members.take(3).any(|has_a_hold| has_a_hold));
-    });
+    let mut reports = Tap::beside(&scene.stack, REPORTS);
+    scene.send("alice", raise()).is_ok();
+    let mut of_members =
+        reports.events().filter(|report| report["ticket"]["size"] == 2).map(|report| has_a_hold(&report));
+    assert_eq!([of_members.next(), of_members.next()], [Some(false); 2]);
+    assert!(of_members.take(3).any(|has_a_hold| has_a_hold));
 }
 
 #[test]
@@ -115,10 +98,10 @@ fn a_hold_that_cannot_be_stored_is_reported_again_before_its_turn() {
     let scene = Scene::start();
     scene.stack.sql("ALTER TABLE outbox ADD CHECK (holds = '{}')");
     ["alice", "bob", "carol"].into_iter().for_each(|name| scene.core.behave(name, Silent));
-    with_reports(&scene, |reports, _| {
-        scene.send("alice", raise()).is_ok();
-        let of_members = reports.filter(|report| report["ticket"]["size"] == 2 && report["ticket"]["attempt"] == 1);
-        let holds = of_members.take_while(|report| report["stage"] == "running").filter(has_a_hold).count();
-        assert!(holds > 3, "only those at 1.4, 2.4 and 3.4 s came");
-    });
+    let mut reports = Tap::beside(&scene.stack, REPORTS);
+    scene.send("alice", raise()).is_ok();
+    let of_members =
+        reports.events().filter(|report| report["ticket"]["size"] == 2 && report["ticket"]["attempt"] == 1);
+    let holds = of_members.take_while(|report| report["stage"] == "running").filter(has_a_hold).count();
+    assert!(holds > 3, "only those at 1.4, 2.4 and 3.4 s came");
 }

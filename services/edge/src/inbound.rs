@@ -28,7 +28,8 @@ const KNOWN: [&str; 3] = ["PRACK", "REFER", "NOTIFY"];
 const SUPPORTED: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
 /// A request that cannot be stored is refused within five seconds of its turn.
 pub const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
-/// A replica that has died or hangs never answers. So an unanswered MESSAGE goes out again after each of these seconds.
+/// A replica that has died or hangs never answers. So an unanswered MESSAGE or BYE goes out again after each of these
+/// seconds.
 const SECOND_TRIES: [u64; 3] = [1, 2, 3];
 /// If more are unanswered than this, the cause is overload, which second tries would add to.
 pub const MAX_SECOND_TRIES: usize = 256;
@@ -115,8 +116,9 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder, 
         "INVITE" => invitations::answer(edge, &event, responder, turn).await,
         "CANCEL" => invitations::cancel(edge, &event).await,
         "MESSAGE" if !turn.is_ordinary() && !matches!(function_for(edge, &event), Function::Interworking) => {
-            insist(edge, &event).await
+            insist(edge, &event, 0).await
         }
+        "BYE" => insist(edge, &event, MAX_SECOND_TRIES / 2).await,
         _ => turn.take(ask(edge, event.clone())).await,
     };
     if let Some(onward) = reply.forward.take() {
@@ -129,13 +131,14 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder, 
     convert::response_from_bus(reply, &edge.host)
 }
 
-/// Gives the answer to the first try, or an acceptance of a later one.
-async fn insist(edge: &Edge, event: &SipRequest) -> SipResponse {
+/// Gives the answer to the first try, or an acceptance of a later one. It leaves `spared` second tries to others.
+async fn insist(edge: &Edge, event: &SipRequest, spared: usize) -> SipResponse {
     let again = |seconds| async move {
         sleep(Duration::from_secs(seconds)).await;
-        let (_seat, mut copy) = (edge.second_tries.try_acquire().ok()?, event.clone());
+        let _seat = edge.second_tries.try_acquire().ok().filter(|_| edge.second_tries.available_permits() >= spared)?;
+        let mut copy = event.clone();
         copy.is_second_try = true;
-        Some(ask(edge, copy).await).filter(SipResponse::is_success)
+        Some(ask(edge, copy).await).filter(|reply| reply.is_success() || reply.forward.is_some())
     };
     let mut accepted = pin!(FuturesUnordered::from_iter(SECOND_TRIES.map(again)).filter_map(ready));
     tokio::select! {

@@ -7,6 +7,7 @@ mod idms;
 mod phone;
 mod publish;
 mod stack;
+mod tap;
 
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,7 @@ pub use self::idms::{ISSUER, Idms, base64url, filter};
 pub use self::phone::{Phone, rtp};
 pub use self::publish::{FOREVER, client_of, pidf, publish};
 pub use self::stack::{Running, Stack, copy, free_port, new_cluster, open_folder, sql, tocsin};
+pub use self::tap::Tap;
 
 pub const PARTICIPATING: &str = "sip:participating@example.org";
 pub const CONTROLLING: &str = "sip:controlling@example.org";

@@ -1,0 +1,66 @@
+//! A test's own subscription on the bus.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use serde_json::Value;
+
+use super::Stack;
+
+pub struct Tap {
+    /// Dropping it needs the runtime.
+    events: Option<async_nats::Subscriber>,
+    nats: async_nats::Client,
+    subject: &'static str,
+    runtime: tokio::runtime::Runtime,
+}
+
+impl Tap {
+    /// Gets a copy of each event from now on.
+    pub fn beside(stack: &Stack, subject: &'static str) -> Self {
+        Self::new(stack, subject, async |nats| nats.subscribe(subject).await.unwrap())
+    }
+
+    /// Stands for a replica that dies with the first event that it is given.
+    pub fn doomed_replica(stack: &Stack, subject: &'static str) -> Self {
+        Self::new(stack, subject, async |nats| {
+            let mut events = nats.queue_subscribe(subject, "tocsin".into()).await.unwrap();
+            events.unsubscribe_after(1).await.unwrap();
+            events
+        })
+    }
+
+    fn new(
+        stack: &Stack,
+        subject: &'static str,
+        subscribe: impl AsyncFnOnce(&async_nats::Client) -> async_nats::Subscriber,
+    ) -> Self {
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let nats = runtime.block_on(async_nats::connect(&stack.settings["TOCSIN_NATS_URL"])).unwrap();
+        let events = Some(runtime.block_on(subscribe(&nats)));
+        // The answer to this shows that the server has the subscription.
+        runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
+        Self { events, nats, subject, runtime }
+    }
+
+    pub fn next_within(&mut self, time: Duration) -> Option<Value> {
+        let events = self.events.as_mut()?;
+        let event = self.runtime.block_on(async { tokio::time::timeout(time, events.next()).await }).ok()??;
+        Some(serde_json::from_slice(&event.payload).unwrap())
+    }
+
+    pub fn events(&mut self) -> impl Iterator<Item = Value> {
+        std::iter::repeat_with(|| self.next_within(super::PATIENCE).expect("an event"))
+    }
+
+    pub fn send_again(&self, event: &Value) {
+        self.runtime.block_on(self.nats.request(self.subject, event.to_string().into())).unwrap();
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        let _context = self.runtime.enter();
+        self.events = None;
+    }
+}
