@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::fs;
 
-use futures_util::StreamExt;
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -58,23 +57,18 @@ fn logs_are_json_without_secrets_metrics_count_and_sigterm_ends_cleanly() {
 
 #[test]
 fn every_bus_event_of_an_alert_carries_the_same_trace() {
-    let (scene, runtime) = (Scene::start(), tokio::runtime::Runtime::new().unwrap());
-    let nats = runtime.block_on(async_nats::connect(&scene.stack.settings["TOCSIN_NATS_URL"])).unwrap();
-    let mut events = runtime.block_on(nats.subscribe("tocsin.>")).unwrap();
-    // The answer to this shows that the server has the subscription.
-    runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
+    let scene = Scene::start();
+    let mut events = Tap::beside(&scene.stack, "tocsin.>");
     scene.send_from("alice", raise(), north(0.0)).is_ok();
     scene.outbox_drains();
 
     let (mut subjects, mut traces) = (HashSet::new(), HashSet::new());
-    while let Ok(Some(event)) = runtime.block_on(async { tokio::time::timeout(QUIET, events.next()).await }) {
+    while let Some(event) = events.message_within(QUIET) {
         let traceparent = event.headers.unwrap().get("traceparent").unwrap().to_string();
         traces.insert(traceparent.split('-').nth(1).unwrap().to_owned());
         subjects.insert(event.subject.to_string());
     }
     assert_eq!((subjects.len(), traces.len()), (6, 1), "{subjects:?}");
-    let _context = runtime.enter();
-    drop(events);
 }
 
 #[test]

@@ -43,10 +43,13 @@ impl Tap {
         Self { events, nats, subject, runtime }
     }
 
-    pub fn next_within(&mut self, time: Duration) -> Option<Value> {
+    pub fn message_within(&mut self, time: Duration) -> Option<async_nats::Message> {
         let events = self.events.as_mut()?;
-        let event = self.runtime.block_on(async { tokio::time::timeout(time, events.next()).await }).ok()??;
-        Some(serde_json::from_slice(&event.payload).unwrap())
+        self.runtime.block_on(async { tokio::time::timeout(time, events.next()).await }).ok()?
+    }
+
+    pub fn next_within(&mut self, time: Duration) -> Option<Value> {
+        self.message_within(time).map(|message| serde_json::from_slice(&message.payload).unwrap())
     }
 
     pub fn events(&mut self) -> impl Iterator<Item = Value> {
