@@ -17,7 +17,7 @@ fn start() -> (Scene, Idms) {
     Scene::with_idms(Scene::calls_directory(json!({})))
 }
 
-fn third_party(device: &str, expires: &str, parts: &[Part]) -> Request {
+pub fn third_party(device: &str, expires: &str, parts: &[Part]) -> Request {
     let request = Request::new("REGISTER", PARTICIPATING, "sip:scscf.ims.example.org", &public(device));
     request.with_header("Expires", expires).with_parts(parts)
 }
@@ -192,16 +192,19 @@ fn a_third_party_register_binds_whether_the_clients_own_is_alone_or_beside_its_2
 }
 
 #[test]
-fn a_user_matches_adhoc_criteria_only_while_a_client_is_bound() {
+fn a_user_is_admitted_to_an_adhoc_alert_once_a_client_is_bound_and_stays_when_it_has_gone() {
     let mut directory = directory();
     directory["users"][3]["role"] = "driver".into();
     let (scene, idms) = Scene::with_idms(directory);
-    let group = scene.alice_alerts_for("driver and near:1000");
+    let alerted = scene.alice_alerts_for(&format!("driver and affiliated:{} and near:1000", group("crew")));
     scene.authorises("dave", &idms.token("dave")).is_ok();
+    scene.affiliates("dave", "dave", &["crew"]).is_ok();
     scene.moves("dave", north(10.0));
-    scene.gets("dave", adhoc(&group, true));
+    scene.gets("dave", adhoc(&alerted, true));
     scene.core.exchange(&publish("dave", "poc-settings", "0", &[])).is_ok();
-    until("he is released", || (scene.stack.count("alerts WHERE cardinality(recipients) = 0") == 1).then_some(()));
+    until("his affiliation has ended", || (scene.stack.count("group_affiliations") == 0).then_some(()));
+    scene.nothing_more_for(&["dave"]);
+    assert_eq!(scene.stack.count("alerts WHERE cardinality(recipients) = 1"), 1);
 }
 
 #[test]

@@ -18,7 +18,7 @@ fn says(emergency: bool) -> Info {
 }
 
 /// alice and bob are in the call, and carol has declined it.
-fn start<'a>(scene: &'a Scene, info: Info) -> [Phone<'a>; 2] {
+pub fn start<'a>(scene: &'a Scene, info: Info) -> [Phone<'a>; 2] {
     let [alice, bob, carol] = scene.phones(["alice", "bob", "carol"]);
     alice.calls(info, &[location_part(north(0.0))], &[&bob]);
     carol.rings().answer(486);
@@ -96,11 +96,10 @@ fn a_message_ends_the_emergency_alone_if_its_sender_may() {
 }
 
 #[test]
-fn an_urgent_call_needs_its_permission_valid_indicators_and_a_founded_priority() {
+fn an_urgent_call_needs_its_permission_and_an_ordinary_one_a_founded_priority() {
     let scene = Scene::calls(json!({}));
     let [alice, carol] = scene.phones(["alice", "carol"]);
     carol.tries(emergency(false), &[]).is_forbidden_with(says(false).alert_ind(false));
-    alice.tries(emergency(false).imminentperil_ind(true), &[]).has_warning(403, 150);
     assert_eq!(
         scene.core.exchange(&alice.invite(call(), &[]).with_header("Resource-Priority", "mcpttp.15")).status,
         403
@@ -120,6 +119,7 @@ fn an_emergency_call_that_nobody_takes_leaves_only_its_alert() {
     for name in ["bob", "carol"] {
         scene.gets(name, alert_of("alice"));
     }
+    scene.gets("alice", receipt(true));
     scene.no_call_is_left();
 }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tocsin_client::{Client, Config};
 use tocsin_mcptt::location::{CONTENT_TYPE, Purpose, Triggers};
+use tocsin_mcptt::xml::Element;
 use tocsin_mcptt::{Info, Location};
 use tocsin_sip::Part;
 
@@ -39,20 +40,71 @@ fn a_user_who_binds_is_told_when_to_report() {
     register.headers.set("To", public("bob"));
     scene.core.exchange(&register).is_ok();
     let expected = Triggers { period: Some(Duration::from_secs(120)), distance: Some(25) };
-    assert_eq!(scene.core.about_location("bob").purpose(), Purpose::Configuration(expected));
+    let configuration = scene.core.about_location("bob");
+    assert_eq!(configuration.purpose(), Purpose::Configuration(expected));
+    let root = Element::parse(configuration.to_xml().as_bytes()).unwrap();
+    let in_emergency = root.at(&["Configuration", "anyExt", "EmergencyTriggeringCriteria", "PeriodicReport"]).unwrap();
+    assert_eq!((in_emergency.value(), in_emergency.attribute("TriggerId")), ("10", Some("EmergencyPeriodicReport")));
 }
 
 #[test]
-fn a_member_whose_position_grows_old_is_asked_for_it_and_then_released() {
-    let scene = Scene::adhoc(&directory(), &[("TOCSIN_POSITION_MAX_AGE_SECONDS", "4")]);
+fn a_member_whose_position_grows_old_is_asked_for_it_and_stays_until_a_fresh_one_is_outside() {
+    let mut scene = Scene::adhoc(&directory(), &[("TOCSIN_POSITION_MAX_AGE_SECONDS", "4")]);
+    scene.stack.start(&["api"]);
+    scene.moves("eve", north(5000.0));
     let group = scene.alice_alerts_for("near:100");
     scene.moves("bob", north(10.0));
     scene.gets("bob", adhoc(&group, true));
     assert!(matches!(scene.core.about_location("bob").purpose(), Purpose::Request(_)));
+    let members = format!("/v1/alerts/{}/members", scene.items("/v1/alerts")[0]["id"].as_str().unwrap());
+    until("it is old", || scene.items(&members)[0]["position_age_seconds"].as_u64().filter(|age| *age > 5));
+
+    // The alert stays where its originator was last seen, also for the next replica.
+    scene.stack.kill(&["determination"]);
+    scene.stack.start(&["determination"]);
+    scene.moves("carol", north(10.0));
+    scene.gets("carol", adhoc(&group, true));
+    // Now it comes to eve, whose old position admits her no more than bob's releases him.
+    scene.moves("alice", north(5000.0));
+    scene.gets("carol", adhoc(&group, false));
+    scene.nothing_more_for(&["bob", "eve"]);
+    scene.moves("bob", north(10.0));
     scene.gets("bob", adhoc(&group, false));
-    // The alert stays where its originator was last seen.
+}
+
+#[test]
+fn a_position_of_0_0_moves_nobody_and_is_not_passed_on() {
+    let scene = Scene::adhoc(&directory(), &[]);
+    let group = scene.alice_alerts_for("near:100");
     scene.moves("bob", north(10.0));
     scene.gets("bob", adhoc(&group, true));
+    let axes = "<longitude><threebytes>0</threebytes></longitude><latitude><threebytes>0</threebytes></latitude>";
+    let report =
+        format!("<Report><CurrentLocation><CurrentCoordinate>{axes}</CurrentCoordinate></CurrentLocation></Report>");
+    let nowhere = || Part::new(CONTENT_TYPE, format!("<location-info>{report}</location-info>"));
+    scene.core.exchange(&message("bob", &[nowhere()])).is_ok();
+    scene.core.exchange(&message("alice", &[info_part(&raise()), nowhere()])).is_ok();
+    let alert = scene.gets("bob", alert_of("alice"));
+    assert!(!String::from_utf8_lossy(&alert.request.body).contains("latitude"));
+    scene.nothing_more_for(&["bob"]);
+}
+
+#[test]
+fn a_repeat_of_an_older_position_moves_nobody_back_at_whichever_replicas() {
+    let mut scene = Scene::adhoc(&directory(), &[]);
+    scene.stack.start(&["edge-2", "determination-2"]);
+    let outside = location_part(north(5000.0));
+    let older = [message("bob", std::slice::from_ref(&outside)), message("bob", &[info_part(&cancel()), outside])];
+    older.iter().for_each(|request| scene.core.exchange(request).is_ok());
+    let group = scene.alice_alerts_for("near:100");
+    scene.gets("bob", receipt(false));
+    scene.moves("bob", north(10.0));
+    scene.gets("bob", adhoc(&group, true));
+    scene.core.edge = scene.stack.sip("edge-2");
+    older.iter().cycle().take(8).for_each(|request| scene.core.exchange(request).is_ok());
+    scene.nothing_more_for(&["bob"]);
+    scene.moves("bob", north(5000.0));
+    scene.gets("bob", adhoc(&group, false));
 }
 
 #[test]

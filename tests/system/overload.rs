@@ -5,6 +5,7 @@ use std::net::TcpStream;
 
 use rustix::process::Signal;
 use serde_json::json;
+use tocsin::local::Nats;
 use tocsin_mcptt::{Location, location};
 use tocsin_sip::{Part, Request, Response};
 
@@ -125,4 +126,35 @@ fn the_reports_on_a_large_group_leave_half_of_the_database_connections_to_others
     scene.send("u0", raise()).is_ok();
     until("each batch has had reports", || (scene.stack.count("reports") >= 9).then_some(()));
     assert_eq!(scene.stack.count("reports WHERE NOT is_alone"), 0);
+}
+
+#[test]
+fn a_flood_of_registrations_on_one_connection_gets_nothing_refused_with_503() {
+    let scene = Scene::start();
+    let mut flood = Vec::from_iter((0..20_000).map(|_| request("REGISTER", PARTICIPATING, "bob", &[])));
+    flood.push(message("alice", &[info_part(&raise())]));
+    send_all(&scene, &flood);
+    scene.core.response(&flood[20_000]);
+    assert!(!scene.core.everything().iter().any(|(_, raw)| raw.starts_with(b"SIP/2.0 503")));
+    scene.gets("carol", alert_of("alice"));
+}
+
+#[test]
+fn events_larger_than_the_nats_servers_limit_arrive_whole() {
+    let names: Vec<String> = (0..600).map(|number| format!("firefighter.number{number}")).collect();
+    let names: Vec<&str> = names.iter().map(String::as_str).chain(["alice"]).collect();
+    let users = Vec::from_iter(names.iter().map(|name| user(name, &["activate-emergency-alert"])));
+    let directory =
+        json!({"service": {"domain": "example.org"}, "users": users, "groups": [group_entry("crew", &names, &names)]});
+    let folder = open_folder();
+    let limits = folder.path().join("nats.conf");
+    std::fs::write(&limits, "max_payload: 2KB").unwrap();
+    let nats = Nats::start_with(folder.path(), Some(free_port()), &["-c", limits.to_str().unwrap()]).unwrap();
+    let mut scene = Scene::adhoc(&directory, &[("TOCSIN_NATS_URL", &nats.url())]);
+    scene.stack.start(&["participating-2", "edge-2", "api"]);
+    scene.send_from("alice", raise(), north(0.0)).is_ok();
+    until("everyone is reached", || (scene.items("/v1/alerts")[0]["delivered"] == 600).then_some(()));
+    // So do replies.
+    let preview = scene.stack.post("api", "/v1/previews", json!({"criteria": format!("member:{}", group("crew"))}));
+    preview.has(200, json!({"count": 601}));
 }

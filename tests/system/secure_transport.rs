@@ -203,4 +203,12 @@ fn postgresql_and_nats_are_reached_over_tls_with_credentials() {
     stack.set("TOCSIN_NATS_KEY", "client.key");
     stack.start(&["controlling"]);
     assert!(!stack.log("controlling").contains("word"));
+
+    // A file that is renewed counts without a restart.
+    std::fs::copy(folder.join("forger.pem"), folder.join("renewed.pem")).unwrap();
+    stack.set("TOCSIN_DATABASE_URL", &format!("{url}renewed.pem"));
+    stack.launch("participating");
+    until("the old file fails", || stack.log("participating").contains("certificate").then_some(()));
+    std::fs::copy(folder.join("ca.pem"), folder.join("renewed.pem")).unwrap();
+    stack.start(&[]);
 }

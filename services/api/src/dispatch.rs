@@ -71,7 +71,8 @@ async fn send(
     let subject = format!("{user} on {}", info.request_uri.as_ref().map_or("an adhoc group", |group| group.as_str()));
     let info = info.calling_user_id(user);
     let key = given.map_or_else(Uuid::new_v4, |given| digest([given.as_str(), &info.to_xml()]));
-    let request = EmergencyNotification::of_api(key, info, position.map(Location::emergency_report), &caller.name);
+    let location = position.filter(|it| it.is_fix()).map(Location::emergency_report);
+    let request = EmergencyNotification::of_api(key, info, location, &caller.name);
     let response = service.bus.request(&Dispatched(request), ANSWER_WITHIN).await?;
     if response.is_success() { Ok(key) } else { Err(Problem::of_refusal(&subject, &response)) }
 }

@@ -117,24 +117,28 @@ pub struct Person {
     position: Option<Place>,
     #[schema(format = DateTime)]
     position_at: Option<String>,
+    /// How old that position is. An old one keeps a member in an adhoc alert, though they may have left.
+    position_age_seconds: Option<u64>,
 }
 
 /// In the order of the IDs, which are separated by blanks.
 pub async fn people(pool: &Pool, users: &str) -> anyhow::Result<Vec<Person>> {
     let mut select = query(
         "SELECT json_build_array(json_build_object('user', member, 'name', profile->'name', 'role', profile->'role',
-             'organization', profile->'organization', 'position_at', to_timestamp(at / 1e6)), latitude, longitude)
+             'organization', profile->'organization', 'position_at', to_timestamp(at / 1e6),
+             'position_age_seconds', greatest(floor(extract(epoch FROM now()) - at / 1e6), 0)::bigint),
+             latitude, longitude)
          FROM string_to_table(",
         users,
     );
     select.push(", ' ') WITH ORDINALITY listed(member, n) LEFT JOIN users ON id = member LEFT JOIN positions ON user_id = member ORDER BY n");
     let found: Vec<(Person, Option<u32>, Option<u32>)> = rows(pool, select).await?;
-    let placed = |(person, latitude, longitude): (Person, Option<u32>, Option<u32>)| Person {
-        position: latitude
-            .zip(longitude)
-            .and_then(|(latitude, longitude)| Position::from_codes(latitude, longitude))
-            .map(Place::from),
-        ..person
+    let placed = |(person, latitude, longitude): (Person, Option<u32>, Option<u32>)| {
+        let position = latitude.zip(longitude).and_then(|codes| Position::from_codes(codes.0, codes.1));
+        match position.filter(|it| it.is_fix()) {
+            Some(position) => Person { position: Some(position.into()), ..person },
+            None => Person { position_at: None, position_age_seconds: None, ..person },
+        }
     };
     Ok(found.into_iter().map(placed).collect())
 }

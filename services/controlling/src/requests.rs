@@ -55,7 +55,7 @@ pub async fn handle(
         return Ok(SipResponse::new(400).because("mcptt-info has no mcptt-calling-user-id"));
     };
     let request = Request::new(directory, sender, accept_contact.iter().map(String::as_str), info, location).await?;
-    let request = Request { from_iwf, ..request };
+    let request = Request { from_iwf, from_api: api_caller.is_some(), ..request };
     let (everything, info) = (Scope::Everything, &request.info);
     let transaction = Transaction {
         service,

@@ -144,6 +144,9 @@ pub struct Received {
     pub grants_implicit_request: bool,
     pub is_unconfirmed: bool,
     pub warning: Option<String>,
+    /// If it has raised an alert: what tells its sender so, should the call fail.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alert_receipt: Option<Box<Info>>,
     /// Set from the 200 until its ACK.
     pub ack_by: Option<i64>,
 }

@@ -14,7 +14,7 @@ use tocsin_store::{joined, split, within_deadline};
 use tokio::time::{sleep, timeout};
 
 use crate::matcher::{Traits, roster_of};
-use crate::{Determination, RETRY};
+use crate::{Determination, RETRY, bindings};
 
 const PAGE: i64 = 1000;
 /// How often affiliations are read again, in case an event about them was lost.
@@ -35,7 +35,8 @@ impl Users {
             sqlx::query_scalar("SELECT coalesce(string_agg(id, ' '), '') FROM removed_users WHERE version > $1");
         let removed: String = within_deadline(removed.bind(self.version).fetch_one(&service.pool)).await?;
         let removed: Vec<McpttId> = split(&removed)?;
-        service.update(|matcher| matcher.set_users(removed.into_iter().map(|user| (user, Traits::default()))));
+        let gone = |user| (user, Traits { is_removed: true, ..Traits::default() });
+        service.update(|matcher| matcher.set_users(removed.into_iter().map(gone)));
         let mut after = (self.version + 1, String::new());
         loop {
             let query =
@@ -57,7 +58,7 @@ impl Users {
 fn traits(directory: &View, user: &Profile) -> Traits {
     let name = |text: &Option<Text>| text.as_ref().map(|text| name_key(text.as_str()).into());
     let is_reachable = user.public_identity.is_some() || user.is_on_radio() || directory.partner_of(&user.id).is_some();
-    Traits { role: name(&user.role), organization: name(&user.organization), is_reachable }
+    Traits { role: name(&user.role), organization: name(&user.organization), is_reachable, is_removed: false }
 }
 
 pub async fn run(service: &Determination, mut users: Users) {
@@ -121,6 +122,10 @@ pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
     );
     let rosters: Vec<(String, String, String, String)> =
         within_deadline(rosters.bind(joined(&groups)).fetch_all(&service.pool)).await?;
+    // An affiliation that has lapsed with its binding releases nobody, so the matcher has to hear of the binding first.
+    if terms.iter().any(|term| matches!(term, Term::Affiliated(_) | Term::Alias(_))) {
+        bindings::read(service).await?;
+    }
     for (group, members, affiliated, without_profile) in rosters {
         let (group, members, affiliated): (GroupId, Vec<McpttId>, Vec<McpttId>) =
             (group.parse()?, split(&members)?, split(&affiliated)?);

@@ -10,6 +10,7 @@ mod matches;
 mod partners;
 mod positions;
 mod preview;
+mod repeats;
 mod sharing;
 
 use std::collections::{HashMap, HashSet};
@@ -29,6 +30,7 @@ use tokio::sync::Notify;
 use uuid::Uuid;
 
 use crate::matcher::Matcher;
+use crate::repeats::RecentReports;
 
 /// How soon a loop that PostgreSQL has failed goes round again.
 const RETRY: Duration = Duration::from_millis(250);
@@ -47,12 +49,15 @@ struct Determination {
     changed_at: Mutex<Option<Instant>>,
     position_lag: Histogram,
     match_lag: Histogram,
+    recent_reports: Mutex<RecentReports>,
     /// Reports that this replica has yet to store.
     unwritten: Mutex<HashMap<McpttId, Fix>>,
     /// Groups whose criteria are to be read again, and what wakes the task that does.
     nudged: Mutex<HashSet<GroupId>>,
     nudge: Notify,
     bindings_changed: Notify,
+    /// From when on changes of bindings have yet to be read, by the database's clock.
+    bindings_read_at: tokio::sync::Mutex<Option<String>>,
     /// Held while groups and areas are read into the matcher, so that an older reading cannot replace a newer one.
     reading: tokio::sync::Mutex<()>,
     /// Partners' groups that a task is reporting on, and whether there is more for it to do.
@@ -93,10 +98,12 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         changed_at: Mutex::default(),
         position_lag: lag("position")?,
         match_lag: lag("matches")?,
+        recent_reports: Mutex::default(),
         unwritten: Mutex::default(),
         nudged: Mutex::default(),
         nudge: Notify::new(),
         bindings_changed: Notify::new(),
+        bindings_read_at: tokio::sync::Mutex::default(),
         reading: tokio::sync::Mutex::default(),
         reporting: Mutex::default(),
     });
@@ -122,9 +129,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     });
     process.spawn_loop(async move {
         let (mut users, mut fixes) = (following::Users::default(), positions::Reader::default());
-        let mut bound = bindings::Reader::default();
         while users.read(&service).await.is_err()
-            || bound.read(&service).await.is_err()
+            || bindings::read(&service).await.is_err()
             || fixes.read(&service).await.is_err()
         {
             tokio::time::sleep(RETRY).await;
@@ -133,7 +139,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         tokio::join!(
             following::run(&service, users),
             positions::run(&service, fixes),
-            bindings::run(&service, bound),
+            bindings::run(&service),
             sharing::run(&service),
             matches::run(&service),
         );

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tocsin_bus::{Locate, Located, Moved, Whereabouts};
+use tocsin_bus::{Keyed, Locate, Located, Moved, Whereabouts};
 use tocsin_mcptt::{Fix, McpttId, Position};
 use tocsin_runtime::unix_micros;
 use tocsin_store::{parsed, within_deadline};
@@ -18,17 +18,27 @@ const CATCH_UP: Duration = Duration::from_secs(3);
 /// Clients that matter are asked for a report when this share of the maximum age has passed.
 const ASK_AT: f64 = 0.75;
 
-pub async fn on_located(service: Arc<Determination>, Located(fixes): Located) {
-    apply(&service, &fixes);
+pub async fn on_located(service: Arc<Determination>, Located(mut reports): Located<Keyed<Fix>>) {
+    let fixes = take_new(&service, &mut reports);
     fixes.iter().for_each(|(_, fix)| service.position_lag.observe((unix_micros() - fix.at).max(0) as f64 / 1e6));
-    keep_for_writing(&service, fixes.iter().cloned());
-    let _ = service.bus.publish(&Moved { replica: service.replica, fixes }).await;
+    keep_for_writing(&service, fixes.into_iter());
+    let _ = service.bus.publish(&Moved { replica: service.replica, fixes: reports }).await;
 }
 
-pub async fn on_moved(service: Arc<Determination>, Moved { replica, fixes }: Moved) {
+pub async fn on_moved(service: Arc<Determination>, Moved { replica, mut fixes }: Moved<Keyed<Fix>>) {
     if replica != service.replica {
-        apply(&service, &fixes);
+        take_new(&service, &mut fixes);
     }
+}
+
+/// Drops the repeats and whatever is no fix. Applies the rest, and gives them.
+fn take_new(service: &Determination, reports: &mut Vec<(McpttId, Keyed<Fix>)>) -> Vec<(McpttId, Fix)> {
+    let (mut recent, now) = (service.recent_reports.lock(), unix_micros());
+    reports.retain(|(_, it)| it.content.position.is_fix() && it.key.is_none_or(|key| recent.is_new(key, now)));
+    drop(recent);
+    let fixes: Vec<_> = reports.iter().map(|(user, report)| (user.clone(), report.content)).collect();
+    apply(service, &fixes);
+    fixes
 }
 
 pub async fn whereabouts(service: Arc<Determination>, Whereabouts(user): Whereabouts) -> Option<Fix> {
@@ -37,11 +47,17 @@ pub async fn whereabouts(service: Arc<Determination>, Whereabouts(user): Whereab
         return known;
     }
     // This replica may still be starting. In any case, a report would help now.
-    let stored = within_deadline(read(&service, "user_id = $2", user.as_str())).await.ok()?.pop();
+    let stored = within_deadline(read(&service, "user_id = $1", user.as_str())).await.ok()?.pop();
+    let stored = stored.filter(|(_, fix)| fix.at > ago(&service, 1.0));
     if stored.is_none() {
         let _ = service.bus.publish(&Locate(vec![user])).await;
     }
     stored.map(|(_, fix)| fix)
+}
+
+/// The instant that lies this share of the maximum age back.
+fn ago(service: &Determination, share: f64) -> i64 {
+    unix_micros() - (service.max_age.as_micros() as f64 * share) as i64
 }
 
 fn apply(service: &Determination, fixes: &[(McpttId, Fix)]) {
@@ -78,13 +94,12 @@ pub async fn run(service: &Determination, mut reader: Reader) {
         }
     };
     let ageing = async {
-        let ago = |share: f64| unix_micros() - (service.max_age.as_micros() as f64 * share) as i64;
-        let mut asked_up_to = ago(1.0);
+        let mut asked_up_to = ago(service, 1.0);
         loop {
             sleep((service.max_age / 8).min(Duration::from_secs(1))).await;
-            let period = std::mem::replace(&mut asked_up_to, ago(ASK_AT))..asked_up_to;
+            let period = std::mem::replace(&mut asked_up_to, ago(service, ASK_AT))..asked_up_to;
             let fading = service.update(|matcher| {
-                matcher.expire(ago(1.0));
+                matcher.expire(ago(service, 1.0));
                 matcher.seen_in_regions(period)
             });
             for users in fading.chunks(512) {
@@ -122,16 +137,14 @@ pub async fn write_now(service: &Determination, mut fixes: Vec<(McpttId, Fix)>) 
     written.map(drop).inspect_err(|_| keep_for_writing(service, fixes.into_iter()))
 }
 
-/// The stored positions that are not too old, and meet a condition on `$2`.
+/// The stored positions that meet a condition on `$1`. Old ones are among them, because they keep members in.
 async fn read(service: &Determination, condition: &'static str, value: &str) -> sqlx::Result<Vec<(McpttId, Fix)>> {
-    let query = format!("SELECT user_id, latitude, longitude, at FROM positions WHERE at > $1 AND {condition}");
-    let rows: Vec<(String, i32, i32, i64)> = sqlx::query_as(sqlx::AssertSqlSafe(query))
-        .bind(unix_micros() - service.max_age.as_micros() as i64)
-        .bind(value)
-        .fetch_all(&service.pool)
-        .await?;
+    let query = format!("SELECT user_id, latitude, longitude, at FROM positions WHERE {condition}");
+    let rows: Vec<(String, i32, i32, i64)> =
+        sqlx::query_as(sqlx::AssertSqlSafe(query)).bind(value).fetch_all(&service.pool).await?;
     let fix = |(user, latitude, longitude, at): (String, i32, i32, i64)| {
-        Some((parsed(&user).ok()?, Fix { position: Position::from_codes(latitude as u32, longitude as u32)?, at }))
+        let position = Position::from_codes(latitude as u32, longitude as u32).filter(|it| it.is_fix())?;
+        Some((parsed(&user).ok()?, Fix { position, at }))
     };
     Ok(rows.into_iter().filter_map(fix).collect())
 }
@@ -151,8 +164,11 @@ impl Reader {
             within_deadline(sqlx::query_as(query).bind(service.replica).fetch_one(&service.pool)).await?;
         // A replica that is alone has seen everything that it wrote.
         if self.since.is_none() || has_company || self.had_company {
-            let reading = read(service, "written_at > $2::timestamptz", self.since.as_deref().unwrap_or("-infinity"));
+            let reading = read(service, "written_at > $1::timestamptz", self.since.as_deref().unwrap_or("-infinity"));
             let fixes = tokio::time::timeout(Duration::from_secs(60), reading).await??;
+            if self.since.is_none() {
+                service.update(|matcher| matcher.expire(ago(service, 1.0)));
+            }
             fixes.chunks(1000).for_each(|fixes| apply(service, fixes));
         }
         (self.since, self.had_company) = (Some(now), has_company);

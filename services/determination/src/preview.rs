@@ -14,7 +14,7 @@ pub async fn answer(
 ) -> Option<Previewed> {
     following::read_named(&service, &criteria.terms().cloned().collect::<Vec<_>>()).await.ok()?;
     let seen = originator.as_ref().and_then(|user| service.matcher.lock().whereabouts(user));
-    let anchor = position.map(|position| Fix { position, at: i64::MAX }).or(seen);
+    let anchor = position.filter(|it| it.is_fix()).map(|position| Fix { position, at: i64::MAX }).or(seen);
     let lacks_position = criteria.anchored_at(anchor.map(|fix| fix.position)).is_none();
     let mut members = service.update(|matcher| {
         matcher.try_out(Standing { criteria, epoch: 0, originator: None, anchor, members: Vec::new() })

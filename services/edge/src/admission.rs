@@ -105,6 +105,11 @@ impl Admission {
         Ok(Seat { _taken: taken, rank })
     }
 
+    /// The queue of requests that have yet to ask for a seat is shared out like the seats. `free` is a share of it.
+    pub fn ration(&self, request: &Request, free: f32) -> Option<Response> {
+        (free < Rank::of(request).spares() as f32 / SEATS as f32).then(|| self.refuse_ordinary())
+    }
+
     pub async fn turn(&self, seat: &Seat, request: &Request, responder: &Responder) -> Result<Turn, Response> {
         let next = || timeout(LONGEST_WAIT, self.turns.clone().acquire_owned());
         match (seat.rank, request.method.as_str()) {
@@ -151,4 +156,14 @@ fn each_rank_leaves_room_for_those_above_it() {
     assert_eq!(fill(request("INVITE").with_header("Resource-Priority", "mcpttp.15")), (6145, 500, true));
     // A large one takes two seats.
     assert_eq!(fill(request("MESSAGE").with_header("Subject", "x".repeat(BYTES_A_SEAT))), (7168, 503, true));
+}
+
+#[test]
+fn a_filling_queue_refuses_registrations_then_emergency_calls_and_never_with_503() {
+    let request = |method| Request::new(method, "sip:participating@example.org", "<sip:a@b>", "<sip:c@d>");
+    let requests =
+        [request("REGISTER"), request("INVITE").with_header("Resource-Priority", "mcpttp.15"), request("MESSAGE")];
+    let statuses = |free| requests.each_ref().map(|request| Some(Admission::new().ration(request, free)?.status));
+    assert_eq!(statuses(0.4), [Some(500), None, None]);
+    assert_eq!(statuses(0.01), [Some(500), Some(500), None]);
 }

@@ -28,6 +28,7 @@ const USED_UP: [&str; 13] = [
 ];
 /// RFC 3325 allows two asserted identities. Some cores list a few more.
 const MAX_ADDRESSES: usize = 16;
+const ASSOCIATED: &str = "P-Associated-URI";
 
 pub fn request_to_bus(request: &Request) -> Result<SipRequest, MultipartError> {
     let mut event = SipRequest::default();
@@ -43,10 +44,18 @@ pub fn request_to_bus(request: &Request) -> Result<SipRequest, MultipartError> {
             (Dialog::answering(request, &local_tag(request)), request.headers.tag("To").is_none());
         event.within = Some(Within { is_initial, ..within(dialog, &request.headers) });
     }
+    if request.method == "REGISTER" {
+        event.associated = identities(&request.headers, ASSOCIATED);
+    }
     for part in request.parts()? {
         // A third-party REGISTER wraps the client's own (TS 24.229 5.4.1.7A).
         let is_wrapper = request.method == "REGISTER" && has_type(&part.content_type, "message/sip");
         event.parts.extend(parts_to_bus(if is_wrapper {
+            // Only the core's own 200 counts. A client can put anything into its request.
+            let values = multipart::fields_of_response(&part.content, ASSOCIATED);
+            let addresses = values.iter().flat_map(|value| Address::parse_list(value));
+            event.associated.extend(addresses.filter_map(|address| address.uri.parse().ok()));
+            event.associated.truncate(MAX_ADDRESSES);
             multipart::unpack_request(&part.content)?
         } else {
             vec![part]
@@ -121,7 +130,7 @@ pub fn identities(headers: &Headers, name: &str) -> Vec<PublicIdentity> {
 }
 
 /// Leaves out the Via, which changes when a core fails over to another edge (compare RFC 3261 8.2.2.2).
-fn key(request: &Request, asserted: &[PublicIdentity]) -> Uuid {
+pub fn key(request: &Request, asserted: &[PublicIdentity]) -> Uuid {
     let from = request.headers.address("From");
     let (sequence, method) = request.headers.cseq().unwrap_or_default();
     let fields = [request.headers.get("Call-ID"), from.as_ref().and_then(|from| from.parameter("tag")), Some(method)];

@@ -107,6 +107,9 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder, 
         Err(error) => return Response::new(400).because(&error.to_string()),
     };
     event.source = Some(responder.source().ip());
+    if let Some(may_assert) = edge.certified.limit(responder) {
+        event.associated.retain(may_assert);
+    }
     // Behind a core, a REGISTER's Contact is the core's own.
     if request.method == "REGISTER" && edge.core.is_none() {
         event.contacts = convert::contacts(&request.headers);

@@ -44,7 +44,7 @@ struct Edge {
     /// The warn-agent of Warning headers.
     host: String,
     is_advertised: bool,
-    admission: admission::Admission,
+    admission: Arc<admission::Admission>,
     second_tries: Semaphore,
     bulk_lanes: [Semaphore; 2],
     /// INVITEs that wait for their answer, by key.
@@ -78,6 +78,9 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     let (reports, waiting) = reports::Reports::new();
     let shedder = reports.clone();
     config.sheds = Box::new(move |raw| shedder.shed_unparsed(raw));
+    let admission = Arc::new(admission::Admission::new());
+    let rationer = admission.clone();
+    config.rations = Box::new(move |request, free| rationer.ration(request, free));
     let certified = trust::Certified::configure(settings, &mut config)?;
     for server in settings.sip_dns.iter().flat_map(|list| list.split(',')) {
         let address = server.trim().parse().map(|ip| SocketAddr::new(ip, 53));
@@ -104,7 +107,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         iwf: settings.iwf_psi.clone(),
         host: settings.sip_advertise.clone().unwrap_or_else(|| address.to_string()),
         is_advertised: settings.sip_advertise.is_some(),
-        admission: admission::Admission::new(),
+        admission,
         second_tries: Semaphore::new(inbound::MAX_SECOND_TRIES),
         bulk_lanes: [fan_out::BULK_LANE; 2].map(Semaphore::new),
         answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),

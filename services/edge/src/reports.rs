@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use memchr::memmem::Finder;
 use opentelemetry::KeyValue;
-use tocsin_bus::{LocationReport, LocationReports, Part, SipResponse};
+use tocsin_bus::{Keyed, LocationReport, LocationReports, Part, SipResponse};
 use tocsin_mcptt::body::is_location;
 use tocsin_mcptt::location;
 use tocsin_runtime::telemetry::{self, Shed};
@@ -22,7 +22,7 @@ use crate::{Edge, admission, convert};
 /// Reports that wait for their turn. More are refused.
 const BACKLOG: usize = 4096;
 const BATCH: usize = 128;
-/// Keeps a full batch within what NATS takes. A larger report goes the way of other requests.
+/// Keeps a full batch small. A larger report goes the way of other requests.
 const MAX_BODY: usize = 2048;
 const ANSWER_WITHIN: Duration = Duration::from_secs(2);
 /// The next batch goes when the last is answered, but no sooner and no later than these.
@@ -35,7 +35,7 @@ pub fn is_report(request: &Request) -> bool {
         && request.headers.get("Content-Type").is_some_and(is_location)
 }
 
-type Waiting = (LocationReport, Responder);
+type Waiting = (Keyed<LocationReport>, Responder);
 
 pub struct Reports {
     queue: mpsc::Sender<Waiting>,
@@ -75,6 +75,7 @@ impl Reports {
             received_at: tocsin_runtime::unix_micros(),
             body: Part::new(request.headers.get("Content-Type").unwrap_or_default(), &request.body[..]),
         };
+        let report = Keyed { key: Some(convert::key(&request, &report.asserted)), content: report };
         if let Err(full) = self.queue.try_send((report, responder)) {
             full.into_inner().1.respond(&self.refusal());
         }

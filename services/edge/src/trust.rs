@@ -1,6 +1,7 @@
 //! Which peers are believed, and about whom.
 
 use anyhow::{Context, Result, ensure};
+use tocsin_mcptt::PublicIdentity;
 use tocsin_runtime::Settings;
 use tocsin_runtime::settings::{key_pair, networks, socket_address};
 use tocsin_sip::{Config, Request, Responder};
@@ -42,15 +43,16 @@ impl Certified {
 
     /// Whether a request's sender has a certificate that is good for some domains only, and claims another.
     pub fn oversteps(&self, request: &Request, responder: &Responder) -> bool {
-        let domains =
-            || self.0.iter().filter(|(name, _)| responder.certified().contains(name)).map(|(_, domain)| domain);
-        if domains().next().is_none() || domains().any(Option::is_none) {
-            return false;
-        }
-        let claimed = convert::identities(
-            &request.headers,
-            if request.method == "REGISTER" { "To" } else { "P-Asserted-Identity" },
-        );
-        claimed.iter().any(|identity| !domains().flatten().any(|domain| domain == identity.domain()))
+        let field = if request.method == "REGISTER" { "To" } else { "P-Asserted-Identity" };
+        self.limit(responder)
+            .is_some_and(|may_assert| !convert::identities(&request.headers, field).iter().all(may_assert))
+    }
+
+    /// Which identities a peer may assert, if its certificate limits that.
+    pub fn limit(&self, responder: &Responder) -> Option<impl Fn(&PublicIdentity) -> bool> {
+        let listed = self.0.iter().filter(|(name, _)| responder.certified().contains(name));
+        let domains: Vec<&String> = listed.map(|(_, domain)| domain.as_ref()).collect::<Option<_>>()?;
+        (!domains.is_empty())
+            .then_some(move |identity: &PublicIdentity| domains.iter().any(|it| *it == identity.domain()))
     }
 }

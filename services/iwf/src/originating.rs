@@ -59,6 +59,7 @@ impl RadioAccepted {
     fn position(&mut self, given: Option<Value>) -> Option<Position> {
         let place = serde_json::from_value::<Place>(given?).map_err(|error| error.to_string());
         let position = place.and_then(|place| Ok(Position::try_from(place)?));
+        let position = position.and_then(|it| if it.is_fix() { Ok(it) } else { Err("0/0 is taken as no fix".into()) });
         position.map_err(|cause| self.ignored.push(format!("position: {cause}"))).ok()
     }
 }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{CallFrom, InviteUsers, Outgoing, Progressed, SendRequests, SipRequest, SipResponse, Ticketed};
-use tocsin_mcptt::{Bodies, CallKind, Fix, GroupId, Location, McpttId, Permission, Urgency, Warning};
+use tocsin_mcptt::{Bodies, CallKind, GroupId, McpttId, Permission, Urgency, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::{Pool, within_deadline};
 use uuid::Uuid;
 
 use crate::requests::ANSWER_WITHIN;
-use crate::{Participating, affiliation, location, relay, terminating};
+use crate::{Participating, affiliation, emergency, location, relay, terminating};
 
 /// An INVITE from a client that is bound (17.3.2.1.1).
 pub async fn originate(
@@ -21,8 +21,10 @@ pub async fn originate(
     bodies: Bodies,
 ) -> Result<SipResponse> {
     let (kind, info) = (CallKind::of(&bodies), bodies.info.clone().unwrap_or_default());
-    let (rejoins, urgency) = (request.session().is_some() || relay::named(request).is_some(), Urgency::of(&info));
+    let (rejoins, urgency) = (request.session().is_some() || relay::named(request).is_some(), Urgency::most_in(&info));
+    location::note(service, &sender.id, request, bodies.location.as_ref()).await;
     if !rejoins && kind == CallKind::Other {
+        emergency::pass_on_without_call(service, directory, sender, request, &bodies).await?;
         return Ok(SipResponse::from(Warning::NotAllowedByLocalPolicy)
             .because("only prearranged and adhoc group calls are implemented"));
     }
@@ -31,10 +33,8 @@ pub async fn originate(
         && within_deadline(is_busy(&service.pool, sender, call_id, info.requested_group().as_ref(), request.session()))
             .await?
     {
+        emergency::pass_on_without_call(service, directory, sender, request, &bodies).await?;
         return Ok(Warning::TooManyCalls.into());
-    }
-    if let Some(position) = bodies.location.as_ref().and_then(Location::position) {
-        location::note(service, &sender.id, Fix { position, at: request.received_at }).await;
     }
     // A new adhoc group is always ours.
     let group = info

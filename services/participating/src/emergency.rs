@@ -1,8 +1,8 @@
 //! A served client raises or cancels an emergency alert (TS 24.379 12.1.2.1, 12.1A.2.1).
 
 use anyhow::Result;
-use tocsin_bus::{EmergencyNotification, Recipient, SipResponse};
-use tocsin_mcptt::{Exchange, GroupId, Info, Warning};
+use tocsin_bus::{EmergencyNotification, Recipient, SipRequest, SipResponse};
+use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
@@ -36,6 +36,25 @@ pub async fn pass_on(
     };
     // Steps 3 and 4. The response goes back with the controlling function's asserted identity.
     affiliation::implicitly(service, directory, sender, &group, request.key, passing).await
+}
+
+/// An INVITE has failed. If it asks for an alert, that is passed on as if it had come by MESSAGE.
+pub async fn pass_on_without_call(
+    service: &Participating,
+    directory: &View,
+    sender: &Profile,
+    invite: &SipRequest,
+    bodies: &Bodies,
+) -> Result<()> {
+    let Some(asked) = bodies.info.as_ref().filter(|info| info.alert_ind == Some(true)) else { return Ok(()) };
+    let mut info = Info::new().alert_ind(true);
+    (info.request_uri, info.client_id) = (asked.request_uri.clone(), asked.client_id.clone());
+    info.functional_alias.clone_from(&asked.functional_alias);
+    let location = bodies.location_to_copy().unwrap_or_default();
+    let alert = EmergencyNotification::new(invite, vouched_for(directory, info, sender).await?, location);
+    let response = pass_on(service, directory, sender, &alert).await?;
+    anyhow::ensure!(response.status < 500, "the alert of a failed call has not been stored");
+    Ok(())
 }
 
 /// 12.1A.2.1. Nobody affiliates to an adhoc group, and a new one is always ours.

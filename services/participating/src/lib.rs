@@ -34,11 +34,16 @@ struct Participating {
     is_lab: bool,
     /// When clients are told to report.
     triggers: Triggers,
+    emergency_triggers: Triggers,
     limits: limits::Limits,
 }
 
 /// Starts the service.
 pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
+    let triggers = Triggers {
+        period: Some(Duration::from_secs(settings.location_report_seconds.into())).filter(|period| !period.is_zero()),
+        distance: Some(settings.location_report_metres).filter(|metres| *metres > 0),
+    };
     let service = Arc::new(Participating {
         bus: bus.clone(),
         pool: directory.pool().clone(),
@@ -47,11 +52,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         directory: directory.clone(),
         is_lab: settings.sip_core.is_none(),
         limits: limits::Limits::new(settings.sender_limit),
-        triggers: Triggers {
-            period: Some(Duration::from_secs(settings.location_report_seconds.into()))
-                .filter(|period| !period.is_zero()),
-            distance: Some(settings.location_report_metres).filter(|metres| *metres > 0),
-        },
+        triggers,
+        emergency_triggers: triggers.in_emergency(Duration::from_secs(settings.location_emergency_seconds.into())),
     });
     bus.serve(&service, requests::answer).await?;
     bus.serve(&service, requests::dispatched).await?;

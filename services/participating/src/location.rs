@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use tocsin_bus::{Locate, Located, LocationReport, LocationReports, Part, SipResponse, Template};
+use tocsin_bus::{Keyed, Locate, Located, LocationReport, LocationReports, Part, SipRequest, SipResponse, Template};
 use tocsin_mcptt::location::{Purpose, Triggers};
 use tocsin_mcptt::{Fix, Info, Location, McpttId, Warning, body};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 use tracing::Instrument;
+use uuid::Uuid;
 
 use crate::limits::Kind;
 use crate::{Participating, requests, terminating};
@@ -17,12 +18,16 @@ use crate::{Participating, requests, terminating};
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
 
 /// Takes a batch of reports (13.2.4).
-pub async fn take_reports(service: Arc<Participating>, LocationReports(reports): LocationReports) -> Vec<SipResponse> {
+pub async fn take_reports(
+    service: Arc<Participating>,
+    LocationReports(reports): LocationReports<Keyed<LocationReport>>,
+) -> Vec<SipResponse> {
     let reading = async {
         let directory = service.directory.view().await?;
         // One round trip at most, for the senders who are not yet in the cache.
-        let senders =
-            directory.bound_users(&reports.iter().map(|report| report.asserted.as_slice()).collect::<Vec<_>>()).await?;
+        let senders = directory
+            .bound_users(&reports.iter().map(|report| report.content.asserted.as_slice()).collect::<Vec<_>>())
+            .await?;
         anyhow::Ok(
             reports.iter().zip(senders).map(|(report, sender)| read(&service, &directory, report, sender)).collect(),
         )
@@ -34,9 +39,15 @@ pub async fn take_reports(service: Arc<Participating>, LocationReports(reports):
 }
 
 /// A user's position, or else the answer to their request.
-pub type Reading = Result<(McpttId, Fix), Box<SipResponse>>;
+pub type Reading = Result<(McpttId, Keyed<Fix>), Box<SipResponse>>;
 
-fn read(service: &Participating, directory: &View, report: &LocationReport, sender: Option<Arc<Profile>>) -> Reading {
+fn read(
+    service: &Participating,
+    directory: &View,
+    report: &Keyed<LocationReport>,
+    sender: Option<Arc<Profile>>,
+) -> Reading {
+    let Keyed { key, content: report } = report;
     if let Some(refusal) = requests::misdirected(directory, report.uri.as_ref()) {
         return Err(refusal.into());
     }
@@ -50,13 +61,15 @@ fn read(service: &Participating, directory: &View, report: &LocationReport, send
         Part::decrypt_all(std::slice::from_mut(part.to_mut()), Some(&protection));
     }
     let body = body::recoded(&part.content_type, &part.content).and_then(|body| Location::parse(&body));
-    position(&sender, &body.map_err(SipResponse::from)?, report.received_at)
+    position(&sender, &body.map_err(SipResponse::from)?, report.received_at, *key)
 }
 
-pub fn position(sender: &Profile, body: &Location, at: i64) -> Reading {
+pub fn position(sender: &Profile, body: &Location, at: i64, key: Option<Uuid>) -> Reading {
     Err(Box::new(match (body.purpose(), body.position()) {
-        (Purpose::Report, Some(position)) => return Ok((sender.id.clone(), Fix { position, at })),
-        // A cell alone does not say where a user is.
+        (Purpose::Report, Some(position)) => {
+            return Ok((sender.id.clone(), Keyed { key, content: Fix { position, at } }));
+        }
+        // A cell alone does not say where a user is, and nor does 0/0.
         (Purpose::Report, None) => SipResponse::new(200),
         (Purpose::Request(_), _) => Warning::LocationRequestNotAllowed.into(),
         (Purpose::Configuration(_), _) => Warning::LocationConfigurationNotAllowed.into(),
@@ -75,7 +88,9 @@ pub async fn pass_on(service: &Participating, readings: Vec<Reading>) -> Vec<Sip
 }
 
 /// Takes the position beside an alert or a call, which does not wait for it.
-pub async fn note(service: &Participating, user: &McpttId, fix: Fix) {
+pub async fn note(service: &Participating, user: &McpttId, request: &SipRequest, body: Option<&Location>) {
+    let Some(position) = body.and_then(Location::position) else { return };
+    let fix = Keyed { key: Some(request.key), content: Fix { position, at: request.received_at } };
     let _ = service.bus.publish(&Located(vec![(user.clone(), fix)])).await;
 }
 
@@ -83,15 +98,14 @@ pub async fn note(service: &Participating, user: &McpttId, fix: Fix) {
 pub fn configure(service: &Arc<Participating>, user: &McpttId) {
     if service.triggers != Triggers::default() {
         let (service, user) = (service.clone(), user.clone());
-        tokio::spawn(
-            async move { tell(&service, &user, Location::configuration(service.triggers)).await }.in_current_span(),
-        );
+        let body = Location::configuration_with_emergency(service.triggers, service.emergency_triggers);
+        tokio::spawn(async move { tell(&service, &user, body).await }.in_current_span());
     }
 }
 
 /// Asks clients for a report (13.2.3).
 pub async fn locate(service: Arc<Participating>, Locate(users): Locate) {
-    let request = Location::request(&uuid::Uuid::new_v4().simple().to_string());
+    let request = Location::request(&Uuid::new_v4().simple().to_string());
     futures_util::stream::iter(&users).for_each_concurrent(64, |user| tell(&service, user, request.clone())).await;
 }
 

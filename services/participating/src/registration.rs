@@ -21,7 +21,15 @@ const MAX_CONTACT_BYTES: usize = 1024;
 pub async fn register(service: &Arc<Participating>, directory: &View, request: &SipRequest) -> Result<SipResponse> {
     let Some(identity) = &request.to else { return Ok(SipResponse::new(400).because("To is not a SIP or tel URI")) };
     let expires = accounts::expires(request).unwrap_or(DEFAULT_SECONDS);
-    let user = directory.bound_user(std::slice::from_ref(identity)).await?;
+    let associated = request
+        .associated
+        .iter()
+        .filter(|other| *other != identity && directory.may_assert(request.source, std::slice::from_ref(other)));
+    let identities: Vec<PublicIdentity> = std::iter::once(identity).chain(associated).cloned().collect();
+    let sender = directory.sender(&identities).await?;
+    // A binding at another identity of the set may be that of another device, which this request must not end.
+    let bound_at = sender.as_ref().map(|it| &it.identity).filter(|bound| directory.is_same_identity(bound, identity));
+    let (bound_at, user) = (bound_at.unwrap_or(identity), sender.as_ref().map(|sender| &sender.profile));
     // In a lab, a client registers before it shows its token.
     if user.is_none() && service.idms.is_none() && !request.contacts.is_empty() {
         return Ok(Warning::UserUnknown.into());
@@ -45,6 +53,9 @@ pub async fn register(service: &Arc<Participating>, directory: &View, request: &
         lasts =
             stored.iter().map(|(_, left)| *left as u32).max().unwrap_or(if contacts.is_empty() { expires } else { 0 });
     }
+    if identities.len() > 1 || lasts == 0 {
+        associate(&service.pool, &identities, lasts).await?;
+    }
     if lasts > 0 {
         // TS 24.379 7.3.2.
         let applicant = Applicant { identity, seconds: lasts, settings: None };
@@ -60,14 +71,25 @@ pub async fn register(service: &Arc<Participating>, directory: &View, request: &
     // A core reports every subscriber, and may log one off whose report fails.
     let Some(user) = user else { return Ok(response) };
     if lasts == 0 {
-        authorisation::log_off(service, &user.id, identity).await?;
+        authorisation::log_off(service, &user.id, bound_at).await?;
     } else if contacts.values().max().is_none_or(|longest| *longest > 0) {
-        authorisation::prolong(service, &user.id, identity, lasts).await?;
+        authorisation::prolong(service, &user.id, bound_at, lasts).await?;
         // Should this be lost, the user waits for the next retry.
         let _ = service.bus.publish(&Bound { user: user.id.clone() }).await;
         location::configure(service, &user.id);
     }
     Ok(response)
+}
+
+/// Notes that the first of these identities has been registered with the others, in place of any earlier ones.
+async fn associate(pool: &Pool, identities: &[PublicIdentity], seconds: u32) -> sqlx::Result<()> {
+    let query = sqlx::query(
+        "WITH listed AS (SELECT DISTINCT identity FROM string_to_table($2, ' ') identity WHERE $3 > 0),
+         removed AS (DELETE FROM associated_identities WHERE registered = $1 AND public_identity NOT IN (TABLE listed))
+         INSERT INTO associated_identities SELECT $1, identity, now() + $3 * interval '1 second' FROM listed ORDER BY 2
+         ON CONFLICT (registered, public_identity) DO UPDATE SET expires_at = excluded.expires_at",
+    );
+    query.bind(identities[0].as_str()).bind(joined(identities)).bind(i64::from(seconds)).execute(pool).await.map(drop)
 }
 
 /// Applies the changes, and gives every contact of the identity with the seconds that it has left.
@@ -117,5 +139,7 @@ pub async fn contacts<'a>(
 }
 
 pub async fn remove_expired(pool: &Pool) -> sqlx::Result<()> {
-    sqlx::query("DELETE FROM registrations WHERE expires_at < now()").execute(pool).await.map(drop)
+    let query = "WITH sets AS (DELETE FROM associated_identities WHERE expires_at < now())
+                 DELETE FROM registrations WHERE expires_at < now()";
+    sqlx::query(query).execute(pool).await.map(drop)
 }

@@ -17,6 +17,7 @@ use tocsin_mcptt::{
 };
 use tocsin_store::directory::{Partner, Profile, View};
 use tocsin_store::{Pool, parsed, within_deadline};
+use tracing::Instrument;
 use uuid::Uuid;
 
 use crate::{Participating, affiliation, calls, emergency};
@@ -56,17 +57,35 @@ pub fn named(request: &SipRequest) -> Option<Uuid> {
 
 /// A partner does not have our user's profile, so this refuses what it does not cover (17.3.2.1.1 step 9, 6.3.3.1.13).
 fn unauthorised(user: &Profile, is_adhoc: bool, info: &Info, is_in_call: bool) -> Option<SipResponse> {
-    let urgency = Urgency::of(info);
     if is_adhoc && !is_in_call && !(user.may(Permission::AdhocCall) && user.may(Permission::CallOnAdhocAlertGroup)) {
         return Some(Warning::MayNotStartAdhocCall.into());
     }
-    let refusal = || SipResponse::new(403).with_part(&urgency.indicate(Info::new(), false, is_adhoc));
-    urgency.permission(is_adhoc).filter(|permission| !user.may(*permission)).map(|_| refusal())
+    let refusal = || SipResponse::new(403).with_part(&Urgency::most_in(info).indicate(Info::new(), false, is_adhoc));
+    allowed_urgency(user, is_adhoc, info).is_none().then(refusal)
 }
 
-/// The call goes ahead without an alert that the user may not raise.
-async fn vouched_for(directory: &View, mut info: Info, user: &Profile) -> Result<Info> {
-    info.alert_ind = info.alert_ind.map(|raises| raises && user.may(Permission::ActivateAlert));
+fn allowed_urgency(user: &Profile, is_adhoc: bool, info: &Info) -> Option<Urgency> {
+    Urgency::readings(info).find(|urgency| match urgency.permission(is_adhoc) {
+        Some(permission) => user.may(permission),
+        None => Urgency::most_in(info) == Urgency::Normal || user.may(Permission::ActivateAlert),
+    })
+}
+
+/// The call goes ahead without an alert that the user may not raise. Indicators that have several readings are
+/// replaced by the one that the user is allowed, because the partner cannot know which that is.
+async fn vouched_for(directory: &View, mut info: Info, user: &Profile, is_adhoc: bool) -> Result<Info> {
+    let has_alert = info.alert_ind == Some(true) && user.may(Permission::ActivateAlert);
+    match allowed_urgency(user, is_adhoc, &info) {
+        Some(Urgency::Emergency) => {
+            info = Urgency::Emergency.indicate(info, true, is_adhoc);
+            (info.imminentperil_ind, info.alert_ind) = (None, (!is_adhoc).then_some(has_alert));
+        }
+        Some(Urgency::ImminentPeril) if !has_alert => {
+            (info.emergency_ind, info.adhoc_emergency_ind, info.alert_ind) = (None, None, None)
+        }
+        _ if has_alert => info = Urgency::Emergency.indicate(info, false, is_adhoc),
+        _ => info.alert_ind = info.alert_ind.map(|_| false),
+    }
     emergency::vouched_for(directory, info, user).await
 }
 
@@ -109,7 +128,7 @@ pub async fn to_partner(
     };
     let mut onward = call.onward(request, within, true, own, partner);
     onward.protection = directory.partner_protection(partner, own);
-    set_info(&mut onward, &vouched_for(directory, info, user).await?);
+    set_info(&mut onward, &vouched_for(directory, info, user, is_adhoc).await?);
     call.start(&service.pool, onward).await
 }
 
@@ -275,7 +294,7 @@ pub async fn within_dialog(
                 if let Some(refusal) = unauthorised(&user, call.is_adhoc, &info, true) {
                     return Ok(Some(refusal.protected(near)));
                 }
-                set_info(&mut onward, &vouched_for(directory, info, &user).await?);
+                set_info(&mut onward, &vouched_for(directory, info, &user, call.is_adhoc).await?);
             }
             forwarding(onward)
         }
@@ -313,10 +332,15 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
             within.is_initial
                 && is_from_client
                 && CallKind::of(&bodies) == CallKind::Prearranged
-                && Urgency::of(info) != Urgency::Normal
+                && Urgency::most_in(info) != Urgency::Normal
         };
         if let Some(group) = bodies.info.as_ref().filter(is_urgent).and_then(Info::requested_group) {
             affiliation::conclude(&service, &parsed(&call.user_id)?, &group, request.key, response.is_success()).await;
+        }
+        // These say that the partner lacks room, a codec or a server, and it may have dropped the alert with the call.
+        if is_from_client && request.method == "INVITE" && matches!(response.status, 408 | 486 | 488 | 500..600 | 606) {
+            let (user, invite) = (parsed(&call.user_id)?, request.clone());
+            service.process.spawn(raise_alert_alone(service.clone(), user, invite, bodies.clone()).in_current_span());
         }
         let has_failed = within.is_initial && !response.is_success();
         // Each refresh of the session keeps the row for longer than any session timer runs.
@@ -339,6 +363,17 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
         tracing::warn!(%error, "cannot store a relayed call's dialog");
         SipResponse::try_again()
     })
+}
+
+async fn raise_alert_alone(service: Arc<Participating>, user: McpttId, invite: SipRequest, bodies: Bodies) {
+    let raising = async {
+        let directory = within_deadline(service.directory.view()).await?;
+        let user = within_deadline(directory.user(&user)).await?.context("the user is no longer in the directory")?;
+        emergency::pass_on_without_call(&service, &directory, &user, &invite, &bodies).await
+    };
+    if let Err(error) = raising.await {
+        tracing::warn!(%error, %user, "a partner has taken neither a call nor its alert");
+    }
 }
 
 pub async fn remove_expired(pool: &Pool) -> sqlx::Result<()> {

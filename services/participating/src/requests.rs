@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{Dispatched, EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
-use tocsin_mcptt::{Bodies, Exchange, Fix, Info, Location, PublicIdentity, Urgency, Warning};
+use tocsin_mcptt::{Bodies, Exchange, Info, PublicIdentity, Urgency, Warning};
 use tocsin_store::audit::{self, Action, Entry};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::{joined, within_deadline};
@@ -56,7 +56,7 @@ async fn conclude(
     response
 }
 
-async fn route(service: &Arc<Participating>, request: SipRequest) -> Result<SipResponse> {
+async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<SipResponse> {
     let directory = within_deadline(service.directory.view()).await?;
     let is_about_clients = matches!(request.method.as_str(), "PUBLISH" | "SUBSCRIBE");
     // Within a dialog, its identifiers say who the sender is.
@@ -76,14 +76,19 @@ async fn route(service: &Arc<Participating>, request: SipRequest) -> Result<SipR
     }
     // Step 2. What the body says about its sender never counts.
     let partner = directory.controlling_partner(claimed).or(directory.participating_partner(claimed));
-    let sender = if partner.is_some() { None } else { within_deadline(directory.bound_user(claimed)).await? };
+    let found = if partner.is_some() { None } else { within_deadline(directory.sender(claimed)).await? };
+    // A token may be that of the device's next user, under their key.
+    let has_token = request.method == "PUBLISH" && request.headers("Event").any(|event| event.contains("poc-settings"));
+    if let Some(found) = found.as_ref().filter(|found| !claimed.contains(&found.identity)) {
+        // From here on, a client is known by the identity of its binding. A token binds the one that is asserted.
+        request.asserted.insert(if has_token { request.asserted.len() } else { 0 }, found.identity.clone());
+    }
+    let (sender, claimed) = (found.map(|found| found.profile), &request.asserted);
     let protection = match (partner.zip(request.uri.as_ref()), &sender) {
         (Some((partner, own)), _) => directory.partner_protection(partner, own),
         (_, Some(sender)) => within_deadline(directory.protection_at(sender, claimed)).await?,
         _ => None,
     };
-    // A token may be that of the device's next user, under their key.
-    let has_token = request.method == "PUBLISH" && request.headers("Event").any(|event| event.contains("poc-settings"));
     let request = request.decrypted(protection.as_deref().filter(|_| !has_token));
     if is_about_clients {
         if let Some(refusal) = sender.as_ref().and_then(|sender| service.limits.refusal(&sender.id, Kind::Other)) {
@@ -129,7 +134,9 @@ async fn out_of_dialog(
         return partners::answer(service, directory, partner, request, bodies).await;
     }
     let kind = match (request.method.as_str(), &bodies.info) {
-        ("INVITE", Some(info)) if Urgency::of(info) != Urgency::Normal => Kind::Emergency,
+        ("INVITE", Some(info)) if Urgency::most_in(info) != Urgency::Normal || info.alert_ind == Some(true) => {
+            Kind::Emergency
+        }
         ("INVITE", _) => Kind::Other,
         (_, Some(info)) if info.adhoc_alert_ind.or(info.alert_ind) == Some(false) => Kind::Cancellation,
         (_, Some(info)) if is_about_an_emergency(info) => Kind::Emergency,
@@ -177,11 +184,12 @@ async fn from_client(
     }
     if !is_about_an_emergency(&info) {
         return match (bodies.location, bodies.location_error) {
-            (Some(report), _) => {
-                Ok(location::pass_on(service, vec![location::position(sender, &report, request.received_at)])
-                    .await
-                    .remove(0))
-            }
+            (Some(report), _) => Ok(location::pass_on(
+                service,
+                vec![location::position(sender, &report, request.received_at, Some(request.key))],
+            )
+            .await
+            .remove(0)),
             (_, Some(error)) => Ok(error.into()),
             _ => Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind")),
         };
@@ -189,9 +197,7 @@ async fn from_client(
     let log =
         |error: &_| tracing::warn!(user = %sender.id, %error, "an alert goes out without its unreadable location");
     let location = bodies.location_to_copy().inspect_err(log).unwrap_or_default();
-    if let Some(position) = location.as_ref().and_then(Location::position) {
-        location::note(service, &sender.id, Fix { position, at: request.received_at }).await;
-    }
+    location::note(service, &sender.id, request, location.as_ref()).await;
     let notification =
         EmergencyNotification::new(request, emergency::vouched_for(directory, info, sender).await?, location);
     pass_on(service, directory, sender, &notification).await

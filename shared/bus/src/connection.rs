@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use async_nats::{Client, ConnectOptions, HeaderMap, Message, RequestErrorKind, ServerAddr, Subject};
+use bytes::Bytes;
 use futures_util::StreamExt;
 use opentelemetry::KeyValue;
 use serde::Serialize;
@@ -13,6 +14,8 @@ use tocsin_runtime::{Process, Settings, telemetry};
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 use uuid::Uuid;
+
+use crate::pieces;
 
 const TRACEPARENT: &str = "traceparent";
 const CALL_ID: &str = "Tocsin-Call-ID";
@@ -36,8 +39,8 @@ pub trait Event: Serialize + DeserializeOwned + Send + 'static {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum BusError {
-    /// It exceeds the NATS server's `max_payload`.
-    #[error("the event for {0} is larger than NATS allows")]
+    /// It is too large to be sent even in pieces.
+    #[error("the event for {0} is larger than {max} bytes", max = pieces::MAX_SIZE)]
     TooLarge(&'static str),
     /// Nothing subscribes to its subject.
     #[error("{0}: no replica of that service is running")]
@@ -145,34 +148,32 @@ impl Bus {
 
     /// Sends an event to one replica, and waits for its reply.
     pub async fn request<E: Event>(&self, event: &E, timeout: Duration) -> Result<E::Reply, BusError> {
-        let (headers, payload) = self.encode(event)?;
-        let request = async_nats::Request::new().headers(headers).payload(payload.into()).timeout(Some(timeout));
+        let (headers, payload) = self.prepare::<E>(encode(event)?).await?;
+        let deadline = tokio::time::Instant::now() + timeout;
+        let request = async_nats::Request::new().headers(headers).payload(payload).timeout(Some(timeout));
         let reply =
             self.client.send_request(self.subject::<E>(), request).await.map_err(|error| match error.kind() {
                 RequestErrorKind::NoResponders => BusError::NobodyThere(E::SUBJECT),
                 _ => failed::<E>(error),
             })?;
-        match header(&reply, REFUSED) {
-            Some(cause) => Err(failed::<E>(cause)),
-            None => serde_json::from_slice(&reply.payload).map_err(failed::<E>),
+        if let Some(cause) = header(&reply, REFUSED) {
+            return Err(failed::<E>(cause));
         }
+        let whole = tokio::time::timeout_at(deadline, pieces::whole(&self.client, &reply)).await;
+        serde_json::from_slice(&whole.map_err(failed::<E>)?.map_err(failed::<E>)?).map_err(failed::<E>)
     }
 
     /// Sends an event without learning whether it arrives.
     pub async fn publish<E: Event<Reply = ()>>(&self, event: &E) -> Result<(), BusError> {
-        let (headers, payload) = self.encode(event)?;
-        self.client.publish_with_headers(self.subject::<E>(), headers, payload.into()).await.map_err(failed::<E>)
+        let (headers, payload) = self.prepare::<E>(encode(event)?).await?;
+        self.client.publish_with_headers(self.subject::<E>(), headers, payload).await.map_err(failed::<E>)
     }
 
-    fn encode<E: Event>(&self, event: &E) -> Result<(HeaderMap, Vec<u8>), BusError> {
+    /// The header fields, and as much of the payload as NATS takes.
+    async fn prepare<E: Event>(&self, payload: Bytes) -> Result<(HeaderMap, Bytes), BusError> {
         // The client would hold the event until it reconnects, long after its sender has given up.
         if !self.is_connected() {
             return Err(failed::<E>("NATS is not connected"));
-        }
-        let mut payload = Vec::with_capacity(4096);
-        serde_json::to_writer(&mut payload, event).map_err(failed::<E>)?;
-        if payload.len() + 512 > self.client.max_payload() {
-            return Err(BusError::TooLarge(E::SUBJECT));
         }
         let mut headers = HeaderMap::new();
         // What no span has caused, such as a poll, goes under a trace that is not sampled.
@@ -180,7 +181,8 @@ impl Bus {
         let origin = Origin::current().unwrap_or_else(unsampled);
         headers.insert(TRACEPARENT, origin.traceparent());
         origin.call_id().into_iter().for_each(|call_id| headers.insert(CALL_ID, call_id));
-        Ok((headers, payload))
+        let first = pieces::first(&self.client, &mut headers, payload, is_for_all::<E>()).await;
+        Ok((headers, first.map_err(failed::<E>)?))
     }
 
     /// Handles this replica's share of an event, each in a task of its own, until shutdown.
@@ -248,11 +250,12 @@ impl Bus {
                 }
                 let (replier, service) = (bus.clone(), service.clone());
                 let work = async move {
-                    if message.payload.len() > LARGE {
+                    let payload = pieces::whole(&replier.client, &message).await;
+                    if payload.as_ref().is_ok_and(|payload| payload.len() > LARGE) {
                         let _turn = replier.large.lock().await;
                         tokio::task::yield_now().await;
                     }
-                    let reply = match decode::<E>(&message) {
+                    let reply = match decode::<E>(payload) {
                         Some(event) => Ok(Box::pin(handle(service, event)).await),
                         None => Err("the event cannot be read"),
                     };
@@ -267,16 +270,25 @@ impl Bus {
 
     async fn reply<E: Event>(&self, request: &Message, reply: Result<E::Reply, &str>) {
         let Some(inbox) = request.reply.clone() else { return };
-        let sent = match reply.and_then(|reply| serde_json::to_vec(&reply).or(Err("the reply cannot be written"))) {
+        let mut headers = HeaderMap::new();
+        let payload = match reply.and_then(|reply| serde_json::to_vec(&reply).or(Err("the reply cannot be written"))) {
             // Of the replicas that are all asked, only one with something to say replies.
             Ok(payload) if is_for_all::<E>() && payload == b"null" => return,
-            Ok(payload) => self.client.publish(inbox, payload.into()).await,
+            Ok(payload) => payload,
             Err(cause) => {
-                let mut headers = HeaderMap::new();
                 headers.insert(REFUSED, cause);
-                self.client.publish_with_headers(inbox, headers, Vec::new().into()).await
+                Vec::new()
             }
         };
+        let sending = async {
+            let payload = pieces::first(&self.client, &mut headers, payload.into(), false).await?;
+            match headers.is_empty() {
+                true => self.client.publish(inbox, payload).await?,
+                false => self.client.publish_with_headers(inbox, headers, payload).await?,
+            }
+            anyhow::Ok(())
+        };
+        let sent = sending.await;
         if let Err(error) = sent {
             tracing::warn!(%error, subject = E::SUBJECT, "cannot send a reply; its requester will time out");
         }
@@ -313,11 +325,19 @@ async fn security(settings: &Settings, server: Option<&ServerAddr>) -> anyhow::R
     Ok(options)
 }
 
-fn decode<E: Event>(message: &Message) -> Option<E> {
+fn encode<E: Event>(event: &E) -> Result<Bytes, BusError> {
+    let mut payload = Vec::with_capacity(4096);
+    serde_json::to_writer(&mut payload, event).map_err(failed::<E>)?;
+    if payload.len() > pieces::MAX_SIZE { Err(BusError::TooLarge(E::SUBJECT)) } else { Ok(payload.into()) }
+}
+
+fn decode<E: Event>(payload: anyhow::Result<Bytes>) -> Option<E> {
+    let payload = payload
+        .inspect_err(|error| tracing::warn!(%error, subject = E::SUBJECT, "cannot fetch the rest of a large event"));
     let log = |error: &serde_json::Error| {
         tracing::error!(%error, subject = E::SUBJECT, "dropped an unreadable event; is something else using the subject?");
     };
-    serde_json::from_slice(&message.payload).inspect_err(log).ok()
+    serde_json::from_slice(&payload.ok()?).inspect_err(log).ok()
 }
 
 fn header<'a>(message: &'a Message, name: &str) -> Option<&'a str> {

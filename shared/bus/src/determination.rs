@@ -23,21 +23,32 @@ pub struct LocationReport {
     pub body: Part,
 }
 
-/// Such requests, from the edge. The reply has a response for each.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct LocationReports(pub Vec<LocationReport>);
+/// A report or a fix, with the key of the SIP request that brought it. On the bus the key is one more field.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Keyed<T> {
+    /// The same for every repeat of the request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Uuid>,
+    /// The report or the fix.
+    #[serde(flatten)]
+    pub content: T,
+}
 
-/// Users have reported where they are.
+/// Such requests, from the edge, plain or [`Keyed`]. The reply has a response for each.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Located(pub Vec<(McpttId, Fix)>);
+pub struct LocationReports<R = LocationReport>(pub Vec<R>);
+
+/// Users have reported where they are. The fixes are plain or [`Keyed`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Located<F = Fix>(pub Vec<(McpttId, F)>);
 
 /// The same, passed from one replica of the determination service to the others.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Moved {
+pub struct Moved<F = Fix> {
     /// The replica that stores them.
     pub replica: Uuid,
     /// The reports.
-    pub fixes: Vec<(McpttId, Fix)>,
+    pub fixes: Vec<(McpttId, F)>,
 }
 
 /// Asks where a user was last seen.

@@ -10,8 +10,11 @@ mod connection;
 mod delivery;
 mod determination;
 mod media;
+mod pieces;
 mod radio;
 mod sip;
+
+use tocsin_mcptt::Fix;
 
 pub use alerts::{Dispatched, EmergencyNotification};
 pub use calls::{
@@ -22,8 +25,8 @@ pub use clients::{AffiliatedImplicitly, BindingsChanged, ChangeAffiliation, NewC
 pub use connection::{Bus, BusError, Event};
 pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
 pub use determination::{
-    Affiliated, CriteriaChanged, Determine, Locate, Located, LocationReport, LocationReports, Matched, Moved, Preview,
-    Previewed, StopDetermining, Whereabouts,
+    Affiliated, CriteriaChanged, Determine, Keyed, Locate, Located, LocationReport, LocationReports, Matched, Moved,
+    Preview, Previewed, StopDetermining, Whereabouts,
 };
 pub use media::{
     CloseSession, HandOver, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks,
@@ -52,9 +55,11 @@ events! {
     FanOut: "edge.fan-out" -> ();
     SendMessage: "edge.message" -> SipResponse;
     LocationReports: "participating.reports" -> Vec<SipResponse>;
+    LocationReports<Keyed<LocationReport>>: "participating.reports" -> Vec<SipResponse>;
     Locate: "participating.locate" -> ();
     Located: "determination.located" -> ();
-    Whereabouts: "determination.whereabouts" -> Option<tocsin_mcptt::Fix>;
+    Located<Keyed<Fix>>: "determination.located" -> ();
+    Whereabouts: "determination.whereabouts" -> Option<Fix>;
     Determine: "determination.ask" -> SipResponse;
     StopDetermining: "determination.stop" -> SipResponse;
     CallFrom: "controlling.call" -> SipResponse;
@@ -86,6 +91,7 @@ events! {
     RadioNews: "iwf.all.news" -> ();
     BindingsChanged: "determination.all.bindings" -> ();
     Moved: "determination.all.moved" -> ();
+    Moved<Keyed<Fix>>: "determination.all.moved" -> ();
     CriteriaChanged: "determination.all.changed" -> ();
     Affiliated: "determination.all.affiliated" -> ();
 }

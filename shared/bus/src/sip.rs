@@ -122,6 +122,9 @@ pub struct SipRequest {
     pub to: Option<PublicIdentity>,
     /// The identities in P-Asserted-Identity.
     pub asserted: Vec<PublicIdentity>,
+    /// For a core's REGISTER: the identities in P-Associated-URI.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub associated: Vec<PublicIdentity>,
     /// Each Contact's URI, with its `expires` parameter.
     pub contacts: Vec<(String, Option<u32>)>,
     /// For a request of a call.

@@ -27,6 +27,27 @@ impl Urgency {
         }
     }
 
+    /// What a client's INVITE may be asking for, the most urgent first.
+    ///
+    /// Indicators that go together (TS 24.379 6.3.3.1.17) have one reading. Real clients send others too, such as an
+    /// alert without an emergency, and get the first reading that their user is allowed.
+    pub fn readings(info: &Info) -> impl Iterator<Item = Self> + use<> {
+        let (emergency, is_peril) = (info.emergency(), info.imminentperil_ind == Some(true));
+        let is_lone_alert = info.alert_ind == Some(true) && emergency != Some(true);
+        [
+            (Self::Emergency, emergency.unwrap_or(is_lone_alert)),
+            (Self::ImminentPeril, is_peril),
+            (Self::Normal, is_lone_alert || (emergency != Some(true) && !is_peril)),
+        ]
+        .into_iter()
+        .filter_map(|(urgency, applies)| applies.then_some(urgency))
+    }
+
+    /// The most urgent of those.
+    pub fn most_in(info: &Info) -> Self {
+        Self::readings(info).next().unwrap_or_default()
+    }
+
     /// Sets this urgency's indicator. An adhoc call has an emergency indicator of its own.
     pub fn indicate(self, info: Info, is_on: bool, is_adhoc: bool) -> Info {
         match self {
@@ -78,5 +99,26 @@ impl CallKind {
             Some(info) if info.is_session("adhoc") => Self::Adhoc,
             _ => Self::Other,
         }
+    }
+}
+
+#[test]
+fn indicators_that_do_not_go_together_are_read_the_most_urgent_way_first() {
+    use Urgency::{Emergency, ImminentPeril, Normal};
+    let (yes, no) = (Some(true), Some(false));
+    for (emergency, peril, alert, expected) in [
+        (None, None, None, &[Normal][..]),
+        (no, no, no, &[Normal]),
+        (yes, None, yes, &[Emergency]),
+        (yes, no, None, &[Emergency]),
+        (None, yes, no, &[ImminentPeril]),
+        (yes, yes, no, &[Emergency, ImminentPeril]),
+        (None, None, yes, &[Emergency, Normal]),
+        (None, yes, yes, &[Emergency, ImminentPeril, Normal]),
+        (no, None, yes, &[Normal]),
+    ] {
+        let mut info = Info::new();
+        (info.emergency_ind, info.imminentperil_ind, info.alert_ind) = (emergency, peril, alert);
+        assert_eq!(Urgency::readings(&info).collect::<Vec<_>>(), expected, "{emergency:?} {peril:?} {alert:?}");
     }
 }

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// The longest identity, in bytes.
 const MAX_LENGTH: usize = 512;
+/// What only makes a telephone number easier to read.
+const SEPARATORS: [char; 4] = ['-', '.', '(', ')'];
 
 /// Why a text is not an identity.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +41,25 @@ impl Uri {
     pub fn domain(&self) -> &str {
         let authority = self.sip_parts().1;
         split_port(authority.split(';').next().unwrap_or(authority)).0
+    }
+
+    /// The telephone number that this names, as a tel URI or as a SIP URI with `user=phone` (RFC 3261 19.1.6).
+    ///
+    /// Two URIs name the same number if these are equal (RFC 3966 section 4). A local number without a
+    /// `phone-context` has a meaning only at its own host, so a SIP URI with one gives nothing.
+    pub fn phone_number(&self) -> Option<String> {
+        let tel = self.0.strip_prefix("tel:");
+        let subscriber = tel.or(self.0.ends_with(";user=phone").then(|| self.user()))?;
+        let canonical = canonical_tel(subscriber).ok()?;
+        let pieces = canonical["tel:".len()..].split(';').map(|piece| match unescaped(piece) {
+            piece if piece.starts_with("ext=") => piece.replace(SEPARATORS, ""),
+            piece => match piece.strip_prefix("phone-context=+") {
+                Some(prefix) => format!("phone-context=+{}", prefix.replace(SEPARATORS, "")),
+                None => piece,
+            },
+        });
+        let number = pieces.collect::<Vec<_>>().join(";");
+        (tel.is_some() || number.starts_with('+') || number.contains(";phone-context=")).then_some(number)
     }
 
     fn sip_parts(&self) -> (&str, &str) {
@@ -159,19 +180,23 @@ fn push_user(out: &mut String, user: &str) -> Result<(), &'static str> {
 fn canonical_tel(rest: &str) -> Result<String, &'static str> {
     let rest = rest.to_ascii_lowercase();
     let mut pieces = rest.split(';');
-    let number = pieces.next().unwrap_or_default().replace(['-', '.', '(', ')'], "");
+    let number = unescaped(pieces.next().unwrap_or_default()).replace(SEPARATORS, "");
     let digits = number.strip_prefix('+').unwrap_or(&number);
     if digits.is_empty() || !digits.bytes().all(|byte| byte.is_ascii_hexdigit() || b"*#".contains(&byte)) {
         return Err("it holds no telephone number");
     }
     let mut kept: Vec<&str> =
         pieces.filter(|piece| ["ext=", "isub=", "phone-context="].iter().any(|name| piece.starts_with(name))).collect();
-    if !kept.iter().flat_map(|piece| piece.bytes()).all(|byte| is_unreserved(byte) || b"=+%".contains(&byte)) {
+    if !kept.iter().flat_map(|piece| piece.bytes()).all(|byte| is_unreserved(byte) || b"=+%/?:&$".contains(&byte)) {
         return Err("a parameter of it is malformed");
     }
     kept.sort_unstable();
     kept.insert(0, &number);
     Ok(format!("tel:{}", kept.join(";")))
+}
+
+fn unescaped(text: &str) -> String {
+    percent_encoding::percent_decode_str(text).decode_utf8_lossy().to_ascii_lowercase()
 }
 
 impl<'de> Deserialize<'de> for Uri {
@@ -282,5 +307,24 @@ impl From<&ClientId> for ClientId {
 impl fmt::Display for ClientId {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.pad(&self.0)
+    }
+}
+
+#[test]
+fn telephone_numbers_are_compared_across_schemes_separators_and_escapes() {
+    let number = |uri: &str| uri.parse::<Uri>().unwrap().phone_number();
+    for (one, other, is_same) in [
+        ("tel:+15550102", "sip:+1-555-0102@ims.example.org;user=phone", true),
+        ("tel:+15550102;cpc=ordinary", "sips:%2B15550102;npdi@ims.example.org;user=phone", true),
+        ("tel:+15550102;ext=1-2;isub=A%42", "tel:+1(555)0102;ISUB=ab;ext=12", true),
+        ("tel:0102;phone-context=+1-555", "sip:0102;phone-context=+1555@a.example;user=phone", true),
+        ("tel:*31%23;phone-context=Example.org", "tel:*31#;phone-context=example.org", true),
+        ("tel:0102;phone-context=a-b.example", "tel:0102;phone-context=ab.example", false),
+        ("tel:+15550102;ext=1", "tel:+15550102", false),
+        ("tel:+15550102", "tel:15550102", false),
+        ("tel:+15550102", "sip:+15550102@ims.example.org", false),
+        ("tel:0102", "sip:0102@ims.example.org;user=phone", false),
+    ] {
+        assert_eq!(number(one).is_some() && number(one) == number(other), is_same, "{one} and {other}");
     }
 }

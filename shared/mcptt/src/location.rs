@@ -33,6 +33,27 @@ pub struct Triggers {
     pub distance: Option<u32>,
 }
 
+impl Triggers {
+    /// The triggers for an emergency: the same distance, and this period or half of the ordinary one if that is less.
+    pub fn in_emergency(self, period: Duration) -> Self {
+        let period = self.period.map_or(period, |ordinary| period.min(ordinary / 2));
+        Self { period: Some(period.max(Duration::from_secs(1))), ..self }
+    }
+
+    /// Each trigger's ID has to be unique in the whole body.
+    fn to_element(self, name: &str, id_prefix: &str) -> Element {
+        let values = [
+            ("PeriodicReport", self.period.map(|period| period.as_secs())),
+            ("TravelledDistance", self.distance.map(u64::from)),
+        ];
+        let triggers = values.into_iter().filter_map(|(name, value)| {
+            Some(element(name).with_attribute("TriggerId", &format!("{id_prefix}{name}")).with_text(value?))
+        });
+        // The schema of Release 16 wants this one even when it is empty.
+        triggers.fold(element(name), Element::with_child).with_child(element("GeographicalAreaChange"))
+    }
+}
+
 /// What a location body is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -66,6 +87,7 @@ impl Location {
     fn report_as(report: Element, position: Position) -> Self {
         let coordinate = axes(position).into_iter().fold(element("CurrentCoordinate"), Element::with_child);
         Self::of(report.with_child(element("CurrentLocation").with_child(coordinate)), Some(position))
+            .without_false_fix()
     }
 
     /// Asks a client for one report (TS 24.379 13.2.3).
@@ -73,24 +95,23 @@ impl Location {
         Self::of(element("Request").with_attribute("RequestId", id), None)
     }
 
-    /// Tells a client to report its coordinates on these triggers (13.2.2).
+    /// Tells a client to report its coordinates on these triggers, and twice as often in an emergency (13.2.2).
     pub fn configuration(triggers: Triggers) -> Self {
+        Self::configuration_with_emergency(triggers, triggers.period.map_or(triggers, |it| triggers.in_emergency(it)))
+    }
+
+    /// The same, with other triggers for an emergency. In one, a client does not use the ordinary triggers.
+    pub fn configuration_with_emergency(triggers: Triggers, emergency: Triggers) -> Self {
         let wanted = |name: &str| {
             let interval = element("minimumIntervalLength").with_text(1);
             element(name).with_child(element("GeographicalCoordinate")).with_child(interval)
         };
-        let values = [
-            ("PeriodicReport", triggers.period.map(|period| period.as_secs())),
-            ("TravelledDistance", triggers.distance.map(u64::from)),
-        ];
-        let set = values
-            .into_iter()
-            .filter_map(|(name, value)| Some(element(name).with_attribute("TriggerId", name).with_text(value?)));
         let configuration = element("Configuration")
             .with_attribute("ConfigScope", "Full")
             .with_child(wanted("NonEmergencyLocationInformation"))
             .with_child(wanted("EmergencyLocationInformation"))
-            .with_child(set.fold(element("TriggeringCriteria"), Element::with_child));
+            .with_child(triggers.to_element("TriggeringCriteria", ""))
+            .with_child(element("anyExt").with_child(emergency.to_element("EmergencyTriggeringCriteria", "Emergency")));
         Self::of(configuration, None)
     }
 
@@ -127,11 +148,18 @@ impl Location {
             return Err(malformed(&"the root element is not <location-info>"));
         }
         root.adopt(NAMESPACE);
-        let coordinate = COORDINATE
-            .iter()
-            .try_fold(&mut root, |element, name| element.children.iter_mut().find(|child| child.name == *name));
-        let position = coordinate.map(rewrite_coordinate).transpose()?;
-        Ok(Self { root, position })
+        let position = descendant(&mut root, &COORDINATE).map(rewrite_coordinate).transpose()?;
+        Ok(Self { root, position }.without_false_fix())
+    }
+
+    /// Takes 0/0 out, so that nobody who is sent a copy looks for its sender in the Atlantic.
+    fn without_false_fix(mut self) -> Self {
+        if self.position.take_if(|position| !position.is_fix()).is_some()
+            && let Some(place) = descendant(&mut self.root, &COORDINATE[..2])
+        {
+            place.children.retain(|child| child.name != COORDINATE[2]);
+        }
+        self
     }
 
     pub(crate) fn check_for_copying(&self) -> Result<(), BodyError> {
@@ -145,7 +173,7 @@ impl Location {
         Err(BodyError::Malformed(format!("location-info: {cause}")))
     }
 
-    /// Where the report says its sender is. A report may name only a cell.
+    /// Where the report says its sender is. A report may name only a cell, or give 0/0.
     pub fn position(&self) -> Option<Position> {
         self.position
     }
@@ -154,6 +182,10 @@ impl Location {
     pub fn to_xml(&self) -> String {
         self.root.to_document()
     }
+}
+
+fn descendant<'a>(root: &'a mut Element, path: &[&str]) -> Option<&'a mut Element> {
+    path.iter().try_fold(root, |element, name| element.children.iter_mut().find(|child| child.name == *name))
 }
 
 /// The longitude comes first.

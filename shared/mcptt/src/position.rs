@@ -38,6 +38,11 @@ impl Position {
         (self.latitude, self.longitude)
     }
 
+    /// Whether this can be where someone is. A device that has no fix often sends 0/0, with either sign.
+    pub fn is_fix(self) -> bool {
+        !self.latitude.is_multiple_of(SIGN) || ![0, CODES - 1].contains(&self.longitude)
+    }
+
     /// The length of the shortest path to another point, over the ellipsoid.
     pub fn metres_to(self, other: Self) -> f64 {
         static EARTH: LazyLock<Geodesic> = LazyLock::new(Geodesic::wgs84);

@@ -165,10 +165,18 @@ impl ClientSettings {
 
     /// The document as it is sent.
     pub fn to_xml(&self) -> String {
-        let mode = Element::new(SETTINGS, "answer-mode").with_text(if self.is_manual { "manual" } else { "automatic" });
-        let entity = Element::new(SETTINGS, "entity")
-            .with_attribute("id", self.client.as_deref().unwrap_or_default())
-            .with_child(Element::new(SETTINGS, "am-settings").with_child(mode));
-        Element::new(SETTINGS, "poc-settings").with_child(entity).to_document()
+        Self::all_to_xml(std::slice::from_ref(self))
+    }
+
+    /// One document for all of a user's clients, as a subscriber is sent it (RFC 4354).
+    pub fn all_to_xml(clients: &[Self]) -> String {
+        let entity = |client: &Self| {
+            let mode = if client.is_manual { "manual" } else { "automatic" };
+            let mode = Element::new(SETTINGS, "answer-mode").with_text(mode);
+            Element::new(SETTINGS, "entity")
+                .with_attribute("id", client.client.as_deref().unwrap_or_default())
+                .with_child(Element::new(SETTINGS, "am-settings").with_child(mode))
+        };
+        clients.iter().map(entity).fold(Element::new(SETTINGS, "poc-settings"), Element::with_child).to_document()
     }
 }

@@ -106,6 +106,11 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_IDMS_ISSUER", value_name = "URL")]
     pub idms_issuer: Option<String>,
 
+    /// Whether a token that names no issuer is accepted. One that names another never is
+    #[arg(long, env = "TOCSIN_IDMS_ISSUER_OPTIONAL", value_name = "true|false", default_value_t = false,
+          action = clap::ArgAction::Set)]
+    pub idms_issuer_optional: bool,
+
     /// The audience that its tokens must name [default: any]
     #[arg(long, env = "TOCSIN_IDMS_AUDIENCE", value_name = "NAME")]
     pub idms_audience: Option<String>,
@@ -168,7 +173,7 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_LEAVE_MARGIN_METRES", value_name = "METRES", default_value_t = 50)]
     pub leave_margin_metres: u16,
 
-    /// The age at which a position no longer counts
+    /// The age at which a position no longer brings its user into an alert or a call
     #[arg(long, env = "TOCSIN_POSITION_MAX_AGE_SECONDS", value_name = "SECONDS", default_value_t = 900,
           value_parser = clap::value_parser!(u32).range(1..))]
     pub position_max_age_seconds: u32,
@@ -180,6 +185,11 @@ pub struct Settings {
     /// After how far a move clients are told to report their position; 0 for never
     #[arg(long, env = "TOCSIN_LOCATION_REPORT_METRES", value_name = "METRES", default_value_t = 100)]
     pub location_report_metres: u32,
+
+    /// How often clients are told to report in an emergency; at most half of the ordinary period
+    #[arg(long, env = "TOCSIN_LOCATION_EMERGENCY_SECONDS", value_name = "SECONDS", default_value_t = 10,
+          value_parser = clap::value_parser!(u32).range(1..))]
+    pub location_emergency_seconds: u32,
 
     /// The IP address that the media service binds and puts in SDP
     #[arg(long, env = "TOCSIN_MEDIA_ADDRESS", value_name = "IP")]

@@ -20,6 +20,7 @@ use crate::transport::{Links, Origin, Resolver, Tls, TlsFiles, Udp, bind_listene
 const BACKLOG: usize = 8192;
 
 type Shedder = Box<dyn Fn(&[u8]) -> Option<Response> + Send + Sync>;
+type Rationer = Box<dyn Fn(&Request, f32) -> Option<Response> + Send + Sync>;
 
 /// How an [`Endpoint`] is set up.
 #[non_exhaustive]
@@ -36,6 +37,9 @@ pub struct Config {
     pub trusts: Box<dyn Fn(IpAddr) -> bool + Send + Sync>,
     /// Sees each trusted request before it is parsed, and may refuse it for a fraction of that cost.
     pub sheds: Shedder,
+    /// Sees each new request with the share of the queue that is free, once that is half or less. It may refuse the
+    /// request, to keep that room for more urgent ones.
+    pub rations: Rationer,
     /// The address for TLS, which needs an identity in `tls`.
     pub tls_listen: Option<SocketAddr>,
     /// The certificates.
@@ -56,6 +60,7 @@ impl Config {
             max_connections: 8192,
             trusts: Box::new(|_| true),
             sheds: Box::new(|_| None),
+            rations: Box::new(|_, _| None),
             tls_listen: None,
             tls: TlsFiles::default(),
             trusted_names: Vec::new(),

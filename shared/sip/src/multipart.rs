@@ -89,6 +89,15 @@ pub fn unpack_request(message: &Bytes) -> Result<Vec<Part>, MultipartError> {
     unpack(Some(&content_type), &message.slice_ref(body))
 }
 
+/// The values of a header field of a `message/sip` part, if that is a response.
+pub fn fields_of_response(message: &[u8], name: &str) -> Vec<String> {
+    let text = String::from_utf8_lossy(message.trim_ascii_start()).replace("\r\n", "\n");
+    let head = text.split("\n\n").next().filter(|head| head.starts_with("SIP/")).unwrap_or_default();
+    let unfolded = head.replace("\n ", " ").replace("\n\t", " ");
+    let fields = unfolded.lines().skip(1).filter_map(|line| line.split_once(':'));
+    fields.filter(|(field, _)| field.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim().into()).collect()
+}
+
 fn boundary(content_type: &str) -> Option<&str> {
     let (_, parameters) = content_type.split_once(';')?;
     let at = parameters.to_ascii_lowercase().find("boundary")?;

@@ -5,13 +5,17 @@
 
 pub mod audit;
 mod connection;
+mod deadline;
 pub mod directory;
 mod list;
 pub mod outbox;
 mod pool;
+mod servers;
 mod together;
+mod writable;
 
-pub use connection::{connect_once, migrate, within_deadline};
+pub use connection::{connect_once, migrate};
+pub use deadline::within_deadline;
 pub use list::{column, joined, parsed, split};
 pub use pool::Pool;
 pub use together::{MOST_MEMBERS_TOGETHER, Statement, Together};

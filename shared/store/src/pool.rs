@@ -3,6 +3,9 @@
 //! sqlx's own pool pings each connection that it gets back, which doubles the round trips of a one-statement
 //! change, and waits for ever on one whose server has vanished. This one keeps a connection only if its statement
 //! ran to the end, and closes any other.
+//!
+//! A server does not notice a closed connection while its statement waits for a lock or a standby. So each new
+//! connection first ends the sessions of those that it replaces, and the pool's size holds at the server too.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,14 +14,16 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
-use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgStatement, PgTypeInfo};
-use sqlx::{ConnectOptions, Connection, Either, Execute, Executor, PgConnection, Postgres, SqlStr};
+use sqlx::postgres::{PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgStatement, PgTypeInfo};
+use sqlx::{Connection, Either, Execute, Executor, PgConnection, Postgres, SqlStr};
 use tocsin_runtime::{Settings, telemetry};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::timeout;
 use tracing::{Instrument, Span};
 
-use crate::connection::{SYNCHRONOUS_COMMIT, options};
+use crate::column;
+use crate::deadline::from_server;
+use crate::servers::{Connected, Servers};
 
 /// The services' statements all go by index. Planning them anew costs more than running them, and a plan that was
 /// made while the outbox was empty has to suit a full one.
@@ -29,15 +34,41 @@ const TRUSTED_FOR: Duration = Duration::from_millis(100);
 /// A caller who has waited longer would run out of time during its statement, and so close the connection.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
+/// A session that began read-only may stay so after its server takes writes again.
+const READ_ONLY_KEPT_FOR: Duration = Duration::from_millis(500);
+/// The SQLSTATE of a write to a read-only server.
+const READ_ONLY: &str = "25006";
 
 /// Runs each statement on some connection. It connects on first use, and again after any failure. Cheap to clone.
 #[derive(Clone)]
 pub struct Pool(Arc<Inner>);
 
 struct Inner {
-    options: PgConnectOptions,
+    servers: Servers,
     seats: Arc<Semaphore>,
-    idle: Mutex<Vec<(PgConnection, Instant)>>,
+    idle: Mutex<Vec<(Link, Instant)>>,
+    abandoned: Arc<Mutex<Vec<Session>>>,
+}
+
+/// A process of the server: its ID, and when it started, since IDs are used again.
+#[derive(Clone, PartialEq, sqlx::FromRow)]
+struct Session {
+    pid: i32,
+    started: String,
+}
+
+/// A connection. When it is dropped, its session is noted as one that may still be running.
+struct Link {
+    connection: PgConnection,
+    session: Session,
+    expires_at: Option<Instant>,
+    abandoned: Arc<Mutex<Vec<Session>>>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.abandoned.lock().push(self.session.clone());
+    }
 }
 
 /// Leaves out the password.
@@ -53,41 +84,62 @@ impl Pool {
         let seats = Arc::new(Semaphore::new(settings.database_connections as usize));
         let (watched, all) = (seats.clone(), seats.available_permits());
         telemetry::watch_queue("statements", move || Some(all - watched.available_permits()));
-        Ok(Self(Arc::new(Inner { options: options(settings)?, seats, idle: Mutex::default() })))
+        let servers = Servers::new(settings)?;
+        Ok(Self(Arc::new(Inner { servers, seats, idle: Mutex::default(), abandoned: Arc::default() })))
     }
 
-    async fn take(&self) -> sqlx::Result<(PgConnection, OwnedSemaphorePermit)> {
+    async fn take(&self) -> sqlx::Result<(Link, OwnedSemaphorePermit)> {
         let seat = timeout(LONGEST_WAIT, self.0.seats.clone().acquire_owned()).await;
         let seat = seat.map_err(|_| sqlx::Error::PoolTimedOut)?.map_err(|_| sqlx::Error::PoolClosed)?;
         let next_idle = || self.0.idle.lock().pop();
-        while let Some((mut connection, since)) = next_idle() {
-            if since.elapsed() < TRUSTED_FOR || connection.ping().await.is_ok() {
-                return Ok((connection, seat));
+        while let Some((mut link, since)) = next_idle() {
+            if link.expires_at.is_none_or(|at| at > Instant::now())
+                && (since.elapsed() < TRUSTED_FOR || from_server(link.connection.ping()).await.is_ok())
+            {
+                return Ok((link, seat));
             }
         }
         // It is finished even if this caller gives up. Otherwise a backlog of late callers would never get one made.
         let (pool, (sender, made)) = (self.clone(), oneshot::channel());
         tokio::spawn(async move {
-            let connection = timeout(CONNECT_WITHIN, pool.connect()).await.unwrap_or(Err(sqlx::Error::PoolTimedOut));
-            if let Err(Ok((connection, _seat))) = sender.send(connection.map(|connection| (connection, seat))) {
-                pool.0.idle.lock().push((connection, Instant::now()));
+            let link = from_server(pool.connect()).await;
+            if let Err(Ok((link, _seat))) = sender.send(link.map(|link| (link, seat))) {
+                pool.0.idle.lock().push((link, Instant::now()));
             }
         });
         made.await.map_err(|_| sqlx::Error::PoolClosed)?
     }
 
-    async fn connect(&self) -> sqlx::Result<PgConnection> {
-        let mut connection = self.0.options.connect().await?;
-        connection.execute(SYNCHRONOUS_COMMIT).await?;
-        connection.execute(FIXED_PLANS).await?;
-        Ok(connection)
+    async fn connect(&self) -> sqlx::Result<Link> {
+        let Connected { mut connection, is_read_only } = self.0.servers.connect(CONNECT_WITHIN).await?;
+        let session = timeout(CONNECT_WITHIN, self.prepare_session(&mut connection)).await;
+        let session = session.map_err(|elapsed| sqlx::Error::Io(elapsed.into()))??;
+        let expires_at = is_read_only.then(|| Instant::now() + READ_ONLY_KEPT_FOR);
+        Ok(Link { connection, session, expires_at, abandoned: self.0.abandoned.clone() })
     }
 
-    fn give_back<T>(&self, connection: PgConnection, outcome: sqlx::Result<T>) -> sqlx::Result<T> {
-        let severity =
-            |error: &sqlx::Error| Some(error.as_database_error()?.try_downcast_ref::<PgDatabaseError>()?.severity());
-        if outcome.as_ref().err().is_none_or(|error| severity(error) == Some(PgSeverity::Error)) {
-            self.0.idle.lock().push((connection, Instant::now()));
+    async fn prepare_session(&self, connection: &mut PgConnection) -> sqlx::Result<Session> {
+        let abandoned = self.0.abandoned.lock().clone();
+        let query = "SELECT pid, backend_start::text AS started, (
+                         SELECT count(pg_terminate_backend(old.pid))
+                         FROM unnest($1, $2) old(pid, started), pg_stat_get_activity(old.pid) running
+                         WHERE running.backend_start::text = old.started)
+                     FROM pg_stat_get_activity(pg_backend_pid())";
+        let query = sqlx::query_as(query).bind(column(&abandoned, |it| it.pid));
+        let session = query.bind(column(&abandoned, |it| it.started.as_str())).fetch_one(&mut *connection).await?;
+        self.0.abandoned.lock().retain(|session| !abandoned.contains(session));
+        connection.execute(FIXED_PLANS).await?;
+        Ok(session)
+    }
+
+    fn give_back<T>(&self, link: Link, outcome: sqlx::Result<T>) -> sqlx::Result<T> {
+        let is_harmless = |error: &PgDatabaseError| {
+            // Another server may take writes now.
+            error.severity() == PgSeverity::Error && (error.code() != READ_ONLY || link.expires_at.is_some())
+        };
+        let refusal = |error: &sqlx::Error| error.as_database_error()?.try_downcast_ref().map(is_harmless);
+        if outcome.as_ref().err().is_none_or(|error| refusal(error) == Some(true)) {
+            self.0.idle.lock().push((link, Instant::now()));
         }
         outcome
     }
@@ -110,9 +162,9 @@ impl<'p> Executor<'p> for &Pool {
     {
         let (pool, span) = (self.clone(), span());
         let all = async move {
-            let (mut connection, _seat) = pool.take().await?;
-            let outcome = connection.fetch_many(query).try_collect::<Vec<_>>().await;
-            pool.give_back(connection, outcome)
+            let (mut link, _seat) = pool.take().await?;
+            let outcome = from_server(link.connection.fetch_many(query).try_collect::<Vec<_>>()).await;
+            pool.give_back(link, outcome)
         };
         all.instrument(span).map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten_stream().boxed()
     }
@@ -131,9 +183,9 @@ impl<'p> Executor<'p> for &Pool {
     {
         let pool = self.clone();
         Box::pin(async move {
-            let (mut connection, _seat) = pool.take().await?;
-            let outcome = connection.prepare_with(sql, parameters).await;
-            pool.give_back(connection, outcome)
+            let (mut link, _seat) = pool.take().await?;
+            let outcome = from_server(link.connection.prepare_with(sql, parameters)).await;
+            pool.give_back(link, outcome)
         })
     }
 

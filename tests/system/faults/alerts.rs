@@ -54,7 +54,7 @@ impl Clients {
             let info = Info::new().request_uri(&group(&name)).alert_ind(word.stands);
             let request = match word.stands {
                 true => {
-                    message(&originator, &[info_part(&info), location_part(Position::from_codes(alert, 0).unwrap())])
+                    message(&originator, &[info_part(&info), location_part(Position::from_codes(alert, 1).unwrap())])
                 }
                 false => message(&dispatcher(alert), &[info_part(&info.originated_by(id(&originator)))]),
             };

@@ -48,7 +48,9 @@ fn a_repeat_gets_no_200_while_only_the_primary_has_its_request() {
     assert_eq!(scene.core.exchange(&alert).status, 500);
     database.crash(0);
     database.launch(0);
-    scene.stack.start(&[]);
+    for service in ["participating", "controlling"] {
+        until("it reads again", || scene.stack.http(service, "/readyz").1.contains("takes writes").then_some(()));
+    }
     assert_eq!((scene.stack.count("alerts"), scene.core.exchange(&alert).status), (1, 500));
     database.launch(1);
     until("it is accepted", || scene.core.exchange(&alert).is_success().then_some(()));

@@ -66,9 +66,9 @@ impl Idms {
     pub fn token_with(&self, user: &str, changes: Value) -> String {
         let expiry = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 600;
         let claims = json!({"iss": ISSUER, "sub": user, "mcptt_id": id(user), "scope": "openid 3gpp:mc:ptt_service", "exp": expiry});
-        let signed = [json!({"alg": "RS256", "kid": "k"}), merged(claims, changes)]
-            .map(|part| base64url(part.to_string()))
-            .join(".");
+        let mut claims = merged(claims, changes);
+        claims.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        let signed = [json!({"alg": "RS256", "kid": "k"}), claims].map(|part| base64url(part.to_string())).join(".");
         format!(
             "{signed}.{}",
             base64url(filter(self.folder.path(), "openssl dgst -sha256 -sign key.pem", signed.as_bytes()))

@@ -14,7 +14,7 @@ use super::tables;
 use crate::decision::{Decision, Refusal};
 use crate::group::Group;
 use crate::procedures::Request;
-use crate::procedures::calls::{Invite, TimerHeaders, adhoc_call, dialog, group_call, urgency};
+use crate::procedures::calls::{Invite, TimerHeaders, adhoc_call, dialog, group_call, lone_alert, urgency};
 use crate::repository::{self, Scope, Stamp};
 use crate::{Controlling, requests};
 
@@ -52,14 +52,18 @@ pub async fn start(
     let invite = read(service, directory, caller, caller, request, bodies).await?;
     let stamp = Some(Stamp::of(request));
     let decide = async |id: &GroupId, procedure: fn(&Group, &Invite) -> Result<Decision, Refusal>| {
-        service
-            .transact(directory, id, Scope::Call, stamp, |group| Ok(procedure(group, &invite)?.asked_by(caller)))
-            .await
+        let decide = |group: &Group| {
+            let outcome = procedure(group, &invite).or_else(|refusal| lone_alert::despite(refusal, group, &invite));
+            Ok(outcome?.asked_by(caller))
+        };
+        service.transact(directory, id, Scope::Call, stamp, decide).await
     };
     let outcome = match (request.session(), kind, named) {
-        (Some(session), ..) => match tables::group_of_session(&service.pool, session).await? {
-            Some(id) => decide(&id, rejoin).await?,
-            None => Err(Warning::NoSuchCall.into()),
+        (Some(session), _, named) => match (tables::group_of_session(&service.pool, session).await?, named) {
+            (Some(id), _) => decide(&id, rejoin).await?,
+            // The call is over, but there may be an alert to raise.
+            (None, Some(id)) => decide(&id, |_, _| Err(Warning::NoSuchCall.into())).await?,
+            (None, None) => Err(Warning::NoSuchCall.into()),
         },
         (_, CallKind::Prearranged, Some(id)) => decide(&id, group_call::start_or_join).await?,
         (_, CallKind::Prearranged, None) => {
@@ -169,6 +173,8 @@ async fn modify(
     };
     let originator = seen.adhoc.as_ref().map_or(&leg.user, |adhoc| &adhoc.originator);
     let mut invite = read(service, directory, &leg.user, originator, request, bodies).await?;
+    // The INVITE that made the dialog had it, and a request within one need not.
+    invite.request.has_icsi = true;
     if let Some((session, relay)) = seen.talk.session.as_ref().and_then(|session| Some((session.id, session.relay?)))
         && urgency::to_be_ended(seen, &invite.request.info).is_some()
     {
@@ -178,7 +184,13 @@ async fn modify(
     let is_update = request.method == "UPDATE";
     let modify = |group: &Group| match group.talk.leg_that_received(request.key) {
         Some(_) => Ok(Decision::accept()),
-        None => Ok(dialog::modify(group, &invite, is_update)?.asked_by(&leg.user)),
+        None => match dialog::modify(group, &invite, is_update) {
+            Err(refusal) if !is_update && dialog::raises_new_alert(group, &invite) => {
+                lone_alert::despite(refusal, group, &invite)
+            }
+            outcome => outcome,
+        }
+        .map(|decision| decision.asked_by(&leg.user)),
     };
     let outcome = service.transact(directory, &seen.id, Scope::Call, None, modify).await?;
     requests::log_criteria(&leg.user, &outcome);

@@ -3,7 +3,7 @@
 use tocsin_mcptt::{Info, McpttId, Warning};
 
 use super::{Request, authorisation, cancellation, iwf, notices};
-use crate::decision::{Decision, Refusal, Topic};
+use crate::decision::{Decision, Notice, Refusal, Topic};
 use crate::group::{Alert, Group, difference, union};
 
 /// Step 1, the 500 under overload, falls to the caller.
@@ -46,7 +46,12 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         // Step 4b iii D.
         .save(alert)
         // Steps 4b v and vi.
-        .notify(notices::receipt(request, Info::new().alert_ind(true)).on(Topic::Alert(sender.clone()))))
+        .notify(receipt(request)))
+}
+
+/// Tells the sender that their alert stands.
+pub fn receipt(request: &Request) -> Notice {
+    notices::receipt(request, Info::new().alert_ind(true)).on(Topic::Alert(request.sender.clone()))
 }
 
 /// The sender's alert, and the other affiliated members. A user who alerts again still has one alert.

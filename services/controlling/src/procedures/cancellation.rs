@@ -39,7 +39,7 @@ pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
 /// Steps 1b i to iv: a re-INVITE to each member who has joined the call, and a MESSAGE to the others.
 fn end_emergency_alone(group: &Group, request: &Request) -> Decision {
     let mut draft = Draft::new(group, Decision::accept());
-    draft.end_urgency(&request.sender, None, false);
+    draft.end_urgency(&request.sender, None, request.is_news_to_own_client(group));
     draft.finish()
 }
 
@@ -55,7 +55,7 @@ pub fn clear_alert(group: &Group, request: &Request, ends_emergency: bool) -> De
     }
     if ends_emergency {
         // Step 2d.
-        draft.end_urgency(&request.sender, Some(notice(group, request)), false);
+        draft.end_urgency(&request.sender, Some(notice(group, request)), request.is_news_to_own_client(group));
     } else {
         // Step 2c. Those in the call are told too, or they would show the alert for ever.
         draft.decide(|decision| decision.notify(notice(group, request)));

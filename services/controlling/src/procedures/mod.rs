@@ -21,6 +21,8 @@ use tocsin_mcptt::{Info, Location, McpttId, feature};
 use tocsin_store::directory::{Profile, View};
 use uuid::Uuid;
 
+use crate::group::Group;
+
 /// A user's request to the controlling function.
 #[derive(Debug, Clone)]
 pub struct Request {
@@ -33,6 +35,8 @@ pub struct Request {
     pub is_from_partner: bool,
     /// Whether our interworking function makes the request, for one of its users.
     pub from_iwf: bool,
+    /// Whether a dispatcher makes it through the API, so that no client of theirs knows of it.
+    pub from_api: bool,
     /// Whether an Accept-Contact has the MCPTT ICSI.
     pub has_icsi: bool,
     pub info: Info,
@@ -56,10 +60,16 @@ impl Request {
             sender,
             is_from_partner,
             from_iwf: false,
+            from_api: false,
             has_icsi,
             info,
             location,
         })
+    }
+
+    /// Whether a client that the sender has in the group's call may be other than the one that sent this MESSAGE.
+    pub fn is_news_to_own_client(&self, group: &Group) -> bool {
+        self.from_api || group.with_other_clients.contains(&self.sender)
     }
 
     /// Whose alert the request is about.

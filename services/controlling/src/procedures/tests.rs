@@ -22,6 +22,7 @@ fn request(allow: &[&str], info: Info) -> Request {
         profile: Some(profile),
         is_from_partner: false,
         from_iwf: false,
+        from_api: false,
         has_icsi: true,
         info,
         location: None,

@@ -2,6 +2,9 @@
 //!
 //! One R-tree holds the users' positions, and another the regions that criteria care about. So a report touches
 //! only the criteria near it, and criteria touch only the users near them.
+//!
+//! A user is admitted when the criteria are known to hold, and released when they are known not to. What is unknown,
+//! such as the place of someone whose position has grown old, changes nothing.
 
 mod geometry;
 #[cfg(test)]
@@ -62,6 +65,8 @@ pub struct Matcher {
     world: World,
     /// How far beyond an edge a member must go to leave, in metres.
     margin: f64,
+    /// Positions from before this instant are old.
+    fresh_from: i64,
     watches: HashMap<GroupId, Watch>,
     regions: RTree<GeomWithData<Rectangle<Point>, GroupId>>,
     /// The watches whose `near:` moves with each user.
@@ -85,7 +90,7 @@ fn region(bounds: &Bounds, group: &GroupId) -> GeomWithData<Rectangle<Point>, Gr
 impl Matcher {
     pub fn new(margin: f64) -> Self {
         let (world, watches, regions, anchored, changed) = Default::default();
-        Self { world, margin, watches, regions, anchored, changed }
+        Self { world, margin, fresh_from: i64::MIN, watches, regions, anchored, changed }
     }
 
     /// Starts to follow a group's criteria, in place of any earlier ones.
@@ -93,7 +98,8 @@ impl Matcher {
         self.unwatch(group);
         let originator = standing.originator.as_ref().map(|id| self.world.key(id));
         let seen = originator.and_then(|key| self.world.user(key).fix);
-        let anchor = seen.into_iter().chain(standing.anchor).max_by_key(|fix| fix.at);
+        let anchor =
+            seen.into_iter().chain(standing.anchor).filter(|fix| fix.position.is_fix()).max_by_key(|fix| fix.at);
         if let Some(key) = originator.filter(|_| standing.criteria.follows_originator()) {
             self.anchored.entry(key).or_default().push(group.clone());
         }
@@ -140,10 +146,20 @@ impl Matcher {
     /// Takes a report, unless a later one is known.
     pub fn locate(&mut self, user: &McpttId, fix: Fix) {
         let key = self.world.key(user);
-        if self.world.user(key).fix.is_some_and(|known| known.at >= fix.at) {
+        if self.world.user(key).seen_at >= Some(fix.at) || !fix.position.is_fix() {
             return;
         }
-        self.place(key, Some(fix));
+        let was_old = self.world.user(key).has_old_position();
+        self.world.users[key as usize].seen_at = Some(fix.at);
+        if fix.at < self.fresh_from {
+            self.world.place(key, None);
+            return;
+        }
+        self.place(key, fix);
+        // They may have been kept as a member of groups whose regions lie anywhere.
+        if was_old {
+            self.recheck_everywhere(&[key]);
+        }
         for group in self.anchored.get(&key).cloned().unwrap_or_default() {
             let Some(watch) =
                 self.watches.get_mut(&group).filter(|watch| watch.anchor.is_none_or(|old| old.at < fix.at))
@@ -163,11 +179,13 @@ impl Matcher {
         self.world.fix_of(user)
     }
 
-    /// Forgets the positions from before an instant. An anchor stays, so that an alert outlives its sender's radio.
+    /// Stops the positions from before an instant from admitting anyone. Members stay, and so does an anchor, so
+    /// that an alert outlives its sender's radio.
     pub fn expire(&mut self, before: i64) {
+        self.fresh_from = self.fresh_from.max(before);
         let is_old = |key: &UserKey| self.world.user(*key).fix.is_some_and(|fix| fix.at < before);
         for key in (0..self.world.users.len() as UserKey).filter(is_old).collect::<Vec<_>>() {
-            self.place(key, None);
+            self.world.place(key, None);
         }
     }
 
@@ -179,11 +197,13 @@ impl Matcher {
         self.world.users.iter().filter(|user| user.fix.is_some_and(matters)).map(|user| user.id.clone()).collect()
     }
 
-    fn place(&mut self, key: UserKey, fix: Option<Fix>) {
-        let old = self.world.place(key, fix);
+    fn place(&mut self, key: UserKey, fix: Fix) {
+        let old = self.world.place(key, Some(fix));
         // A user who matches by position is inside one of the watch's regions, so these are all that can change.
-        let near =
-            old.into_iter().chain(fix).flat_map(|fix| self.regions.locate_all_at_point(geometry::point(fix.position)));
+        let near = old
+            .into_iter()
+            .chain([fix])
+            .flat_map(|fix| self.regions.locate_all_at_point(geometry::point(fix.position)));
         for entry in near {
             if let Some(watch) = self.watches.get_mut(&entry.data)
                 && watch.recheck(&self.world, key, self.margin)
@@ -307,10 +327,16 @@ impl Watch {
     /// Whether the user has joined or left.
     fn recheck(&mut self, world: &World, key: UserKey, margin: f64) -> bool {
         let (was_member, anchor) = (self.members.contains(&key), self.anchor.map(|fix| fix.position));
-        let margin = if was_member { margin } else { 0.0 };
-        let matches = (world.user(key).traits.is_reachable || world.user(key).is_bound)
-            && self.originator != Some(key)
-            && self.criteria.alternatives().any(|mut terms| terms.all(|term| world.holds(term, key, anchor, margin)));
+        let user = world.user(key);
+        let mut alternatives = self.criteria.alternatives();
+        let matches = if self.originator == Some(key) || user.traits.is_removed {
+            false
+        } else if was_member {
+            alternatives.any(|mut terms| terms.all(|term| world.holds(term, key, anchor, margin) != Some(false)))
+        } else {
+            user.can_be_told()
+                && alternatives.any(|mut terms| terms.all(|term| world.holds(term, key, anchor, 0.0) == Some(true)))
+        };
         self.flipped.extend((matches != was_member).then_some(key));
         matches != was_member && if matches { self.members.insert(key) } else { self.members.remove(&key) }
     }

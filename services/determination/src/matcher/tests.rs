@@ -54,8 +54,9 @@ enum Step {
 fn step() -> impl Strategy<Value = Step> {
     let offset = || (-0.02..0.02, -0.02..0.02);
     let name = || proptest::option::of("[ab]".prop_map(Box::from));
-    let traits = (name(), name(), proptest::bool::weighted(0.9))
-        .prop_map(|(role, organization, is_reachable)| Traits { role, organization, is_reachable });
+    let traits = (name(), name(), proptest::bool::weighted(0.8), proptest::bool::weighted(0.1)).prop_map(
+        |(role, organization, is_reachable, is_removed)| Traits { role, organization, is_reachable, is_removed },
+    );
     let terms = vec(vec((0..7_u8, offset(), 500..3000_u32), 1..3), 1..3);
     prop_oneof![
         12 => (0..USERS, offset(), 0..4_i64).prop_map(|(user, to, age)| Step::Move(user, to, age)),
@@ -74,34 +75,41 @@ struct BruteForce {
     traits: HashMap<usize, Traits>,
     fixes: HashMap<usize, Fix>,
     roster: Vec<(usize, bool)>,
-    shape: Shape,
+    /// Fixes from before this are old.
+    fresh_from: Option<i64>,
+    shape: Option<Shape>,
     watches: HashMap<GroupId, (Criteria, usize, Option<Fix>, BTreeSet<usize>)>,
 }
 
 impl BruteForce {
     fn evaluate(&mut self) {
         for (criteria, originator, anchor, members) in self.watches.values_mut() {
-            *anchor = self.fixes.get(originator).copied().into_iter().chain(*anchor).max_by_key(|fix| fix.at);
+            let fresh = |user: &usize| self.fixes.get(user).copied().filter(|fix| Some(fix.at) >= self.fresh_from);
+            *anchor = fresh(originator).into_iter().chain(*anchor).max_by_key(|fix| fix.at);
             let holds = |user: usize, term: &Term| {
-                let (position, traits) = (self.fixes.get(&user).map(|fix| fix.position), &self.traits[&user]);
+                let (position, traits) = (fresh(&user).map(|fix| fix.position), &self.traits[&user]);
                 let margin = if members.contains(&user) { MARGIN } else { 0.0 };
-                match term {
+                Some(match term {
                     Term::Member(_) => self.roster.iter().any(|(member, _)| *member == user),
-                    Term::Affiliated(_) => self.roster.contains(&(user, true)),
+                    Term::Affiliated(_) if self.roster.contains(&(user, true)) => true,
+                    Term::Affiliated(_) => traits.is_reachable.then_some(false)?,
                     Term::Role(name) => traits.role.as_deref() == Some(name),
                     Term::Organization(name) => traits.organization.as_deref() == Some(name),
-                    Term::Near(metres) => {
-                        position.zip(*anchor).is_some_and(|(a, b)| a.metres_to(b.position) <= metres + margin)
-                    }
-                    Term::Circle(centre, metres) => position.is_some_and(|it| it.metres_to(*centre) <= metres + margin),
-                    _ => position.is_some_and(|it| self.shape.holds(it, margin)),
-                }
+                    _ if !self.fixes.contains_key(&user) => false,
+                    Term::Near(metres) => position?.metres_to((*anchor)?.position) <= metres + margin,
+                    Term::Circle(centre, metres) => position?.metres_to(*centre) <= metres + margin,
+                    _ => self.shape.as_ref()?.holds(position?, margin),
+                })
             };
-            let matches = |user: &usize| criteria.alternatives().any(|mut terms| terms.all(|term| holds(*user, term)));
-            *members = (0..USERS)
-                .filter(|user| user != originator && self.traits[user].is_reachable)
-                .filter(matches)
-                .collect();
+            let matches = |user: &usize| {
+                let is_member = members.contains(user);
+                (is_member || self.traits[user].is_reachable)
+                    && criteria
+                        .alternatives()
+                        .any(|mut terms| terms.all(|term| holds(*user, term).unwrap_or(is_member)))
+            };
+            let candidates = (0..USERS).filter(|user| user != originator && !self.traits[user].is_removed);
+            *members = candidates.filter(matches).collect();
         }
     }
 }
@@ -128,7 +136,7 @@ proptest! {
         let (mut matcher, mut brute) = (Matcher::new(MARGIN), BruteForce::default());
         // Only what the matcher gives out as changed is compared, so a change that it keeps to itself fails too.
         let mut given: HashMap<GroupId, Vec<McpttId>> = HashMap::new();
-        let everyone = (0..USERS).map(|user| Step::Profile(user, Traits { role: Some("a".into()), organization: None, is_reachable: true }));
+        let everyone = (0..USERS).map(|user| Step::Profile(user, Traits { role: Some("a".into()), organization: None, is_reachable: true, is_removed: false }));
         for (now, step) in (0..).step_by(4).zip(everyone.chain(steps)) {
             match step {
                 Step::Move(number, to, age) => {
@@ -138,7 +146,7 @@ proptest! {
                 }
                 Step::Expire(age) => {
                     matcher.expire(now - 4 * age);
-                    brute.fixes.retain(|_, fix| fix.at >= now - 4 * age);
+                    brute.fresh_from = brute.fresh_from.max(Some(now - 4 * age));
                 }
                 Step::Profile(number, traits) => {
                     matcher.set_users([(user(number), traits.clone())]);
@@ -153,7 +161,7 @@ proptest! {
                     // A quarter of the width keeps a triangle beside a pole from going round it.
                     let ring = corners.map(|(north, east)| beside(place, (north, east / 4.0))).map(|it| [it.longitude(), it.latitude()]);
                     matcher.set_area(area(json!([ring])));
-                    brute.shape = area(json!([ring])).into();
+                    brute.shape = Some(area(json!([ring])).into());
                 }
                 Step::Watch(number, terms, originator, origin) => {
                     let (criteria, anchor) = (criteria(place, &terms), origin.map(|it| Fix { position: beside(place, it), at: now }));
@@ -175,6 +183,60 @@ proptest! {
         }
         (1..4).for_each(|number| matcher.unwatch(&group(number)));
         prop_assert_eq!(matcher.regions.size(), 0);
+    }
+}
+
+/// A matcher that follows some criteria of user 0's, who is at the first place. User 1 is a driver beside them.
+fn following(criteria: &str) -> Matcher {
+    let mut matcher = Matcher::new(MARGIN);
+    matcher.set_users([(user(1), Traits { role: Some("driver".into()), ..Traits::default() })]);
+    matcher.set_bound(&[user(1)], true);
+    matcher.set_group(&group(0), &[user(1)], &[user(1)]);
+    (0..2).for_each(|number| matcher.locate(&user(number), Fix { position: at(50.0, 8.0), at: 1 }));
+    let criteria = criteria.parse().unwrap();
+    matcher.watch(&group(1), Standing { criteria, epoch: 1, originator: Some(user(0)), anchor: None, members: vec![] });
+    assert_eq!(change(&mut matcher), Some(vec![user(1)]));
+    matcher
+}
+
+fn change(matcher: &mut Matcher) -> Option<Vec<McpttId>> {
+    matcher.take_changes(1).pop().map(|matches| matches.members)
+}
+
+#[test]
+fn a_member_with_an_old_position_stays_until_a_fresh_one_is_outside() {
+    let mut matcher = following("near:100");
+    matcher.expire(10);
+    matcher.locate(&user(1), Fix { position: at(52.0, 8.0), at: 5 });
+    assert_eq!(change(&mut matcher), None);
+    matcher.locate(&user(0), Fix { position: at(51.0, 8.0), at: 11 });
+    assert_eq!(change(&mut matcher), Some(vec![user(1)]));
+    matcher.locate(&user(1), Fix { position: at(52.0, 8.0), at: 12 });
+    assert_eq!(change(&mut matcher), Some(vec![]));
+}
+
+#[test]
+fn a_member_with_an_old_position_is_released_by_a_change_of_role() {
+    let mut matcher = following("driver and near:100");
+    matcher.expire(10);
+    matcher.set_users([(user(1), Traits::default())]);
+    assert_eq!(change(&mut matcher), Some(vec![]));
+}
+
+#[test]
+fn a_lapsed_binding_releases_nobody_though_it_takes_the_affiliation_along() {
+    let mut matcher = following(&format!("affiliated:{}", group(0)));
+    matcher.set_bound(&[user(1)], false);
+    matcher.set_group(&group(0), &[user(1)], &[]);
+    assert_eq!(change(&mut matcher), None);
+}
+
+#[test]
+fn a_fix_at_0_0_moves_neither_a_member_nor_the_anchor() {
+    let mut matcher = following("near:100");
+    for (number, nowhere) in [(0, at(0.0, 0.0)), (1, at(0.0, 0.0)), (1, at(-1e-9, -1e-9))] {
+        matcher.locate(&user(number), Fix { position: nowhere, at: 2 });
+        assert_eq!(change(&mut matcher), None);
     }
 }
 

@@ -18,8 +18,10 @@ pub type UserKey = u32;
 pub struct Traits {
     pub role: Option<Box<str>>,
     pub organization: Option<Box<str>>,
-    /// Whether there is a way to tell them. Nobody else matches.
+    /// Whether there is a way to tell them. Nobody else is admitted.
     pub is_reachable: bool,
+    /// Whether they have been taken out of the directory, which releases them.
+    pub is_removed: bool,
 }
 
 #[derive(Debug)]
@@ -28,7 +30,20 @@ pub struct User {
     pub traits: Arc<Traits>,
     /// Whether an access token has bound a client, which makes them reachable whatever the directory says.
     pub is_bound: bool,
+    /// Their position, until it grows old.
     pub fix: Option<Fix>,
+    /// When they last gave a position, however long ago.
+    pub seen_at: Option<i64>,
+}
+
+impl User {
+    pub fn can_be_told(&self) -> bool {
+        self.traits.is_reachable || self.is_bound
+    }
+
+    pub fn has_old_position(&self) -> bool {
+        self.fix.is_none() && self.seen_at.is_some()
+    }
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -59,7 +74,7 @@ impl World {
         }
         self.keys.insert(id.clone(), self.users.len() as UserKey);
         let traits = self.shared(Traits::default());
-        self.users.push(User { id: id.clone(), traits, is_bound: false, fix: None });
+        self.users.push(User { id: id.clone(), traits, is_bound: false, fix: None, seen_at: None });
         self.users.len() as UserKey - 1
     }
 
@@ -132,30 +147,36 @@ impl World {
         self.positions.locate_in_envelope(bounds).map(|entry| entry.data)
     }
 
+    /// Whether a term holds for a user; nothing if that cannot be known.
+    ///
     /// `anchor` is where `near:` is measured from, and `margin` widens every circle and area.
-    pub fn holds(&self, term: &Term, key: UserKey, anchor: Option<Position>, margin: f64) -> bool {
-        let position = self.user(key).fix.map(|fix| fix.position);
-        let is_within = |centre: Option<Position>, metres: f64| {
-            position
-                .zip(centre)
-                .is_some_and(|(position, centre)| geometry::is_within(position, centre, metres + margin))
-        };
+    pub fn holds(&self, term: &Term, key: UserKey, anchor: Option<Position>, margin: f64) -> Option<bool> {
+        let user = self.user(key);
+        if let Some(holders) = self.holders(term) {
+            // Affiliations and aliases lapse with a binding, which says nothing about where its user is needed.
+            let may_have_lapsed = matches!(term, Term::Affiliated(_) | Term::Alias(_)) && !user.can_be_told();
+            return Some(holders.contains(&key)).filter(|holds| *holds || !may_have_lapsed);
+        }
+        if user.seen_at.is_none() {
+            return Some(false);
+        }
+        let position = user.fix?.position;
         match term {
-            Term::Near(metres) => is_within(anchor, *metres),
-            Term::Circle(centre, metres) => is_within(Some(*centre), *metres),
-            Term::Area(name) => position.zip(self.areas.get(name)).is_some_and(|(at, shape)| shape.holds(at, margin)),
-            _ => self.holders(term).is_some_and(|users| users.contains(&key)),
+            Term::Near(metres) => Some(geometry::is_within(position, anchor?, metres + margin)),
+            Term::Circle(centre, metres) => Some(geometry::is_within(position, *centre, metres + margin)),
+            Term::Area(name) => Some(self.areas.get(name)?.holds(position, margin)),
+            _ => None,
         }
     }
 
-    /// Boxes outside which a term cannot hold; nothing if it does not depend on position.
+    /// Boxes outside which a term does not hold; nothing if no position would rule it out.
     pub fn boxes(&self, term: &Term, anchor: Option<Position>, margin: f64) -> Option<Vec<Bounds>> {
         let circle =
             |centre, metres: f64| geometry::around(Bounds::from_point(geometry::point(centre)), metres + margin);
         match term {
-            Term::Near(metres) => Some(anchor.map(|centre| circle(centre, *metres)).unwrap_or_default()),
+            Term::Near(metres) => Some(circle(anchor?, *metres)),
             Term::Circle(centre, metres) => Some(circle(*centre, *metres)),
-            Term::Area(name) => Some(self.areas.get(name).map(|shape| shape.boxes(margin)).unwrap_or_default()),
+            Term::Area(name) => Some(self.areas.get(name)?.boxes(margin)),
             _ => None,
         }
     }

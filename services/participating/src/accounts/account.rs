@@ -121,6 +121,17 @@ impl Chore {
     }
 }
 
+impl Subscription {
+    /// Whether it is to the clients' service settings, whatever `watched` says.
+    pub fn is_to_settings(&self) -> bool {
+        is_about_settings(&self.event)
+    }
+}
+
+pub fn is_about_settings(event: &str) -> bool {
+    event.split(';').next().is_some_and(|package| package.trim().eq_ignore_ascii_case("poc-settings"))
+}
+
 impl Client {
     pub fn wanted(&self) -> &BTreeSet<GroupId> {
         self.groups.as_ref().unwrap_or(&self.implied)

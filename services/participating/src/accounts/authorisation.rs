@@ -197,7 +197,9 @@ async fn identify(
         directory.user(&id).await?.filter(|user| !user.is_on_radio() && directory.partner_of(&user.id).is_none());
     let Some(user) = user else { return Ok(Err(failed(format_args!("{id} is not an MCPTT user of this system")))) };
     let identities = std::slice::from_ref(identity);
-    let is_anothers = |other: Arc<Profile>| other.id != id && other.public_identity.as_ref() == Some(identity);
+    let is_anothers = |other: Arc<Profile>| {
+        other.id != id && other.public_identity.as_ref().is_some_and(|it| directory.is_same_identity(it, identity))
+    };
     if directory.bound_user(identities).await?.is_some_and(is_anothers)
         || directory.participating_partner(identities).or(directory.controlling_partner(identities)).is_some()
     {

@@ -40,9 +40,8 @@ pub async fn answer(
 ) -> Result<SipResponse> {
     let event = request.headers("Event").next().and_then(|value| value.split(';').next()).unwrap_or_default();
     let (event, is_publish) = (event.trim().to_ascii_lowercase(), request.method == "PUBLISH");
-    if event != "presence" && !(is_publish && event == "poc-settings") {
-        let known = if is_publish { "presence, poc-settings" } else { "presence" };
-        return Ok(SipResponse::new(489).with_header("Allow-Events", known));
+    if event != "presence" && event != "poc-settings" {
+        return Ok(SipResponse::new(489).with_header("Allow-Events", "presence, poc-settings"));
     }
     if !is_publish && request.within.as_ref().is_some_and(|within| !within.is_initial) {
         return subscription::refresh(service, &request, sender).await;
@@ -54,7 +53,7 @@ pub async fn answer(
         return Ok(refusal);
     }
     match sender {
-        _ if event == "poc-settings" => authorisation::publish(service, directory, request, sender).await,
+        _ if is_publish && event == "poc-settings" => authorisation::publish(service, directory, request, sender).await,
         Some(sender) if is_publish => publication::publish(service, directory, &request, sender).await,
         Some(sender) => subscription::subscribe(service, directory, &request, sender).await,
         None => Ok(Warning::UserUnknown.into()),

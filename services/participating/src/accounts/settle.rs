@@ -134,7 +134,7 @@ fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
             if subscription::notify_at(account, facts, &account.subscriptions[index]) <= facts.now {
                 account.subscriptions[index].sequence += 1;
                 let it = account.subscriptions[index].clone();
-                let body = subscription::body(account, facts, &it.watched);
+                let body = subscription::body(account, facts, &it);
                 tasks.push((it.chore.id, Task::Notify(it.into(), body)));
             }
         }

@@ -1,5 +1,5 @@
-//! Subscriptions to affiliations and to functional aliases, and their NOTIFYs (TS 24.379 9.2.2.2.4, 9.2.2.2.5,
-//! 9A.2.2.2.4, 9A.2.2.2.5; RFC 6665).
+//! Subscriptions to service settings, affiliations and functional aliases, and their NOTIFYs (TS 24.379 7.3.6,
+//! 9.2.2.2.4, 9.2.2.2.5, 9A.2.2.2.4, 9A.2.2.2.5; RFC 6665).
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,12 +7,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use tocsin_bus::{Contact, Outgoing, Part, SendRequest, SipRequest, SipResponse};
-use tocsin_mcptt::presence::{self, ALIAS_REQUEST, Entry, FOREVER, Presence, Subject};
+use tocsin_mcptt::presence::{self, ALIAS_REQUEST, ClientSettings, Entry, FOREVER, Presence, Subject};
 use tocsin_mcptt::{McpttId, Permission, PublicIdentity, Uri, Warning};
 use tocsin_store::directory::{Profile, View};
 use uuid::Uuid;
 
-use super::account::{Chore, Client, SECOND, Subscription, Watched};
+use super::account::{Chore, Client, SECOND, Subscription, Watched, is_about_settings};
 use super::{Account, Facts, decoded, expires, repository, settle};
 use crate::Participating;
 
@@ -49,7 +49,7 @@ pub async fn subscribe(
         _ => (Watched::Groups, Permission::RequestAffiliatedGroups),
     };
     let user = info.requested_user().unwrap_or_else(|| sender.id.clone());
-    if user != sender.id && !sender.may(permission) {
+    if user != sender.id && (!sender.may(permission) || request.headers("Event").any(is_about_settings)) {
         return Ok(SipResponse::new(403).because("the sender may not follow another user"));
     }
     if directory.user(&user).await?.is_none() || directory.partner_of(&user).is_some() {
@@ -120,8 +120,7 @@ pub async fn refresh(
 
 /// When a subscription is next to be sent a NOTIFY.
 pub fn notify_at(account: &Account, facts: &Facts, subscription: &Subscription) -> i64 {
-    let is_current =
-        subscription.told.as_ref().is_some_and(|told| *told == body(account, facts, &subscription.watched));
+    let is_current = subscription.told.as_ref().is_some_and(|told| *told == body(account, facts, subscription));
     if is_current { subscription.expires_at.max(subscription.chore.not_before) } else { subscription.chore.not_before }
 }
 
@@ -130,7 +129,15 @@ pub fn due_at(account: &Account, facts: &Facts) -> Option<i64> {
 }
 
 /// The present state.
-pub fn body(account: &Account, facts: &Facts, watched: &Watched) -> String {
+pub fn body(account: &Account, facts: &Facts, subscription: &Subscription) -> String {
+    if !subscription.is_to_settings() {
+        return presence_document(account, facts, &subscription.watched);
+    }
+    let clients: Vec<_> = account.authorised().map(|(id, _, it)| ClientSettings::new(id, it.is_manual)).collect();
+    ClientSettings::all_to_xml(&clients)
+}
+
+fn presence_document(account: &Account, facts: &Facts, watched: &Watched) -> String {
     let entry =
         |id: &Uri, status: Option<&str>| status.map(|status| Entry { id: id.to_string(), status: Some(status.into()) });
     // What no client has asked for, the user has through the directory or an emergency.
@@ -202,6 +209,8 @@ pub async fn notification(
         .with_header("Event", &subscription.event)
         .with_header("Subscription-State", state);
     (request.contact, request.next_hop) = (contact(&facts.user), partner.and_then(|partner| partner.next_hop.clone()));
-    request.parts.push(Part::new(presence::CONTENT_TYPE, body));
+    let content_type =
+        if subscription.is_to_settings() { presence::SETTINGS_CONTENT_TYPE } else { presence::CONTENT_TYPE };
+    request.parts.push(Part::new(content_type, body));
     Ok(SendRequest(request))
 }

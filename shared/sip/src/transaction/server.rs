@@ -116,6 +116,12 @@ impl ServerTable {
         let routes = request.headers.all("Record-Route").filter(|_| matches!(method, "INVITE" | "SUBSCRIBE"));
         let record_route = routes.map(str::to_owned).collect();
         let responder = Responder { core: core.clone(), key, path, invite, record_route, answered: false };
+        let free = core.requests.capacity() as f32 / core.requests.max_capacity() as f32;
+        if free <= 0.5
+            && let Some(refusal) = (core.config.rations)(&request, free)
+        {
+            return responder.respond(&refusal);
+        }
         if let Err(refused) = core.requests.try_send(Incoming { request, responder }) {
             refused.into_inner().responder.respond(&Response::new(503).with_header("Retry-After", "1"));
         }

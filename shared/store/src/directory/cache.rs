@@ -16,7 +16,8 @@ use tokio::sync::{OnceCell, watch};
 
 use super::model::{Group, GroupDocument, Partner, Profile, Service};
 use crate::connection::latest_migration;
-use crate::{Pool, joined, parsed, split, within_deadline};
+use crate::deadline::Late;
+use crate::{Pool, joined, parsed, split, within_deadline, writable};
 
 const POLL: Duration = Duration::from_millis(200);
 /// A view whose version was last confirmed longer ago than this is not used.
@@ -24,7 +25,7 @@ const MAX_AGE: Duration = Duration::from_millis(900);
 
 const MAX_NOT_GROUPS: usize = 20_000;
 
-/// Follows the directory. The process is ready only while it can.
+/// Follows the directory. The process is ready only while it can, and while the database takes writes.
 pub struct Directory {
     pool: Pool,
     settings: Settings,
@@ -45,6 +46,8 @@ impl Directory {
         });
         let watched = directory.clone();
         process.require("a migrated PostgreSQL", move || watched.confirmed_within(2 * MAX_AGE).is_some());
+        let watched = directory.clone();
+        writable::require(directory.pool.clone(), process, move || watched.confirmed_within(2 * MAX_AGE).is_some());
         process.spawn_loop(directory.clone().poll());
         directory
     }
@@ -77,6 +80,9 @@ impl Directory {
             let trouble = within_deadline(self.refresh()).await.err().map(|error| error.to_string());
             match &trouble {
                 _ if trouble == last_trouble => {}
+                Some(error) if *error == Late::Overloaded.to_string() => {
+                    tracing::warn!(error, "cannot keep up, so some requests are refused")
+                }
                 Some(error) => tracing::warn!(error, "cannot use PostgreSQL; requests are refused until it is back"),
                 None => tracing::info!("connected to PostgreSQL"),
             }
@@ -231,38 +237,9 @@ impl View {
         Ok(look_up())
     }
 
-    /// The user who is bound to the first of these identities that has one.
-    pub async fn bound_user(&self, identities: &[PublicIdentity]) -> sqlx::Result<Option<Arc<Profile>>> {
-        Ok(self.bound_users(&[identities]).await?.pop().flatten())
-    }
-
-    /// The same for several requests. Standing bindings are cached, and those by token cost one round trip for all.
-    pub async fn bound_users(&self, requests: &[&[PublicIdentity]]) -> sqlx::Result<Vec<Option<Arc<Profile>>>> {
-        // A later identity counts only once the database has said that the first has no user.
-        let found: Vec<_> = {
-            let loaded = self.loaded.lock();
-            requests.iter().map(|ids| loaded.bindings.get(ids.first()?).cloned()).collect()
-        };
-        let missing =
-            joined(requests.iter().zip(&found).filter(|(_, found)| found.is_none()).flat_map(|(ids, _)| *ids));
-        if missing.is_empty() {
-            return Ok(found);
-        }
-        // Of two rows for one identity, the later counts.
-        let query = "SELECT public_identity, user_id FROM (
-                         SELECT public_identity, user_id, authorised_at FROM bindings WHERE expires_at > now()
-                         UNION ALL SELECT public_identity, id, 'infinity' FROM users) bound
-                     WHERE public_identity = ANY(string_to_array($1, ' ')) ORDER BY authorised_at";
-        let rows: Vec<(String, String)> = sqlx::query_as(query).bind(missing).fetch_all(&self.pool).await?;
-        let users: Vec<McpttId> = rows.iter().map(|(_, user)| parsed(user)).collect::<Result<_, _>>()?;
-        let profiles = self.users(&users.iter().collect::<Vec<_>>()).await?;
-        let bound: HashMap<&str, Arc<Profile>> = rows
-            .iter()
-            .zip(profiles)
-            .filter_map(|((identity, _), profile)| Some((identity.as_str(), profile?)))
-            .collect();
-        let first_bound = |ids: &[PublicIdentity]| ids.iter().find_map(|id| bound.get(id.as_str()).cloned());
-        Ok(requests.iter().zip(found).map(|(ids, found)| found.or_else(|| first_bound(ids))).collect())
+    /// The user whom the directory binds to an identity, if their profile has been read.
+    pub(super) fn cached_user_at(&self, identity: &PublicIdentity) -> Option<Arc<Profile>> {
+        self.loaded.lock().bindings.get(identity).cloned()
     }
 
     async fn load_users(&self, query: &'static str, keys: String) -> sqlx::Result<()> {

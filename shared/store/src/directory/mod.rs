@@ -12,6 +12,7 @@ mod import;
 mod model;
 mod partners;
 mod remove;
+mod senders;
 mod sheet;
 
 pub use area::{Area, Ring};
@@ -22,4 +23,5 @@ pub use file::{DirectoryFile, FileError};
 pub use import::{Change, Imported, import, import_with, is_empty};
 pub use model::{Alias, Group, GroupDocument, Home, Partner, Profile, Service, Text};
 pub use remove::{RemovalError, remove};
+pub use senders::Sender;
 pub use sheet::as_text;

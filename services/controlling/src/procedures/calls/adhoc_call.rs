@@ -70,7 +70,7 @@ pub fn start(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
     // Steps 8, 9, 13 and 14.
     let mut draft = Draft::new(group, Decision::accept());
     draft.open_session(invite, &offer, true, opening);
-    let caller = draft.admit(invite, offer)?;
+    let caller = draft.admit(invite, offer, asked)?;
     draft.raise_urgency(caller, request, asked);
     // Steps 12, 15 and 16: by list, or as the criteria or the alert's members are determined.
     for user in listed.iter().flatten().chain(is_on_alert.then_some(&adhoc.originator)) {
@@ -99,7 +99,7 @@ fn join(group: &Group, invite: &Invite, offer: Description, asked: Urgency) -> R
         return Err(Warning::MayNotJoinAdhocCall.into());
     }
     let mut draft = Draft::new(group, Decision::accept());
-    let leg = draft.admit(invite, offer)?;
+    let leg = draft.admit(invite, offer, asked)?;
     draft.raise_urgency(leg, request, asked);
     Ok(draft.finish())
 }

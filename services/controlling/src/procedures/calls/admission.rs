@@ -38,28 +38,20 @@ pub fn check_media_and_tags(group: &Group, invite: &Invite) -> Result<Descriptio
     Ok(offer)
 }
 
-/// The urgency that an INVITE asks for, if its indicators go together (6.3.3.1.17, 6.3.3.1.25) and with its
-/// Resource-Priority. An ordinary call may carry any of them as false, which means nothing.
-pub fn asked_urgency(group: &Group, invite: &Invite, is_adhoc: bool) -> Result<Urgency, Refusal> {
-    let (info, urgency) = (&invite.request.info, Urgency::of(&invite.request.info));
-    let is_valid = match urgency {
-        Urgency::Emergency => info.imminentperil_ind.is_none() && (is_adhoc || info.alert_ind.is_some()),
-        Urgency::ImminentPeril => info.emergency().is_none() && info.alert_ind.is_none(),
-        Urgency::Normal => info.alert_ind != Some(true),
-    };
-    if !is_valid {
-        return Err(Warning::InvalidCombination.into());
-    }
+/// An ordinary INVITE's Resource-Priority may not be above that of the group's present urgency.
+pub fn check_priority(group: &Group, invite: &Invite, urgency: Urgency) -> Result<(), Refusal> {
     let entitled = urgency.max(group.talk.urgency(group.in_emergency));
     let claims = |level: Urgency| {
         invite.resource_priority.iter().any(|value| value.eq_ignore_ascii_case(group.service.resource_priority(level)))
     };
-    if !claims(entitled)
+    // A call for help is not refused for its priority. It gets that of its urgency.
+    if urgency == Urgency::Normal
+        && !claims(entitled)
         && [Urgency::ImminentPeril, Urgency::Emergency].into_iter().any(|level| level > entitled && claims(level))
     {
         return Err(Refusal::UnfoundedPriority);
     }
-    Ok(urgency)
+    Ok(())
 }
 
 impl Draft<'_> {
@@ -92,7 +84,7 @@ impl Draft<'_> {
 
     /// Gives the sender a leg, in place of any that they had, and gives its index. An initiator waits for a member to
     /// answer, and anyone else is answered at once.
-    pub fn admit(&mut self, invite: &Invite, offer: Description) -> Result<usize, Refusal> {
+    pub fn admit(&mut self, invite: &Invite, offer: Description, asked: Urgency) -> Result<usize, Refusal> {
         let (sender, timer) = (&invite.request.sender, session_timer::negotiate(&invite.timer, self.group.now)?);
         if !self.group.has_ports {
             return Err(Refusal::NoPorts);
@@ -119,9 +111,8 @@ impl Draft<'_> {
             .or_insert(membership);
 
         // An implicit floor request holds for a new call and for an urgent one, and not for a mere join.
-        let is_urgent = Urgency::of(&invite.request.info) != Urgency::Normal;
-        let asks_for_floor =
-            offer.floor.as_ref().is_some_and(|floor| floor.implicit_request) && (is_initiator || is_urgent);
+        let asks_for_floor = offer.floor.as_ref().is_some_and(|floor| floor.implicit_request)
+            && (is_initiator || asked != Urgency::Normal);
         let index = self.add_leg(sender, Phase::Calling, invite.within.dialog.clone());
         let leg = &mut self.talk.legs[index];
         (leg.remote, leg.remote_sequence, leg.timer, leg.implicit_requests) =

@@ -89,6 +89,15 @@ pub fn info(group: &Group, within: &Within, has_package: bool) -> Result<Decisio
     }
 }
 
+/// Whether a re-INVITE asks for an alert that does not stand yet, and has not been overtaken by a later request.
+pub fn raises_new_alert(group: &Group, invite: &Invite) -> bool {
+    let (request, within) = (&invite.request, &invite.within);
+    request.info.alert_ind == Some(true)
+        && urgency::to_be_ended(group, &request.info).is_none()
+        && group.alert_of(&request.sender).is_none()
+        && find(group, within).is_ok_and(|index| group.talk.legs[index].remote_sequence <= Some(within.sequence))
+}
+
 /// A re-INVITE or an UPDATE: new media, a refresh of the session and, for a re-INVITE, what its other bodies ask.
 pub fn modify(group: &Group, invite: &Invite, is_update: bool) -> Result<Decision, Refusal> {
     let (mut draft, index) = take(group, &invite.within)?;
@@ -120,9 +129,9 @@ pub fn modify(group: &Group, invite: &Invite, is_update: bool) -> Result<Decisio
 
     let (request, asked) = (&invite.request, urgency::authorised(group, invite, is_adhoc)?);
     // A refresh repeats the indicators of the INVITE before it.
-    let is_news = group.talk.urgent_users.get(&request.sender) != Some(&asked)
-        || (request.info.alert_ind == Some(true) && group.alert_of(&request.sender).is_none());
-    if asked != Urgency::Normal && is_news {
+    let is_news = (asked != Urgency::Normal && group.talk.urgent_users.get(&request.sender) != Some(&asked))
+        || (raises_new_alert(group, invite) && !is_adhoc);
+    if is_news {
         draft.raise_urgency(index, request, asked);
         let leg = &mut draft.talk.legs[index];
         leg.implicit_requests += u32::from(asks_for_floor);

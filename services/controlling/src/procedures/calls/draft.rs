@@ -123,9 +123,7 @@ impl<'a> Draft<'a> {
                 (sent.check_at, sent.give_up_at) = (now + SECOND / 4, now + TRANSACTION)
             }
             _ => {
-                self.decision
-                    .answers
-                    .extend(leg.received.take().map(|invite| (invite.key, Answer::Refusal(Box::new(refusal)))));
+                self.refuse_caller(index, refusal);
                 return self.forget(index);
             }
         }

@@ -18,10 +18,10 @@ pub fn start_or_join(group: &Group, invite: &Invite) -> Result<Decision, Refusal
     }
     let asked = urgency::authorised(group, invite, false)?;
 
-    // Only an emergency or an imminent peril affiliates a member.
+    // Only an emergency, an imminent peril or an alert affiliates a member.
     let mut draft = Draft::new(group, Decision::accept());
     if !group.is_affiliated(sender) {
-        if asked == Urgency::Normal || !group.has_member(sender) {
+        if Urgency::most_in(&request.info) == Urgency::Normal || !group.has_member(sender) {
             return Err(Warning::NotAffiliated.into());
         }
         draft.decide(|decision| decision.affiliate(sender));
@@ -31,7 +31,7 @@ pub fn start_or_join(group: &Group, invite: &Invite) -> Result<Decision, Refusal
     if is_new {
         draft.open_session(invite, &offer, false, Info::new());
     }
-    let leg = draft.admit(invite, offer)?;
+    let leg = draft.admit(invite, offer, asked)?;
     if let Some(received) = draft.talk.legs[leg].received.as_mut().filter(|_| !is_new && asked == Urgency::Normal) {
         received.warning = Some(Warning::SessionExists.text().into());
     }

@@ -7,6 +7,7 @@ pub mod deadlines;
 pub mod dialog;
 mod draft;
 pub mod group_call;
+pub mod lone_alert;
 mod radio;
 pub mod relocation;
 pub mod responses;

@@ -9,21 +9,31 @@ use crate::group::Group;
 use crate::procedures::{Request, alert, authorisation, cancellation, notices};
 use crate::talk::{Errand, Phase, SECOND, Update};
 
-/// The urgency that an INVITE asks for, if its sender and its group may have it (6.3.3.1.13.2, 6.3.3.1.13.5).
+/// The most urgent reading of an INVITE that its sender and its group may have (6.3.3.1.13.2, 6.3.3.1.13.5).
 pub fn authorised(group: &Group, invite: &Invite, is_adhoc: bool) -> Result<Urgency, Refusal> {
-    let asked = admission::asked_urgency(group, invite, is_adhoc)?;
-    let Some(of_user) = asked.permission(is_adhoc) else { return Ok(asked) };
-    let of_group =
-        if asked == Urgency::Emergency { GroupPermission::EmergencyCall } else { GroupPermission::ImminentPerilCall };
-    if (is_adhoc || group.definition.as_ref().is_some_and(|it| it.allows(of_group)))
-        && authorisation::may_call(&invite.request, of_user)
-    {
-        return Ok(asked);
-    }
-    // 6.3.3.1.14.
-    let mut info = asked.indicate(Info::new(), false, is_adhoc);
-    info.alert_ind = info.emergency_ind;
-    Err(Refusal::saying(&info))
+    let (request, most) = (&invite.request, Urgency::most_in(&invite.request.info));
+    admission::check_priority(group, invite, most)?;
+    let is_allowed = |urgency: &Urgency| match urgency.permission(is_adhoc) {
+        Some(of_user) => {
+            let is_emergency = *urgency == Urgency::Emergency;
+            let of_group =
+                if is_emergency { GroupPermission::EmergencyCall } else { GroupPermission::ImminentPerilCall };
+            (is_adhoc || group.definition.as_ref().is_some_and(|it| it.allows(of_group)))
+                && authorisation::may_call(request, of_user)
+        }
+        // What is left of a call for help is its alert.
+        None => most == Urgency::Normal || may_alert(group, request),
+    };
+    Urgency::readings(&request.info).find(is_allowed).ok_or_else(|| {
+        // 6.3.3.1.14.
+        let mut info = most.indicate(Info::new(), false, is_adhoc);
+        info.alert_ind = info.emergency_ind;
+        Refusal::saying(&info)
+    })
+}
+
+fn may_alert(group: &Group, request: &Request) -> bool {
+    group.definition.as_ref().is_some_and(|it| authorisation::may_alert(request, it))
 }
 
 /// The urgency that a request would end, if that is the group's.
@@ -55,7 +65,7 @@ pub fn end_by_message(group: &Group, request: &Request) -> Result<Decision, Refu
     // One that is over already gets its receipt too, as a cancelled alert does.
     if let Some(urgency) = to_be_ended(group, &request.info) {
         check_may_end(request, urgency, false)?;
-        draft.end_urgency(&request.sender, None, false);
+        draft.end_urgency(&request.sender, None, request.is_news_to_own_client(group));
     }
     let receipt = notices::to_sender(request, named.indicate(Info::new(), false, false).emergency_ind_rcvd(true));
     Ok(draft.finish().notify(receipt))
@@ -80,6 +90,10 @@ impl Draft<'_> {
     /// Acts on the urgency that a leg has asked for and may have. Gives whether an alert has been raised with it.
     pub fn raise_urgency(&mut self, index: usize, request: &Request, asked: Urgency) -> bool {
         let (group, sender, before, is_adhoc) = (self.group, &request.sender, self.urgency(), self.is_adhoc());
+        // Only an emergency's INVITEs can carry an alert (6.3.3.1.17).
+        if asked != Urgency::Emergency && request.info.alert_ind == Some(true) {
+            self.alert_by_message(request);
+        }
         if asked == Urgency::Normal {
             return false;
         }
@@ -106,13 +120,14 @@ impl Draft<'_> {
         self.talk.legs[index].urgency = asked;
 
         let mut notice = Notice::new(self.audience(), notices::notification(group, sender));
-        let wants_alert = !is_adhoc && request.info.alert_ind == Some(true);
-        let has_alert =
-            wants_alert && group.definition.as_ref().is_some_and(|it| authorisation::may_alert(request, it));
+        let wants_alert = !is_adhoc && asked == Urgency::Emergency && request.info.alert_ind == Some(true);
+        let has_alert = wants_alert && may_alert(group, request);
         if has_alert {
             let (alert, others) = alert::raised(group, request);
             notice = notices::alert(&alert, others);
             self.decide(|decision| decision.save(alert));
+            let receipt = Box::new(alert::receipt(request).info);
+            self.talk.legs[index].received.iter_mut().for_each(|invite| invite.alert_receipt = Some(receipt.clone()));
         } else if wants_alert {
             self.correct_later(index, Info::new().emergency_ind(true).alert_ind(false));
         }
@@ -136,9 +151,9 @@ impl Draft<'_> {
         has_alert
     }
 
-    /// Ends the group's emergency or peril. `with` is the notice of an alert that ends with it. If it has `expired`,
-    /// `by` is the user whose emergency it was, who has to be told too.
-    pub fn end_urgency(&mut self, by: &McpttId, with: Option<Notice>, expired: bool) {
+    /// Ends the group's emergency or peril. `with` is the notice of an alert that ends with it. `by` ends it, or
+    /// is the user whose emergency has expired. With `tells_by`, their own client in the call hears of it too.
+    pub fn end_urgency(&mut self, by: &McpttId, with: Option<Notice>, tells_by: bool) {
         let (urgency, is_adhoc) = (self.urgency(), self.is_adhoc());
         if urgency == Urgency::Emergency {
             self.decision.emergency = Some((false, by.clone()));
@@ -148,7 +163,7 @@ impl Draft<'_> {
         self.restart_tng3();
         let mut notice = with.unwrap_or_else(|| Notice::new(self.audience(), notices::notification(self.group, by)));
         notice.info = urgency.indicate(Urgency::Emergency.indicate(notice.info, false, is_adhoc), false, is_adhoc);
-        self.announce(notice.on(Topic::Emergency), Some(by).filter(|_| !expired));
+        self.announce(notice.on(Topic::Emergency), Some(by).filter(|_| !tells_by));
     }
 
     /// A re-INVITE asks to end the urgency, and perhaps an alert too.
