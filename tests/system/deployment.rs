@@ -79,3 +79,16 @@ fn the_dockerfile_and_the_alerting_rules_pass_their_checks() {
         assert!(rule.contains("action: ") && tests.contains(rule.lines().next().unwrap()), "{rule}");
     }
 }
+
+#[test]
+fn an_upgrade_with_the_charts_defaults_stays_within_postgresqls_default_connections() {
+    let pools = |options| -> Vec<usize> {
+        let value = |rest: &str| rest.split('"').nth(1).unwrap().parse().unwrap();
+        render(options).split("- name: TOCSIN_DATABASE_CONNECTIONS\n").skip(1).map(value).collect()
+    };
+    let (sizes, of_api, pods, for_operators) = (pools(""), 2, 4, 8);
+    assert_eq!(sizes.len(), 5);
+    // The old pods may both be draining when the new ones have started.
+    assert!((sizes.iter().sum::<usize>() + of_api) * pods <= 100 - for_operators, "{sizes:?}");
+    assert!(pools("--set settings.TOCSIN_DATABASE_CONNECTIONS=20").iter().all(|size| *size == 20));
+}

@@ -1,14 +1,16 @@
 //! Clients behind a real Kamailio, with the configuration that operators get.
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use rustix::process::{Pid, Signal, kill_process_group};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process_group, setrlimit};
 use serde_json::json;
 use tocsin_client::{Callee, Cancellation, Client, Config, Error, Event};
-use tocsin_mcptt::{Permission, Urgency};
-use tocsin_sip::Transport;
+use tocsin_mcptt::{Info, Permission, Urgency};
+use tocsin_sip::{Request, Response, Transport};
 
 use crate::harness::*;
 use crate::two_systems::next;
@@ -46,6 +48,7 @@ fn start_kamailio(stack: &mut Stack, clients: u16, internal: u16) -> Kamailio {
         format!("CLIENT_UDP=udp:127.0.0.1:{clients}"),
         format!("CLIENT_TCP=tcp:127.0.0.1:{clients}"),
         format!("INTERNAL_TCP=tcp:127.0.0.1:{internal}"),
+        "KEEP_ALIVE_SECONDS=1".into(),
         r#"EDGE_NETWORK="127.0.0.0/8""#.into(),
         format!(r#"EDGE_LIST="{}/edges""#, folder.display()),
         format!(r#"DB_URL="text://{}/db""#, folder.display()),
@@ -59,9 +62,70 @@ fn start_kamailio(stack: &mut Stack, clients: u16, internal: u16) -> Kamailio {
     let mut kamailio = Kamailio(Running(command.spawn().expect("kamailio is installed")));
     until("Kamailio listens", || {
         assert!(kamailio.0.0.try_wait().unwrap().is_none(), "{}", stack.log("kamailio"));
-        std::net::TcpStream::connect(("127.0.0.1", internal)).ok()
+        TcpStream::connect(("127.0.0.1", internal)).ok()
     });
     kamailio
+}
+
+fn register(name: &str) -> Request {
+    Request::new("REGISTER", "sip:example.org", id(name).as_str(), id(name).as_str())
+}
+
+/// Sends a request over UDP, and again with the answer to Kamailio's challenge.
+fn with_password(stack: &Stack, phone: &Core, name: &str, request: impl Fn() -> Request) -> Response {
+    let challenge = phone.exchange_over(&request(), Wire::Udp);
+    let (asked, answered) = match challenge.status {
+        401 => ("WWW-Authenticate", "Authorization"),
+        _ => ("Proxy-Authenticate", "Proxy-Authorization"),
+    };
+    let nonce = challenge.headers.get(asked).unwrap().split("nonce=\"").nth(1).unwrap().split('"').next().unwrap();
+    let md5 = |text: String| {
+        String::from_utf8_lossy(&filter(stack.folder(), "openssl md5 -r", text.as_bytes())[..32]).into_owned()
+    };
+    let Request { method, uri, .. } = request();
+    let secret = md5(format!("{name}:example.org:secret-{name}"));
+    let proof = md5(format!("{secret}:{nonce}:{}", md5(format!("{method}:{uri}"))));
+    let answer =
+        format!(r#"Digest username="{name}", realm="example.org", nonce="{nonce}", uri="{uri}", response="{proof}""#);
+    phone.exchange_over(&request().with_header(answered, answer), Wire::Udp)
+}
+
+#[test]
+fn with_5000_tcp_clients_kamailio_still_notifies_keeps_a_nat_open_and_records_its_route() {
+    let mut directory = directory();
+    (0..2).for_each(|index| directory["users"][index]["public_identity"] = directory["users"][index]["id"].clone());
+    let (mut stack, clients, internal) = (Stack::prepare(&directory), free_port(), free_port());
+    stack.set("TOCSIN_SIP_CORE", &format!("sip:127.0.0.1:{internal};transport=tcp"));
+    stack.start(&["edge", "participating", "controlling"]);
+    let _kamailio = start_kamailio(&mut stack, clients, internal);
+    let mut phone = Core::listen("127.0.0.1", true);
+    phone.edge = ([127, 0, 0, 1], clients).into();
+
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
+    let connect = |_| {
+        let mut stream = TcpStream::connect(phone.edge).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.write_all(&phone.write(&register("alice"), Wire::Tcp)).unwrap();
+        let mut start = [0; 11];
+        stream.read_exact(&mut start).unwrap();
+        assert_eq!(&start, b"SIP/2.0 401");
+        stream
+    };
+    let _crowd: Vec<TcpStream> = (0..5000).map(connect).collect();
+
+    let (bob, contact) = (id("bob"), format!("<sip:bob@{}>", phone.address));
+    with_password(&stack, &phone, "bob", || register("bob").with_header("Contact", &contact)).is_ok();
+    with_password(&stack, &phone, "alice", || message(id("alice").as_str(), &[info_part(&raise())])).is_ok();
+    phone.take(bob.as_str(), "MESSAGE", &alert_of("alice"));
+    until("bob is pinged", || phone.everything().into_iter().find(|(_, raw)| raw.starts_with(b"OPTIONS ")));
+    let subscription = || {
+        let request = request("SUBSCRIBE", PARTICIPATING, bob.as_str(), &[]);
+        request.with_header("Event", "presence").with_header("Contact", &contact)
+    };
+    with_password(&stack, &phone, "bob", subscription).is_ok();
+    let notify = phone.take(bob.as_str(), "NOTIFY", &Info::new());
+    assert!(notify.header("Record-Route").contains(&format!("127.0.0.1:{clients}")));
 }
 
 #[test]
@@ -119,22 +183,7 @@ fn clients_register_authorise_affiliate_alert_call_and_cancel_through_kamailio()
 
     // A registration that ends takes the binding with it, by a third-party REGISTER.
     drop(bob);
-    let ending = |answer: &str| {
-        let request = tocsin_sip::Request::new("REGISTER", "sip:example.org", id("bob").as_str(), id("bob").as_str());
-        let request = request.with_header("Contact", "*").with_header("Expires", "0");
-        intruder.exchange(&if answer.is_empty() { request } else { request.with_header("Authorization", answer) })
-    };
-    let challenge = ending("");
-    let nonce =
-        challenge.headers.get("WWW-Authenticate").unwrap().split("nonce=\"").nth(1).unwrap().split('"').next().unwrap();
-    let md5 = |text: String| {
-        String::from_utf8_lossy(&filter(stack.folder(), "openssl md5 -r", text.as_bytes())[..32]).into_owned()
-    };
-    let proof =
-        md5(format!("{}:{nonce}:{}", md5("bob:example.org:secret-bob".into()), md5("REGISTER:sip:example.org".into())));
-    ending(&format!(
-        r#"Digest username="bob", realm="example.org", nonce="{nonce}", uri="sip:example.org", response="{proof}""#
-    ))
-    .is_ok();
+    let ending = || register("bob").with_header("Contact", "*").with_header("Expires", "0");
+    with_password(&stack, &intruder, "bob", ending).is_ok();
     until("nobody is bound", || (stack.count("bindings") + stack.count("group_affiliations") == 0).then_some(()));
 }

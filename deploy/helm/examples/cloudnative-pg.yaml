@@ -9,7 +9,7 @@ spec:
     # Without a synchronous standby, a failover can lose alerts that have been accepted.
     synchronous: {method: any, number: 1}
     parameters:
-      # Five roles use the database, each pod with up to 8 connections.
+      # Room for every role at its autoscaler's limit, during an upgrade.
       max_connections: "300"
       shared_buffers: 1GB
   bootstrap:

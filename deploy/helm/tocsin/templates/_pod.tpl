@@ -76,6 +76,10 @@ containers:
 {{- with (first .).Values }}
 OTEL_SERVICE_NAME: tocsin-{{ $name }}
 TOCSIN_SIP_CORE: {{ quote .sip.core }}
+{{- /* With `api`'s 2 for the directory, these make 23. Four pods of each role fit into PostgreSQL's default of 100. */}}
+{{- with get (dict "controlling" 8 "participating" 5 "determination" 3 "api" 3 "iwf" 2) $name }}
+TOCSIN_DATABASE_CONNECTIONS: {{ . }}
+{{- end }}
 {{- if has $name (list "edge" "api" "iwf") }}
 TOCSIN_SHUTDOWN_DELAY_SECONDS: {{ .shutdownDelaySeconds }}
 {{- end }}
