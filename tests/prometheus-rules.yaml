@@ -66,8 +66,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: An alert has reached none of its members.
-              action: Tell the control room. Then check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
+              summary: An alert has reached nobody, or has nobody to tell.
+              action: Tell the control room. If the alert has members, check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
   - interval: 15s
     input_series:
       - {series: 'tocsin_alert_first_member_seconds_bucket{le="0.01"}', values: 0+10x60}

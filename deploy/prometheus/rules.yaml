@@ -34,8 +34,8 @@ groups:
         expr: max by (namespace) (tocsin_alerts_unheard) > 0
         labels: {severity: critical}
         annotations:
-          summary: An alert has reached none of its members.
-          action: Tell the control room. Then check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
+          summary: An alert has reached nobody, or has nobody to tell.
+          action: Tell the control room. If the alert has members, check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
       - alert: TocsinDeliverySlow
         expr: histogram_quantile(0.9, sum by (namespace, le) (rate(tocsin_alert_first_member_seconds_bucket[5m]))) > 1
         labels: {severity: warning}

@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 
 use rustix::process::Signal;
 use serde_json::Value;
+use tocsin_mcptt::Info;
 
 use crate::deployment::root;
 use crate::harness::*;
@@ -31,6 +32,9 @@ fn metrics_show_who_is_unreached_and_why_requests_are_refused_without_naming_any
     scene.send("fred", raise().request_uri(&group("other"))).is_ok();
     shows("controlling", "tocsin_alerts_unheard", "", |count| count == 1.0);
     scene.send("fred", cancel().request_uri(&group("other"))).is_ok();
+    shows("controlling", "tocsin_alerts_unheard", "", |count| count == 0.0);
+    scene.send_from("bob", Info::new().adhoc_alert_ind(true).criteria("near:1"), north(0.0)).is_ok();
+    shows("controlling", "tocsin_alerts_unheard", "", |count| count == 1.0);
     scene.core.behave("carol", Behaviour::Answers(200));
     shows("controlling", "tocsin_alert_last_member_seconds_sum", "", |seconds| seconds >= 0.5);
     shows("controlling", "tocsin_unreached_members", "", |count| count == 0.0);

@@ -296,3 +296,24 @@ fn an_alert_that_was_overtaken_on_its_way_to_the_radio_side_is_not_shown_as_deli
     let members = path_of(&scene.items("/v1/alerts")[0], "members");
     scene.sees(&members, json!({"user": id("rita"), "state": "unreached"}));
 }
+
+#[test]
+fn alerts_are_listed_by_time_and_an_unknown_parameter_is_named_without_a_refusal() {
+    let scene = with_api(&[]);
+    ["alice", "bob"].iter().for_each(|name| scene.send(name, raise()).is_ok());
+    let between = scene.items("/v1/alerts")[0]["raised_at"].as_str().unwrap().replace('+', "%2B");
+    for (filter, name) in [("from", "bob"), ("until", "alice")] {
+        let reply = scene.stack.get("api", &format!("/v1/alerts?{filter}={between}&group={}", group("crew")));
+        let listed = Vec::from_iter(reply.body["items"].as_array().unwrap().iter().map(|it| &it["originator"]));
+        assert_eq!((listed, &reply.body["ignored"]), (vec![&json!(id(name))], &Value::Null));
+    }
+    scene.stack.get("api", "/v1/alerts?from=yesterday").names(400, "from");
+
+    let reply = scene.stack.get("api", "/v1/alerts?limit=1&since=1&a%0D%0Ab");
+    reply.has(
+        200,
+        json!({"ignored": ["a\r\nb: there is no such query parameter", "since: there is no such query parameter"]}),
+    );
+    assert!(reply.head.contains("tocsin-ignored: a%0D%0Ab, since") && reply.body["items"][0].is_object(), "{reply:?}");
+    assert!(scene.stack.get("api", "/v1/audit/export?format=csv&to=1").head.contains("tocsin-ignored: to"));
+}

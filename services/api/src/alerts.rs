@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sqlx::{Postgres, QueryBuilder};
 use tocsin_http::{Id, Params, Place, Problem};
@@ -13,7 +14,7 @@ use uuid::Uuid;
 
 use crate::Api;
 use crate::members::{self, DeliveryState};
-use crate::page::{Page, Paging, rows};
+use crate::page::{Page, Paging, push_time, rows};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -119,6 +120,12 @@ pub struct Filter {
     group: Option<GroupId>,
     #[param(inline)]
     state: Option<AlertState>,
+    /// Only those raised from this time on.
+    #[param(value_type = Option<String>, format = DateTime)]
+    from: Option<Timestamp>,
+    /// Only those raised before this time.
+    #[param(value_type = Option<String>, format = DateTime)]
+    until: Option<Timestamp>,
 }
 
 /// List alerts, the newest first
@@ -139,6 +146,12 @@ pub async fn list(
             Some(AlertState::Cancelled) => "SELECT * FROM alerts WHERE cancelled_at IS NOT NULL AND",
             None => "SELECT * FROM alerts WHERE",
         });
+        for (comparison, bound) in [(" raised_at >= ", filter.from), (" raised_at < ", filter.until)] {
+            if let Some(bound) = bound {
+                push_time(query, comparison, bound.as_microsecond());
+                query.push(" AND");
+            }
+        }
         match &filter.group {
             // Written as a range, so that only the index by group can give the order.
             Some(group) => {

@@ -19,7 +19,7 @@ use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use crate::Api;
-use crate::page::{Page, Paging, rows};
+use crate::page::{Page, Paging, push_time, rows};
 
 /// A [`Record`], given its row.
 pub const RECORD: &str =
@@ -69,10 +69,6 @@ pub struct Filter {
     /// Only before this time.
     #[param(value_type = Option<String>, format = DateTime)]
     until: Option<Timestamp>,
-}
-
-fn push_time(query: &mut QueryBuilder<Postgres>, before: &str, micros: i64) {
-    query.push(before).push("timestamptz 'epoch' + ").push_bind(micros.max(0)).push(" * interval '1 microsecond'");
 }
 
 impl Filter {

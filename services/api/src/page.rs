@@ -78,3 +78,8 @@ pub fn query(text: &str, value: impl ToString) -> QueryBuilder<Postgres> {
     query.push_bind(value.to_string());
     query
 }
+
+/// Appends `before`, and an instant that is given in microseconds of Unix time.
+pub fn push_time(query: &mut QueryBuilder<Postgres>, before: &str, micros: i64) {
+    query.push(before).push("timestamptz 'epoch' + ").push_bind(micros.max(0)).push(" * interval '1 microsecond'");
+}

@@ -83,7 +83,7 @@ impl Timing {
 
 /// Each replica shows these for the whole system. Their order is that of [`read_state`].
 const GAUGES: [(&str, &str); 5] = [
-    ("tocsin_alerts_unheard", "Alerts that have stood for over 5 s without reaching any of their members"),
+    ("tocsin_alerts_unheard", "Alerts that have stood for over 5 s without reaching anybody, also for want of members"),
     ("tocsin_alerts_active", "Alerts that stand"),
     ("tocsin_calls", "Calls in progress"),
     ("tocsin_unreached_members", "Members who have not answered a standing alert, counted once for each alert"),
@@ -95,7 +95,7 @@ async fn read_state(pool: &Pool) -> sqlx::Result<Vec<i64>> {
     let query = r#"
         SELECT ARRAY[
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL AND is_tracked AND raised_at < now() - interval '5 s'
-                AND CASE WHEN (SELECT 1 FROM deliveries WHERE alert_id = id LIMIT 1) IS NULL THEN recipients <> '{}' END),
+                AND (SELECT 1 FROM deliveries WHERE alert_id = id AND stands LIMIT 1) IS NULL),
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL), (SELECT count(session) FROM calls),
             coalesce(sum(bit_count(pending)), 0), coalesce(extract(epoch FROM now() - min(created_at)), 0),
             (SELECT count(*) FROM outbox)]::bigint[]

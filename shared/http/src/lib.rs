@@ -2,12 +2,13 @@
 
 mod access;
 mod extract;
+mod ignored;
 mod place;
 mod problem;
 mod stream;
 
 use axum::routing::get;
-use axum::{Json, Router};
+use axum::{Json, Router, middleware};
 use utoipa::PartialSchema;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{Info, OpenApi};
@@ -29,6 +30,7 @@ pub fn site(routes: Router, descriptions: impl IntoIterator<Item = OpenApi>) -> 
     components.schemas.insert("Problem".into(), Problem::schema());
     document.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
     routes
+        .layer(middleware::from_fn_with_state(ignored::Known::of(&document), ignored::name))
         .route("/openapi.json", get(async || Json(document)))
         .method_not_allowed_fallback(async || Problem::new(405, "the route does not take this method"))
         .fallback(async || Problem::new(404, "this process has no such route; /openapi.json lists those of each role"))

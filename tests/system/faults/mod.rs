@@ -36,12 +36,14 @@ fn variable<T: std::str::FromStr>(name: &str) -> Option<T> {
 #[test]
 fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
     let (count, only) = (variable::<usize>("FAULTS"), variable::<String>("ONLY"));
-    let mut run = Run::start(variable("SEED").unwrap_or(1), variable("TEAMS").unwrap_or(2), LOST_AFTER);
     let mut deck: Vec<Fault> = DECK.into();
     deck.retain(|fault| format!("{fault:?}").starts_with(only.as_deref().unwrap_or_default()));
+    assert!(!deck.is_empty(), "ONLY names no kind of fault; they are {DECK:?}");
+    assert_ne!(count, Some(0), "a run without faults shows nothing");
     if count.is_none() {
         deck.dedup();
     }
+    let mut run = Run::start(variable("SEED").unwrap_or(1), variable("TEAMS").unwrap_or(2), LOST_AFTER);
     run.clients.out_of_coverage.store(if only.is_some() { 0 } else { 1 }, Relaxed);
     let (started, mut inflicted) = (Instant::now(), Vec::new());
     for number in 0..count.unwrap_or(deck.len()) {
