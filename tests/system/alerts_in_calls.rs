@@ -75,6 +75,12 @@ fn a_partner_that_has_no_room_for_a_call_is_sent_its_alert() {
     scene.core.take(controlling, "INVITE", &Info::new().emergency_ind(true).alert_ind(true)).answer(486);
     assert_eq!(alice.outcome(&invite).status, 486);
     assert_eq!(scene.gets(controlling, alert_of("alice").request_uri(&theirs)).position(), Some(north(5.0)));
+
+    // dave may not make an emergency call, and no other can carry his alert.
+    scene.phones(["dave"])[0].dials(call().request_uri(&theirs).alert_ind(true), &[]);
+    scene.gets(controlling, alert_of("dave"));
+    let info = scene.core.take(controlling, "INVITE", &Info::new().calling_user_id(id("dave"))).info();
+    assert_eq!((info.alert_ind, info.emergency_ind), (None, None));
 }
 
 #[test]

@@ -224,3 +224,22 @@ fn a_client_that_is_away_holds_up_no_later_message_and_still_hears_that_the_aler
     scene.core.behave("watch", Answers(200));
     scene.gets("watch", cancelled_by("alice"));
 }
+
+#[test]
+fn a_member_whose_binding_ends_before_they_are_reached_still_shows_as_unreached() {
+    let (mut scene, idms) = start();
+    scene.stack.start(&["api"]);
+    let logs_on = || {
+        scene.authorises("dave", &idms.token("dave")).is_ok();
+        scene.affiliates("dave", "dave", &["crew"]).is_ok();
+    };
+    logs_on();
+    scene.core.behave("dave", Answers(480));
+    scene.alice_alerts();
+    scene.core.exchange(&publish("dave", "poc-settings", "0", &[])).is_ok();
+    scene.outbox_drains();
+    scene.sees("/v1/alerts", json!({"recipients": 3, "delivered": 2}));
+    scene.core.behave("dave", Answers(200));
+    logs_on();
+    scene.sees("/v1/alerts", json!({"recipients": 3, "delivered": 3}));
+}

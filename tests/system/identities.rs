@@ -42,9 +42,15 @@ fn a_client_alerts_under_any_identity_that_was_registered_with_its_own_until_tha
     scene.send("alice", raise()).is_ok();
     scene.gets("bob", alert_of("alice"));
 
+    // One that another phone has too is nobody's, for as long as it has.
+    for (associated, status) in [("<tel:+15550106>", 404), ("<sip:other@ims.example.org>", 200)] {
+        scene.core.exchange(&third_party("other", "600", &[]).with_header("P-Associated-URI", associated)).is_ok();
+        assert_eq!(scene.send("tel:+15550106", raise()).status, status);
+    }
+
     scene.core.exchange(&third_party(IMSI, "0", &[])).is_ok();
     scene.send("dave", raise()).has_warning(404, 141);
-    assert_eq!(scene.stack.count("associated_identities"), 0);
+    assert_eq!(scene.stack.count(&format!("associated_identities WHERE registered = '{IMSI}'")), 0);
 }
 
 #[test]

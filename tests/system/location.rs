@@ -70,6 +70,8 @@ fn a_member_whose_position_grows_old_is_asked_for_it_and_stays_until_a_fresh_one
     scene.nothing_more_for(&["bob", "eve"]);
     scene.moves("bob", north(10.0));
     scene.gets("bob", adhoc(&group, false));
+    // Her own alert is raised around it all the same.
+    scene.send("eve", Info::new().adhoc_alert_ind(true).criteria("near:100")).is_ok();
 }
 
 #[test]

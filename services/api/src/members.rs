@@ -1,6 +1,6 @@
 //! Whom an alert has reached, and when.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use axum::Json;
@@ -39,6 +39,8 @@ pub struct Reach {
     pub is_tracked: bool,
     /// Sorted.
     recipients: String,
+    /// Members of the group whose affiliation has ended meanwhile, perhaps only because they are out of reach.
+    unaffiliated: String,
     /// The oldest first.
     answers: Vec<Answer>,
 }
@@ -55,6 +57,11 @@ impl Reach {
         let state = if self.is_tracked { DeliveryState::Unreached } else { DeliveryState::Unknown };
         let unreached = |user| Standing { user, state, delivered_at: None, told_of_end_at: None };
         let mut members: Vec<Standing> = self.recipients.split_ascii_whitespace().map(unreached).collect();
+        let unaffiliated: HashSet<&str> = self.unaffiliated.split_ascii_whitespace().collect();
+        if !unaffiliated.is_empty() {
+            members.extend(unaffiliated.iter().copied().map(unreached));
+            members.sort_by_key(|member| member.user);
+        }
         for Answer { stands, is_after_end, at, members: users } in &self.answers {
             let mut next = 0;
             for user in users.split_ascii_whitespace() {
@@ -78,14 +85,21 @@ impl Reach {
                 }
             }
         }
+        members.retain(|member| member.state == DeliveryState::Unreached || !unaffiliated.contains(member.user));
         members
     }
 }
 
 pub async fn reach_of(pool: &Pool, alerts: &[Uuid]) -> anyhow::Result<HashMap<Uuid, Reach>> {
-    let query = "SELECT id, is_tracked, array_to_string(recipients, ' ') FROM alerts WHERE id = ANY($1)";
-    let found: Vec<(Uuid, bool, String)> = within_deadline(sqlx::query_as(query).bind(alerts).fetch_all(pool)).await?;
-    let reach = |(id, is_tracked, recipients)| (id, Reach { is_tracked, recipients, answers: Vec::new() });
+    let query = "SELECT id, is_tracked, array_to_string(recipients, ' '), (
+                     SELECT coalesce(string_agg(user_id, ' '), '') FROM group_members
+                     WHERE group_id = alerts.group_id AND user_id = ANY(former))
+                 FROM alerts WHERE id = ANY($1)";
+    let found: Vec<(Uuid, bool, String, String)> =
+        within_deadline(sqlx::query_as(query).bind(alerts).fetch_all(pool)).await?;
+    let reach = |(id, is_tracked, recipients, unaffiliated)| {
+        (id, Reach { is_tracked, recipients, unaffiliated, answers: Vec::new() })
+    };
     let mut reaches: HashMap<Uuid, Reach> = found.into_iter().map(reach).collect();
     // A radio user's notification is removed only long after it is acknowledged.
     let query = "

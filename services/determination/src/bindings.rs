@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::BindingsChanged;
+use tocsin_runtime::unix_micros;
 use tocsin_store::split;
 use tokio::time::{sleep, timeout};
 
@@ -27,8 +28,8 @@ pub async fn read(service: &Determination) -> Result<()> {
     let (now, bound, unbound): (String, String, String) = timeout(Duration::from_secs(20), reading).await??;
     let (bound, unbound) = (split(&bound)?, split(&unbound)?);
     service.update(|matcher| {
-        matcher.set_bound(&bound, true);
-        matcher.set_bound(&unbound, false);
+        matcher.set_bound(&bound, true, unix_micros());
+        matcher.set_bound(&unbound, false, unix_micros());
     });
     *since = Some(now);
     Ok(())

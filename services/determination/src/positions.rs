@@ -41,6 +41,7 @@ fn take_new(service: &Determination, reports: &mut Vec<(McpttId, Keyed<Fix>)>) -
     fixes
 }
 
+/// However old the position is: an alert around it is better than none.
 pub async fn whereabouts(service: Arc<Determination>, Whereabouts(user): Whereabouts) -> Option<Fix> {
     let known = service.matcher.lock().whereabouts(&user);
     if known.is_some() {
@@ -48,8 +49,7 @@ pub async fn whereabouts(service: Arc<Determination>, Whereabouts(user): Whereab
     }
     // This replica may still be starting. In any case, a report would help now.
     let stored = within_deadline(read(&service, "user_id = $1", user.as_str())).await.ok()?.pop();
-    let stored = stored.filter(|(_, fix)| fix.at > ago(&service, 1.0));
-    if stored.is_none() {
+    if stored.as_ref().is_none_or(|(_, fix)| fix.at < ago(&service, 1.0)) {
         let _ = service.bus.publish(&Locate(vec![user])).await;
     }
     stored.map(|(_, fix)| fix)
@@ -100,6 +100,7 @@ pub async fn run(service: &Determination, mut reader: Reader) {
             let period = std::mem::replace(&mut asked_up_to, ago(service, ASK_AT))..asked_up_to;
             let fading = service.update(|matcher| {
                 matcher.expire(ago(service, 1.0));
+                matcher.end_returns(unix_micros());
                 matcher.seen_in_regions(period)
             });
             for users in fading.chunks(512) {

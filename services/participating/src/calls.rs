@@ -56,7 +56,7 @@ pub async fn originate(
         }
         within_deadline(relay::to_partner(service, directory, sender, request, bodies, group.as_ref())).await
     };
-    match group.as_ref().filter(|_| kind == CallKind::Prearranged && urgency != Urgency::Normal) {
+    match group.as_ref().filter(|_| kind == CallKind::Prearranged && Urgency::is_asked_in(&info)) {
         Some(group) => affiliation::implicitly(service, directory, sender, group, request.key, passing).await,
         None => passing.await,
     }

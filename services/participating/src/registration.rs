@@ -53,7 +53,7 @@ pub async fn register(service: &Arc<Participating>, directory: &View, request: &
         lasts =
             stored.iter().map(|(_, left)| *left as u32).max().unwrap_or(if contacts.is_empty() { expires } else { 0 });
     }
-    if identities.len() > 1 || lasts == 0 {
+    if !request.associated.is_empty() || lasts == 0 {
         associate(&service.pool, &identities, lasts).await?;
     }
     if lasts > 0 {

@@ -20,6 +20,7 @@ use tocsin_store::{Pool, parsed, within_deadline};
 use tracing::Instrument;
 use uuid::Uuid;
 
+use crate::requests::ANSWER_WITHIN;
 use crate::{Participating, affiliation, calls, emergency};
 
 /// The user part of our Contact starts with this.
@@ -80,13 +81,18 @@ async fn vouched_for(directory: &View, mut info: Info, user: &Profile, is_adhoc:
             info = Urgency::Emergency.indicate(info, true, is_adhoc);
             (info.imminentperil_ind, info.alert_ind) = (None, (!is_adhoc).then_some(has_alert));
         }
-        Some(Urgency::ImminentPeril) if !has_alert => {
+        Some(Urgency::ImminentPeril) => {
             (info.emergency_ind, info.adhoc_emergency_ind, info.alert_ind) = (None, None, None)
         }
-        _ if has_alert => info = Urgency::Emergency.indicate(info, false, is_adhoc),
+        _ if has_alert => info.alert_ind = None,
         _ => info.alert_ind = info.alert_ind.map(|_| false),
     }
     emergency::vouched_for(directory, info, user).await
+}
+
+/// Only an emergency call can carry an alert (6.3.3.1.17). Beside any other, it has to go by MESSAGE.
+fn has_alert_apart(user: &Profile, is_adhoc: bool, info: &Info) -> bool {
+    !is_adhoc && user.may(Permission::ActivateAlert) && allowed_urgency(user, false, info) != Some(Urgency::Emergency)
 }
 
 /// A client calls a partner's group, or rejoins a partner's call.
@@ -110,9 +116,12 @@ pub async fn to_partner(
     };
     let Some(partner) = partner else { return Ok(Warning::NoControllingFunction.into()) };
     let is_adhoc = earlier.as_ref().map_or(CallKind::of(&bodies) == CallKind::Adhoc, |earlier| earlier.is_adhoc);
-    let info = bodies.info.unwrap_or_default();
+    let info = bodies.info.clone().unwrap_or_default();
     if let Some(refusal) = unauthorised(user, is_adhoc, &info, earlier.is_some()) {
         return Ok(refusal);
+    }
+    if has_alert_apart(user, is_adhoc, &info) {
+        emergency::pass_on_without_call(service, directory, user, request, &bodies).await?;
     }
     let (own, within) = (&directory.own()?.participating, request.within.as_ref().context("no dialog")?);
     let mut to_partner = new_dialog(request.key, own);
@@ -288,11 +297,14 @@ pub async fn within_dialog(
         }
         _ if onward.dialog.remote.tag.is_empty() => SipResponse::new(481),
         _ => {
-            if let Some(info) = bodies.info.filter(|_| is_from_client) {
+            if let Some(info) = bodies.info.clone().filter(|_| is_from_client) {
                 let user =
                     directory.user(&parsed(&call.user_id)?).await?.context("the user is no longer in the directory")?;
                 if let Some(refusal) = unauthorised(&user, call.is_adhoc, &info, true) {
                     return Ok(Some(refusal.protected(near)));
+                }
+                if request.method == "INVITE" && has_alert_apart(&user, call.is_adhoc, &info) {
+                    emergency::pass_on_without_call(service, directory, &user, request, &bodies).await?;
                 }
                 set_info(&mut onward, &vouched_for(directory, info, &user, call.is_adhoc).await?);
             }
@@ -338,7 +350,13 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
             affiliation::conclude(&service, &parsed(&call.user_id)?, &group, request.key, response.is_success()).await;
         }
         // These say that the partner lacks room, a codec or a server, and it may have dropped the alert with the call.
-        if is_from_client && request.method == "INVITE" && matches!(response.status, 408 | 486 | 488 | 500..600 | 606) {
+        // After a late one, the user may have cancelled it already.
+        let is_prompt = tocsin_runtime::unix_micros() - request.received_at < ANSWER_WITHIN.as_micros() as i64;
+        if is_from_client
+            && is_prompt
+            && request.method == "INVITE"
+            && matches!(response.status, 486 | 488 | 500..600 | 606)
+        {
             let (user, invite) = (parsed(&call.user_id)?, request.clone());
             service.process.spawn(raise_alert_alone(service.clone(), user, invite, bodies.clone()).in_current_span());
         }

@@ -134,9 +134,7 @@ async fn out_of_dialog(
         return partners::answer(service, directory, partner, request, bodies).await;
     }
     let kind = match (request.method.as_str(), &bodies.info) {
-        ("INVITE", Some(info)) if Urgency::most_in(info) != Urgency::Normal || info.alert_ind == Some(true) => {
-            Kind::Emergency
-        }
+        ("INVITE", Some(info)) if Urgency::is_asked_in(info) => Kind::Emergency,
         ("INVITE", _) => Kind::Other,
         (_, Some(info)) if info.adhoc_alert_ind.or(info.alert_ind) == Some(false) => Kind::Cancellation,
         (_, Some(info)) if is_about_an_emergency(info) => Kind::Emergency,

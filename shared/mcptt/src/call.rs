@@ -48,6 +48,11 @@ impl Urgency {
         Self::readings(info).next().unwrap_or_default()
     }
 
+    /// Whether an INVITE asks for help in any way, if only by an alert.
+    pub fn is_asked_in(info: &Info) -> bool {
+        Self::of(info) != Self::Normal || info.alert_ind == Some(true)
+    }
+
     /// Sets this urgency's indicator. An adhoc call has an emergency indicator of its own.
     pub fn indicate(self, info: Info, is_on: bool, is_adhoc: bool) -> Info {
         match self {

@@ -23,6 +23,9 @@ use self::geometry::{Bounds, Point};
 pub use self::world::Traits;
 use self::world::{Roster, UserKey, World};
 
+/// In microseconds.
+const TIME_TO_RETURN: i64 = 30_000_000;
+
 /// Criteria to be followed, with what is known of them so far.
 #[derive(Debug, Clone)]
 pub struct Standing {
@@ -225,10 +228,21 @@ impl Matcher {
         self.recheck_everywhere(&altered);
     }
 
-    pub fn set_bound(&mut self, users: &[McpttId], is_bound: bool) {
+    pub fn set_bound(&mut self, users: &[McpttId], is_bound: bool, now: i64) {
         let mut altered: Vec<UserKey> = users.iter().map(|user| self.world.key(user)).collect();
         altered.retain(|key| std::mem::replace(&mut self.world.users[*key as usize].is_bound, is_bound) != is_bound);
+        for key in altered.iter().filter(|key| self.watches.values().any(|watch| watch.members.contains(key))) {
+            self.world.users[*key as usize].returning_until = is_bound.then_some(now + TIME_TO_RETURN);
+        }
         self.recheck_everywhere(&altered);
+    }
+
+    /// Releases those who have bound again, and in good time have not taken up what made them members.
+    pub fn end_returns(&mut self, now: i64) {
+        let users = (0..).zip(&mut self.world.users);
+        let overdue = users.filter_map(|(key, user)| user.returning_until.take_if(|at| *at <= now).map(|_| key));
+        let overdue: Vec<UserKey> = overdue.collect();
+        self.recheck_everywhere(&overdue);
     }
 
     fn recheck_everywhere(&mut self, altered: &[UserKey]) {

@@ -190,7 +190,7 @@ proptest! {
 fn following(criteria: &str) -> Matcher {
     let mut matcher = Matcher::new(MARGIN);
     matcher.set_users([(user(1), Traits { role: Some("driver".into()), ..Traits::default() })]);
-    matcher.set_bound(&[user(1)], true);
+    matcher.set_bound(&[user(1)], true, 0);
     matcher.set_group(&group(0), &[user(1)], &[user(1)]);
     (0..2).for_each(|number| matcher.locate(&user(number), Fix { position: at(50.0, 8.0), at: 1 }));
     let criteria = criteria.parse().unwrap();
@@ -226,9 +226,14 @@ fn a_member_with_an_old_position_is_released_by_a_change_of_role() {
 #[test]
 fn a_lapsed_binding_releases_nobody_though_it_takes_the_affiliation_along() {
     let mut matcher = following(&format!("affiliated:{}", group(0)));
-    matcher.set_bound(&[user(1)], false);
+    matcher.set_bound(&[user(1)], false, 0);
     matcher.set_group(&group(0), &[user(1)], &[]);
+    matcher.set_bound(&[user(1)], true, 0);
+    matcher.end_returns(29_000_000);
     assert_eq!(change(&mut matcher), None);
+    // They are back, and have chosen not to affiliate.
+    matcher.end_returns(30_000_000);
+    assert_eq!(change(&mut matcher), Some(vec![]));
 }
 
 #[test]

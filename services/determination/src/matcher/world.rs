@@ -30,6 +30,8 @@ pub struct User {
     pub traits: Arc<Traits>,
     /// Whether an access token has bound a client, which makes them reachable whatever the directory says.
     pub is_bound: bool,
+    /// Set while a member who has bound again has time to affiliate again, and to take their aliases.
+    pub returning_until: Option<i64>,
     /// Their position, until it grows old.
     pub fix: Option<Fix>,
     /// When they last gave a position, however long ago.
@@ -74,7 +76,14 @@ impl World {
         }
         self.keys.insert(id.clone(), self.users.len() as UserKey);
         let traits = self.shared(Traits::default());
-        self.users.push(User { id: id.clone(), traits, is_bound: false, fix: None, seen_at: None });
+        self.users.push(User {
+            id: id.clone(),
+            traits,
+            is_bound: false,
+            returning_until: None,
+            fix: None,
+            seen_at: None,
+        });
         self.users.len() as UserKey - 1
     }
 
@@ -154,7 +163,8 @@ impl World {
         let user = self.user(key);
         if let Some(holders) = self.holders(term) {
             // Affiliations and aliases lapse with a binding, which says nothing about where its user is needed.
-            let may_have_lapsed = matches!(term, Term::Affiliated(_) | Term::Alias(_)) && !user.can_be_told();
+            let may_have_lapsed = matches!(term, Term::Affiliated(_) | Term::Alias(_))
+                && (!user.can_be_told() || user.returning_until.is_some());
             return Some(holders.contains(&key)).filter(|holds| *holds || !may_have_lapsed);
         }
         if user.seen_at.is_none() {

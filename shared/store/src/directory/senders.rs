@@ -80,28 +80,44 @@ impl View {
         let resembles =
             |one: &str, other: &str| format!("({one} = {other} OR phone_digits({one}) = phone_digits({other}))");
         let query = format!(
-            "SELECT asserted, listed, other, bound.public_identity, user_id FROM string_to_table($1, ' ') asserted,
-             LATERAL (
-                 SELECT asserted AS listed, asserted AS other, 2 AS rank
+            "SELECT asserted, registered, listed, other, bound.public_identity AS bound, user_id
+             FROM string_to_table($1, ' ') asserted CROSS JOIN LATERAL (
+                 SELECT NULL AS registered, asserted AS listed, asserted AS other, 2 AS rank
                  UNION ALL
-                 SELECT own.public_identity, other.public_identity, (other.public_identity = registered)::int
+                 SELECT registered, own.public_identity, other.public_identity, (other.public_identity = registered)::int
                  FROM associated_identities own JOIN associated_identities other USING (registered)
-                 WHERE {} AND own.expires_at > now()) names,
-             LATERAL (SELECT * FROM {BOUND} bound WHERE {} OFFSET 0) bound
+                 WHERE {} AND own.expires_at > now()) names
+             LEFT JOIN LATERAL (SELECT * FROM {BOUND} bound WHERE {} OFFSET 0) bound ON true
              ORDER BY rank, authorised_at",
             resembles("own.public_identity", r#"asserted COLLATE "C""#),
             resembles("public_identity", r#"other COLLATE "C""#),
         );
-        let rows: Vec<(String, String, String, String, String)> =
+        let rows: Vec<Candidate> =
             sqlx::query_as(sqlx::AssertSqlSafe(query)).bind(asserted).fetch_all(&self.pool).await?;
-        let mut matches = Vec::new();
-        for (asserted, listed, other, bound, user) in rows {
-            let (asserted, bound) = (parsed(&asserted)?, parsed(&bound)?);
-            if self.is_same_identity(&asserted, &parsed(&listed)?) && self.is_same_identity(&parsed(&other)?, &bound) {
-                matches.push((asserted, bound, parsed(&user)?));
+        // For each asserted identity: the best binding of each registration that has it, and of its own number.
+        let mut found: HashMap<PublicIdentity, HashMap<Option<String>, Option<(PublicIdentity, McpttId)>>> =
+            HashMap::new();
+        for row in rows {
+            let asserted = parsed(&row.asserted)?;
+            if !self.is_same_identity(&asserted, &parsed(&row.listed)?) {
+                continue;
+            }
+            let best = found.entry(asserted).or_default().entry(row.registered).or_default();
+            if let Some((bound, user)) = row.bound.zip(row.user_id)
+                && self.is_same_identity(&parsed(&row.other)?, &parsed(&bound)?)
+            {
+                *best = Some((parsed(&bound)?, parsed(&user)?));
             }
         }
-        Ok(matches)
+        let matches = found.into_iter().filter_map(|(asserted, mut bindings)| {
+            let (identity, user) = bindings.remove(&None).flatten().or_else(|| {
+                // An identity that the phones of different users share does not say whose this is.
+                let first = bindings.values().next()?.clone()?;
+                bindings.values().all(|other| other.as_ref().is_some_and(|it| it.1 == first.1)).then_some(first)
+            })?;
+            Some((asserted, identity, user))
+        });
+        Ok(matches.collect())
     }
 
     /// Whether two identities are equal, or the same telephone number. A partner can put any number before its own
@@ -117,3 +133,15 @@ impl View {
 
 /// An asserted identity, the identity of a binding that it stands for, and that binding's user. The best comes last.
 type Match = (PublicIdentity, PublicIdentity, McpttId);
+
+/// A way from an asserted identity to a binding. Telephone numbers in it only resemble each other so far.
+#[derive(sqlx::FromRow)]
+struct Candidate {
+    asserted: String,
+    /// The registration in whose list it stands, as `listed`, beside `other`.
+    registered: Option<String>,
+    listed: String,
+    other: String,
+    bound: Option<String>,
+    user_id: Option<String>,
+}

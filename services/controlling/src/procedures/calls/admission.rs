@@ -39,13 +39,13 @@ pub fn check_media_and_tags(group: &Group, invite: &Invite) -> Result<Descriptio
 }
 
 /// An ordinary INVITE's Resource-Priority may not be above that of the group's present urgency.
-pub fn check_priority(group: &Group, invite: &Invite, urgency: Urgency) -> Result<(), Refusal> {
-    let entitled = urgency.max(group.talk.urgency(group.in_emergency));
+pub fn check_priority(group: &Group, invite: &Invite) -> Result<(), Refusal> {
+    let entitled = group.talk.urgency(group.in_emergency);
     let claims = |level: Urgency| {
         invite.resource_priority.iter().any(|value| value.eq_ignore_ascii_case(group.service.resource_priority(level)))
     };
     // A call for help is not refused for its priority. It gets that of its urgency.
-    if urgency == Urgency::Normal
+    if !Urgency::is_asked_in(&invite.request.info)
         && !claims(entitled)
         && [Urgency::ImminentPeril, Urgency::Emergency].into_iter().any(|level| level > entitled && claims(level))
     {

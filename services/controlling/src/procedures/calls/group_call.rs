@@ -21,7 +21,7 @@ pub fn start_or_join(group: &Group, invite: &Invite) -> Result<Decision, Refusal
     // Only an emergency, an imminent peril or an alert affiliates a member.
     let mut draft = Draft::new(group, Decision::accept());
     if !group.is_affiliated(sender) {
-        if Urgency::most_in(&request.info) == Urgency::Normal || !group.has_member(sender) {
+        if !Urgency::is_asked_in(&request.info) || !group.has_member(sender) {
             return Err(Warning::NotAffiliated.into());
         }
         draft.decide(|decision| decision.affiliate(sender));

@@ -12,7 +12,7 @@ use crate::talk::{Errand, Phase, SECOND, Update};
 /// The most urgent reading of an INVITE that its sender and its group may have (6.3.3.1.13.2, 6.3.3.1.13.5).
 pub fn authorised(group: &Group, invite: &Invite, is_adhoc: bool) -> Result<Urgency, Refusal> {
     let (request, most) = (&invite.request, Urgency::most_in(&invite.request.info));
-    admission::check_priority(group, invite, most)?;
+    admission::check_priority(group, invite)?;
     let is_allowed = |urgency: &Urgency| match urgency.permission(is_adhoc) {
         Some(of_user) => {
             let is_emergency = *urgency == Urgency::Emergency;
