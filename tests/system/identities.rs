@@ -30,7 +30,7 @@ fn a_telephone_number_is_the_same_as_a_tel_uri_and_as_a_sip_uri_unless_a_partner
 #[test]
 fn a_client_alerts_under_any_identity_that_was_registered_with_its_own_until_that_ends() {
     let (scene, idms) = Scene::with_idms(directory());
-    let token = info_part(&Info::new().access_token(&idms.token("dave")).client_id("d"));
+    let token = info_part(&Info::new().access_token(idms.token("dave")).client_id("d"));
     let associated = format!("<{}>, <tel:+15550106>, <{}>", public("dave"), public("alice"));
     scene.core.exchange(&third_party(IMSI, "600", &[token]).with_header("P-Associated-URI", associated)).is_ok();
     for asserted in ["dave", "sip:+15550106@ims.example.org;user=phone"] {

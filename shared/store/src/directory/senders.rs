@@ -95,8 +95,7 @@ impl View {
         let rows: Vec<Candidate> =
             sqlx::query_as(sqlx::AssertSqlSafe(query)).bind(asserted).fetch_all(&self.pool).await?;
         // For each asserted identity: the best binding of each registration that has it, and of its own number.
-        let mut found: HashMap<PublicIdentity, HashMap<Option<String>, Option<(PublicIdentity, McpttId)>>> =
-            HashMap::new();
+        let mut found: HashMap<PublicIdentity, ByRegistration> = HashMap::new();
         for row in rows {
             let asserted = parsed(&row.asserted)?;
             if !self.is_same_identity(&asserted, &parsed(&row.listed)?) {
@@ -145,3 +144,5 @@ struct Candidate {
     bound: Option<String>,
     user_id: Option<String>,
 }
+
+type ByRegistration = HashMap<Option<String>, Option<(PublicIdentity, McpttId)>>;
