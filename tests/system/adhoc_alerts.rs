@@ -237,3 +237,28 @@ fn a_crash_just_after_someone_has_entered_does_not_release_them() {
     scene.gets("eve", adhoc(&group, true));
     scene.nothing_more_for(&["bob"]);
 }
+
+#[test]
+fn the_cancellation_of_a_very_large_alert_is_accepted_before_its_notifications_are_written_and_outlives_a_crash() {
+    let mut scene = Scene::adhoc(&directory(), &[]);
+    let group = scene.alice_alerts_for("medic");
+    scene.gets("carol", adhoc(&group, true));
+    // Its other recipients have since gone from the directory.
+    scene.stack.kill(&["determination"]);
+    let others = "ARRAY(SELECT 'sip:x' || md5(n::text) || '@example.org' FROM generate_series(1, 4000) n ORDER BY 1)";
+    scene.stack.sql(&format!("UPDATE alerts SET recipients = recipients || {others}"));
+    scene.stack.sql("ALTER TABLE unannounced_ends ALTER due_at SET DEFAULT 'infinity'");
+    scene.send("alice", cancel_adhoc(&group)).is_ok();
+    scene.gets("alice", adhoc(&group, false).adhoc_alert_ind_rcvd(true));
+    scene.nothing_more_for(&["carol"]);
+
+    scene.stack.kill(&["controlling"]);
+    scene.stack.sql("UPDATE unannounced_ends SET due_at = now()");
+    scene.stack.start(&["controlling"]);
+    scene.gets("carol", adhoc(&group, false).calling_user_id(id("alice")));
+    until("it is announced", || (scene.stack.count("unannounced_ends") == 0).then_some(()));
+    assert_eq!(
+        scene.stack.sql("SELECT sum(cardinality(members))::text FROM outbox WHERE members[2] > 'sip:x'"),
+        ["4001"]
+    );
+}

@@ -22,6 +22,13 @@ fn that_of_adhoc_alerts_counts_every_report() {
 }
 
 #[test]
+fn those_of_a_disaster_end_with_every_member_in_the_right_state() {
+    prints("disaster storm --members 30 --replicas 2", "870 notifications");
+    prints("disaster huge --members 300", "299 notifications");
+    prints("disaster silent --members 50 --seconds 1", "cores");
+}
+
+#[test]
 fn that_of_calls_counts_every_packet() {
     prints("calls --calls 2 --members 3 --seconds 2 --large 5", "400 of 400");
 }

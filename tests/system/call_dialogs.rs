@@ -1,6 +1,7 @@
 //! A call's dialogs: RFC 3261 sections 9 and 12 to 15, RFC 4028, and replicas.
 
 use serde_json::json;
+use sqlx::{Connection, Executor, PgConnection};
 use tocsin_mcptt::Info;
 use tocsin_sip::{Dialog, Request};
 
@@ -154,4 +155,26 @@ fn calls_spread_over_media_replicas() {
         calls += 1;
         (1..2 * calls).contains(&scene.media_metric("tocsin_media_legs", "")).then_some(())
     });
+}
+
+#[test]
+fn the_answer_to_an_info_does_not_revive_a_relayed_call_that_a_bye_has_ended_meanwhile() {
+    let mut directory = Scene::calls_directory(json!({}));
+    directory["partners"] = json!([{"domain": "partner.example"}]);
+    let scene = Scene::calls_in(&directory);
+    let [alice, partner] = scene.phones(["alice", "sip:controlling@partner.example"]);
+    let invite =
+        alice.dials(Info::new().session_type("prearranged").request_uri(&group("sip:crew@partner.example")), &[]);
+    partner.answers(Info::new());
+    alice.outcome(&invite).is_ok();
+
+    // The BYE's answer is being stored while that of the INFO is read.
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut ending = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
+    runtime.block_on(ending.execute("BEGIN; UPDATE relayed_calls SET is_over = true")).unwrap();
+    let info = alice.send(alice.request("INFO"));
+    until("it waits", || (scene.stack.count("pg_stat_activity WHERE wait_event_type = 'Lock'") > 0).then_some(()));
+    runtime.block_on(ending.execute("COMMIT")).unwrap();
+    scene.core.response(&info);
+    assert_eq!(scene.stack.count("relayed_calls WHERE NOT is_over"), 0);
 }

@@ -216,16 +216,49 @@ fn a_repeated_request_is_one_request_on_another_edge_and_after_a_restart() {
 }
 
 #[test]
-fn an_alert_whose_edge_died_with_it_is_followed_by_its_cancellation_again_in_case_it_came_late() {
-    let mut scene = Scene::with(";transport=udp", &directory(), &[]);
+fn a_cancellation_waits_for_an_alert_whose_edge_died_with_it_and_is_sent_again_in_case_that_came_late() {
+    let mut scene = Scene::start();
     alert_that_bob_misses(&scene, Silent);
     scene.stack.kill(&["edge"]);
     scene.core.behave("bob", Answers(200));
     scene.stack.start(&["edge"]);
+    scene.gets("bob", alert_of("alice"));
     scene.send("alice", cancel()).is_ok();
+    std::thread::sleep(2 * QUIET);
+    assert!(scene.core.inbox(&public("bob")).iter().all(|it| it.info().alert_ind == Some(true)));
+
+    // By now, nothing that the first edge has sent can still arrive.
+    scene.stack.sql("UPDATE edges SET seen_at = seen_at - interval '1 minute'");
     scene.gets("bob", cancelled_by("alice"));
     scene.outbox_drains();
     assert!(!scene.stack.sql("UPDATE doubts SET due_at = now() RETURNING ''").is_empty());
     scene.gets("bob", Info::new().alert_ind(false).originated_by(id("alice")));
-    until("no doubt is left", || (scene.stack.count("doubts") == 0).then_some(()));
+    until("no recheck is left", || (scene.stack.count("doubts") == 0).then_some(()));
+}
+
+#[test]
+fn a_cancellation_does_not_wait_for_an_alert_that_was_lost_before_it_reached_an_edge() {
+    let mut scene = Scene::start();
+    let mut lost = Tap::beside(&scene.stack, "tocsin.v1.participating.deliver");
+    scene.core.behave("bob", Answers(480));
+    scene.send("alice", raise()).is_ok();
+    scene.stack.kill(&["participating"]);
+    lost.events().find(|event| event["attempt"]["ticket"]["attempt"].as_i64() > Some(2)).unwrap();
+    scene.core.behave("bob", Answers(200));
+    scene.stack.start(&["participating"]);
+    scene.send("alice", cancel()).is_ok();
+    scene.gets("bob", cancelled_by("alice"));
+}
+
+#[test]
+fn any_request_of_a_members_ends_their_wait_for_the_next_retry() {
+    let scene = Scene::adhoc(&directory(), &[]);
+    alert_that_bob_misses(&scene, Answers(480));
+    // alice's own request has been noticed by then.
+    scene.core.missed("bob", 3);
+    let put_off = "UPDATE outbox SET due_at = now() + '1 hour' WHERE leased_until < now() RETURNING ''";
+    until("the next retry is put off", || scene.stack.sql(put_off).pop());
+    scene.core.behave("bob", Answers(200));
+    scene.moves("bob", north(0.0));
+    scene.gets("bob", alert_of("alice"));
 }

@@ -82,26 +82,11 @@ fn holds_that_have_run_out_do_not_pile_up() {
 }
 
 #[test]
-fn a_connection_counts_as_stalled_only_once_a_client_has_had_time_to_answer() {
+fn a_connection_counts_as_stalled_only_once_its_attempt_is_over() {
     let scene = Scene::start();
     ["alice", "bob", "carol"].into_iter().for_each(|name| scene.core.behave(name, Silent));
     let mut reports = Tap::beside(&scene.stack, REPORTS);
     scene.send("alice", raise()).is_ok();
-    let mut of_members =
-        reports.events().filter(|report| report["ticket"]["size"] == 2).map(|report| has_a_hold(&report));
-    assert_eq!([of_members.next(), of_members.next()], [Some(false); 2]);
-    assert!(of_members.take(3).any(|has_a_hold| has_a_hold));
-}
-
-#[test]
-fn a_hold_that_cannot_be_stored_is_reported_again_before_its_turn() {
-    let scene = Scene::start();
-    scene.stack.sql("ALTER TABLE outbox ADD CHECK (holds = '{}')");
-    ["alice", "bob", "carol"].into_iter().for_each(|name| scene.core.behave(name, Silent));
-    let mut reports = Tap::beside(&scene.stack, REPORTS);
-    scene.send("alice", raise()).is_ok();
-    let of_members =
-        reports.events().filter(|report| report["ticket"]["size"] == 2 && report["ticket"]["attempt"] == 1);
-    let holds = of_members.take_while(|report| report["stage"] == "running").filter(has_a_hold).count();
-    assert!(holds > 3, "only those at 1.4, 2.4 and 3.4 s came");
+    let first = reports.events().filter(|report| report["ticket"]["size"] == 2).find(has_a_hold).unwrap();
+    assert_eq!((&first["stage"], &first["held"]), (&json!("over"), &json!([0, 1])));
 }

@@ -34,6 +34,7 @@ mod location;
 mod metrics;
 mod operations;
 mod operator_api;
+mod outbox;
 mod overload;
 mod partners;
 mod provisioning;

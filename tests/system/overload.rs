@@ -1,5 +1,6 @@
 //! Emergencies are shed last, and no sender or peer can use up the service.
 
+use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
@@ -104,28 +105,29 @@ fn a_peer_who_does_not_read_its_answers_is_cut_off_and_alerts_go_on() {
 }
 
 #[test]
-fn the_reports_on_a_large_group_leave_half_of_the_database_connections_to_others() {
-    let names = Vec::from_iter((0..1100).map(|number| format!("u{number}")));
+fn when_a_whole_group_alerts_and_cancels_at_once_each_gets_200_and_every_member_ends_in_the_right_state() {
+    let names = Vec::from_iter((0..40).map(|number| format!("u{number}")));
     let names = Vec::from_iter(names.iter().map(String::as_str));
-    let directory = json!({
-        "service": {"domain": "example.org"},
-        "users": Vec::from_iter(names.iter().map(|name| user(name, &["activate-emergency-alert"]))),
-        "groups": [group_entry("crew", &names, &names)],
-    });
-    let scene = Scene::with(";transport=tcp", &directory, &[("TOCSIN_DATABASE_CONNECTIONS", "2")]);
-    for statement in [
-        "CREATE TABLE reports (is_alone bool)",
-        "CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-            INSERT INTO reports VALUES (pg_try_advisory_xact_lock(1)); PERFORM pg_sleep(0.05); RETURN NULL; END $$",
-        "CREATE TRIGGER noted AFTER UPDATE OF holds ON outbox FOR EACH ROW
-            WHEN (cardinality(old.members) > 64) EXECUTE FUNCTION note()",
-    ] {
-        scene.stack.sql(statement);
+    let users =
+        Vec::from_iter(names.iter().map(|name| user(name, &["activate-emergency-alert", "cancel-emergency-alert"])));
+    let directory =
+        json!({"service": {"domain": "example.org"}, "users": users, "groups": [group_entry("crew", &names, &names)]});
+    let mut scene = Scene::with(";transport=tcp", &directory, &[]);
+    scene.stack.start(&["edge-2", "participating-2", "controlling-2"]);
+    // All raise, and then all but the last cancel, without waiting for the notifications.
+    for (senders, info) in [(&names[..], raise()), (&names[..39], cancel())] {
+        let requests = Vec::from_iter(senders.iter().map(|name| message(name, &[info_part(&info)])));
+        send_all(&scene, &requests);
+        requests.iter().for_each(|request| scene.core.response(request).is_ok());
     }
-    names.iter().step_by(50).skip(1).for_each(|name| scene.core.behave(name, Behaviour::Silent));
-    scene.send("u0", raise()).is_ok();
-    until("each batch has had reports", || (scene.stack.count("reports") >= 9).then_some(()));
-    assert_eq!(scene.stack.count("reports WHERE NOT is_alone"), 0);
+    scene.outbox_drains();
+    let mut shown = HashMap::new();
+    for info in scene.core.accepted().iter().map(Received::info).filter(|info| !info.is_receipt()) {
+        let key = (info.request_uri.unwrap(), info.originated_by.or(info.calling_user_id).unwrap());
+        assert!(shown.insert(key, info.alert_ind) != Some(Some(false)) || info.alert_ind == Some(false));
+    }
+    assert_eq!(shown.len(), 39 * 40 + 39);
+    assert!(shown.iter().all(|((_, originator), stands)| *stands == Some(*originator == id("u39"))));
 }
 
 #[test]

@@ -1,16 +1,18 @@
-//! A database that the first release has written.
+//! A database that the first release has written, and replicas of two releases side by side.
 
 use std::fs;
 
 use serde_json::json;
 use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::Info;
+use tocsin_store::outbox;
 
+use crate::delivery::alert_that_bob_misses;
 use crate::deployment::root;
 use crate::harness::*;
 
 #[test]
-fn everything_in_it_is_found_and_what_it_owes_is_delivered() {
+fn everything_in_the_first_releases_database_is_found_and_what_it_owes_is_delivered() {
     let (mut stack, mut core) = (Stack::bare(), Core::listen("127.0.0.1", true));
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let mut database = PgConnection::connect(&stack.settings["TOCSIN_DATABASE_URL"]).await.unwrap();
@@ -47,4 +49,48 @@ fn everything_in_it_is_found_and_what_it_owes_is_delivered() {
     scene.core.take(&alice, "BYE", &Info::new());
     scene.send(&alice, cancel()).is_ok();
     scene.gets(&carol, cancelled_by("alice"));
+}
+
+#[test]
+fn a_replica_of_the_last_release_and_a_new_one_keep_each_others_order() {
+    let mut scene = Scene::start();
+    let (runtime, topics) = (tokio::runtime::Runtime::new().unwrap(), vec![format!("alert/{}", id("alice"))]);
+    let pool = runtime.block_on(async { scene.stack.pool() });
+    let claims = || runtime.block_on(outbox::claim_due(&pool, &group("crew"))).unwrap();
+    let bob_alone = |claim: &outbox::Claim| claim.members.iter().map(|(_, member)| member).eq([&id("bob")]);
+    alert_that_bob_misses(&scene, Behaviour::Answers(480));
+
+    // The old one takes over the retry of the new one's row, and the cancellation waits for that attempt.
+    scene.stack.kill(&["controlling"]);
+    let retry = until("the retry is due", || claims().into_iter().find(bob_alone));
+    let report = |is_running| {
+        let (batch, attempt, nobody) = (retry.batch, retry.attempt, outbox::Bits::from_slots(retry.size, &[]));
+        let outcome = outbox::Outcome {
+            batch,
+            attempt,
+            is_running,
+            reached: nobody.clone(),
+            settled: nobody.clone(),
+            held: nobody,
+        };
+        runtime.block_on(outbox::settle(&pool, &outcome)).unwrap()
+    };
+    scene.stack.sql(&format!("UPDATE outbox SET leased_until = now() + '1 hour' WHERE id = '{}'", retry.batch));
+    scene.core.behave("bob", Behaviour::Answers(200));
+    scene.stack.start(&["controlling"]);
+    scene.send("alice", cancel()).is_ok();
+    scene.gets("carol", cancelled_by("alice"));
+    scene.nothing_more_for(&["bob"]);
+    assert_eq!(report(true).wanted, [0; 0]);
+    report(false);
+    scene.gets("bob", cancelled_by("alice"));
+    scene.outbox_drains();
+
+    // A row as the old one writes it is delivered by the new one.
+    let letter =
+        outbox::Letter { topics, message: Some(retry.message.clone()), members: vec![id("carol")], lifetime: None };
+    let mut query = sqlx::QueryBuilder::new("WITH decided AS (SELECT 1000::bigint AS version)");
+    outbox::Plan::new(&[], vec![letter]).push_sql(&mut query, &group("crew"));
+    runtime.block_on(query.push(" SELECT").build().execute(&pool)).unwrap();
+    scene.gets("carol", alert_of("alice"));
 }

@@ -32,6 +32,10 @@ pub struct Decision {
     pub queries: Vec<Query>,
     /// Each originator, with a member whom an INVITE has told the latest of their alert.
     pub reached: Vec<(McpttId, McpttId)>,
+    /// What the recipients of the alert that ends are to be sent, if they have not been read.
+    pub for_unread_recipients: Option<Info>,
+    /// The alert that the notices tell of, if it has ended before.
+    pub ended_alert: Option<Uuid>,
     pub cause: Option<Cause>,
 }
 
@@ -63,8 +67,8 @@ pub struct Query {
 }
 
 /// What a notice says of an alert.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Word {
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct AlertState {
     pub originator: McpttId,
     pub stands: bool,
     pub is_adhoc: bool,
@@ -131,7 +135,7 @@ impl Decision {
     }
 }
 
-/// What a notice is the latest word on. A member gets the notices on one topic in order.
+/// What a notice gives the latest state of. A member gets the notices on one topic in order.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Topic {
@@ -174,12 +178,14 @@ impl Notice {
     }
 
     /// Whose alert this tells members of, and whether it stands.
-    pub fn word(&self) -> Option<Word> {
+    pub fn alert_state(&self) -> Option<AlertState> {
         let stands = self.info.alert_ind.or(self.info.adhoc_alert_ind).filter(|_| !self.info.is_receipt())?;
         self.topics.iter().find_map(|topic| match topic {
-            Topic::Alert(originator) => {
-                Some(Word { originator: originator.clone(), stands, is_adhoc: self.info.adhoc_alert_ind.is_some() })
-            }
+            Topic::Alert(originator) => Some(AlertState {
+                originator: originator.clone(),
+                stands,
+                is_adhoc: self.info.adhoc_alert_ind.is_some(),
+            }),
             _ => None,
         })
     }

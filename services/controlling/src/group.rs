@@ -101,6 +101,8 @@ pub struct Group {
     pub in_emergency: bool,
     /// The standing alerts within the scope that was loaded.
     pub alerts: Vec<Alert>,
+    /// Set if an adhoc alert has so many recipients that they have not been read.
+    pub has_unread_recipients: bool,
     /// For a group without a definition: whether it ever had an alert.
     pub has_had_alerts: bool,
     pub adhoc: Option<Adhoc>,

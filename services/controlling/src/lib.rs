@@ -1,24 +1,25 @@
 //! The controlling MCPTT function: groups, their alerts, calls and emergency state, and delivery to their members.
 //!
-//! Each clause is a pure function in `procedures`, from a `Group` to a `Decision`. Around them, `transact` loads
-//! the group and commits the decision, and `courier` sees its notices delivered.
+//! Each clause is a pure function in `procedures`, from a `Group` to a `Decision`. Around them, `transaction` loads
+//! the group and commits the decision, and `delivery` sees its notices delivered.
 
+mod cache;
 mod calls;
-mod courier;
 mod decision;
+#[doc(hidden)]
+pub mod delivery;
 mod group;
 mod history;
-mod letters;
+mod locks;
 mod members;
 mod metrics;
 mod partners;
 mod procedures;
-mod recent;
 mod refusal;
 mod repository;
 mod requests;
 mod talk;
-mod transact;
+mod transaction;
 mod upkeep;
 
 use std::sync::Arc;
@@ -26,34 +27,30 @@ use std::time::Duration;
 
 use anyhow::Result;
 use opentelemetry::metrics::Counter;
-use parking_lot::Mutex;
 use tocsin_bus::Bus;
-use tocsin_mcptt::McpttId;
+use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_runtime::{Process, Settings, telemetry};
+use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
-use tocsin_store::{Pool, Together, outbox};
-use tokio::sync::Semaphore;
+
+use crate::delivery::{Delivery, follow_ups, reports, sender};
+use crate::locks::Locks;
 
 struct Controlling {
     bus: Bus,
     pool: Pool,
     process: Process,
     directory: Arc<Directory>,
-    turns: transact::Turns,
-    recent: recent::Recent,
-    reads: Together<repository::Read>,
-    commits: Together<repository::Commit>,
-    finished: Together<outbox::Finished>,
-    /// Each by itself, a large group's batches would take every connection.
-    large_finished: Together<outbox::Finished>,
-    /// The other reports on them cannot share a statement, and get half of the connections.
-    large_reports: Semaphore,
+    group_locks: Locks<GroupId>,
+    alert_locks: Locks<(GroupId, McpttId)>,
+    cache: cache::GroupCache,
+    reads: repository::Batchers<repository::Read>,
+    commits: repository::Batchers<repository::Commit>,
+    delivery: Delivery,
     /// For how long anything but a standing alert is retried.
     retry_for: Duration,
     /// For how long the past is kept, if not for ever.
     retention: Option<Duration>,
-    /// Users who have bound again, and have yet to be looked up in the outbox.
-    newly_bound: Mutex<Vec<McpttId>>,
     changes: Counter<u64>,
     timing: metrics::Timing,
 }
@@ -65,16 +62,14 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         pool: directory.pool().clone(),
         process: process.clone(),
         directory: directory.clone(),
-        turns: transact::Turns::default(),
-        recent: recent::Recent::default(),
-        reads: Together::new(directory.pool()),
-        commits: Together::new(directory.pool()),
-        finished: Together::new(directory.pool()),
-        large_finished: Together::new(directory.pool()),
-        large_reports: Semaphore::new(settings.database_connections.div_ceil(2) as usize),
+        group_locks: Locks::default(),
+        alert_locks: Locks::default(),
+        cache: cache::GroupCache::default(),
+        reads: repository::Batchers::new(directory.pool()),
+        commits: repository::Batchers::new(directory.pool()),
+        delivery: Delivery::new(directory.pool()),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
         retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
-        newly_bound: Mutex::default(),
         timing: metrics::Timing::new()?,
         changes: telemetry::meter()
             .u64_counter("tocsin_alerts")
@@ -85,13 +80,18 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, partners::from_edge).await?;
     bus.serve(&service, members::change_affiliation).await?;
     bus.serve(&service, members::on_new_client).await?;
-    bus.serve(&service, courier::on_report).await?;
-    bus.serve(&service, upkeep::on_bound).await?;
+    bus.serve(&service, reports::on_report).await?;
+    bus.serve(&service, reports::on_check_in).await?;
+    bus.at(service.delivery.replica()).serve(&service, reports::on_released).await?;
+    bus.serve(&service, sender::on_bound).await?;
+    bus.serve(&service, sender::on_heard_from).await?;
     bus.serve(&service, upkeep::on_matched).await?;
     bus.serve(&service, calls::requests::from_participating).await?;
     bus.serve(&service, calls::dispatch::on_progressed).await?;
     bus.serve(&service, calls::dispatch::on_inactive).await?;
     bus.serve(&service, calls::relays::on_hand_over).await?;
+    process.spawn_loop(sender::run(service.clone()));
+    process.spawn_loop(follow_ups::run(service.clone()));
     process.spawn_loop(metrics::run(service.clone()));
     process.spawn_loop(upkeep::run(service));
     Ok(())

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use tocsin_bus::{ChangeAffiliation, NewClient, SipResponse};
+use tocsin_bus::{Bound, ChangeAffiliation, NewClient, SipResponse};
 use tocsin_store::within_deadline;
 use uuid::Uuid;
 
+use crate::delivery::sender;
 use crate::procedures::affiliation;
 use crate::repository::{self, Scope, Stamp};
-use crate::{Controlling, requests, upkeep};
+use crate::{Controlling, requests};
 
 pub async fn change_affiliation(
     service: Arc<Controlling>,
@@ -37,6 +38,6 @@ pub async fn on_new_client(service: Arc<Controlling>, NewClient(user): NewClient
         anyhow::Ok(())
     };
     let is_stored = within_deadline(repeating).await.is_ok();
-    upkeep::hasten(&service, Some(&[user])).await;
+    service.process.spawn(sender::on_bound(service.clone(), Bound { user }));
     is_stored
 }

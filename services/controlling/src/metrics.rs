@@ -57,7 +57,8 @@ impl Timing {
         let query = "
             SELECT id, extract(epoch FROM first - raised_at)::float8, cancelled_at IS NOT NULL,
                 CASE WHEN told >= cardinality(recipients) AND (cancelled_at IS NOT NULL OR NOT EXISTS (
-                    SELECT FROM outbox WHERE group_id = alerts.group_id AND strpos(message, alerts.id::text) > 0 AND bit_count(pending) > 0))
+                    SELECT FROM outbox WHERE group_id = alerts.group_id AND topics[1] = 'alert/' || originator
+                        AND strpos(message, alerts.id::text) > 0 AND bit_count(pending) > 0))
                 THEN extract(epoch FROM last - raised_at)::float8 END
             FROM alerts, LATERAL (
                 SELECT min(at) AS first, max(at) AS last, sum(octet_length(members) - octet_length(replace(members, ' ', '')) + 1) AS told

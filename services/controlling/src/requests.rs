@@ -81,7 +81,7 @@ pub async fn handle(
         }
         (Some(id), Some(_)) => (
             "cancellation",
-            transaction.run(&id, everything, |group| adhoc_cancellation::cancel(group, &request)).await?,
+            transaction.run(&id, Scope::AdhocEnding, |group| adhoc_cancellation::cancel(group, &request)).await?,
         ),
         (Some(id), None) if info.alert_ind.is_none() && info.ends_urgency() => (
             "end of the emergency",

@@ -10,7 +10,6 @@ mod inbound;
 mod invitations;
 mod outbound;
 mod reports;
-mod tally;
 mod trust;
 
 use std::collections::HashMap;
@@ -46,7 +45,7 @@ struct Edge {
     is_advertised: bool,
     admission: Arc<admission::Admission>,
     second_tries: Semaphore,
-    bulk_lanes: [Semaphore; 2],
+    fan_outs: fan_out::Shared,
     /// INVITEs that wait for their answer, by key.
     unanswered: Mutex<HashMap<Uuid, mpsc::Sender<SipResponse>>>,
     /// The transactions of calls that this edge runs, each with the way to cancel it.
@@ -109,7 +108,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         is_advertised: settings.sip_advertise.is_some(),
         admission,
         second_tries: Semaphore::new(inbound::MAX_SECOND_TRIES),
-        bulk_lanes: [fan_out::BULK_LANE; 2].map(Semaphore::new),
+        fan_outs: fan_out::Shared::default(),
         answered: meter.u64_counter("tocsin_sip_answered").with_description("SIP requests answered, by status").build(),
         refused: meter
             .u64_counter("tocsin_sip_refusals")
@@ -132,6 +131,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         Duration::from_secs(settings.shutdown_delay_seconds.into()),
     ));
     edge.core.iter().for_each(|core| edge.watch(core));
+    tokio::spawn(fan_out::keep_checking_in(edge.clone()));
     tokio::spawn(call_requests::report_all(edge.clone(), reported));
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
     tokio::spawn(reports::pass_all_on(edge.clone(), waiting));

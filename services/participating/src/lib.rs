@@ -10,6 +10,7 @@ mod partners;
 mod registration;
 mod relay;
 mod requests;
+mod signs_of_life;
 mod terminating;
 
 use std::sync::Arc;
@@ -36,6 +37,7 @@ struct Participating {
     triggers: Triggers,
     emergency_triggers: Triggers,
     limits: limits::Limits,
+    signs_of_life: signs_of_life::SignsOfLife,
 }
 
 /// Starts the service.
@@ -52,6 +54,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         directory: directory.clone(),
         is_lab: settings.sip_core.is_none(),
         limits: limits::Limits::new(settings.sender_limit),
+        signs_of_life: Default::default(),
         triggers,
         emergency_triggers: triggers.in_emergency(Duration::from_secs(settings.location_emergency_seconds.into())),
     });
@@ -63,6 +66,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, relay::on_forwarded).await?;
     bus.serve(&service, location::take_reports).await?;
     bus.serve(&service, accounts::settle::on_affiliated).await?;
+    let watcher = service.clone();
+    process.spawn_loop(async move { watcher.signs_of_life.keep_passing_on(&watcher.bus).await });
     process.spawn_loop(accounts::settle::sweep(service.clone()));
     process.spawn_loop(async move {
         loop {

@@ -28,6 +28,7 @@ pub async fn take_reports(
         let senders = directory
             .bound_users(&reports.iter().map(|report| report.content.asserted.as_slice()).collect::<Vec<_>>())
             .await?;
+        service.signs_of_life.note(senders.iter().flatten().map(|sender| &sender.id));
         anyhow::Ok(
             reports.iter().zip(senders).map(|(report, sender)| read(&service, &directory, report, sender)).collect(),
         )

@@ -344,7 +344,7 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
             within.is_initial
                 && is_from_client
                 && CallKind::of(&bodies) == CallKind::Prearranged
-                && Urgency::most_in(info) != Urgency::Normal
+                && Urgency::is_asked_in(info)
         };
         if let Some(group) = bodies.info.as_ref().filter(is_urgent).and_then(Info::requested_group) {
             affiliation::conclude(&service, &parsed(&call.user_id)?, &group, request.key, response.is_success()).await;
@@ -361,16 +361,17 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
             service.process.spawn(raise_alert_alone(service.clone(), user, invite, bodies.clone()).in_current_span());
         }
         let has_failed = within.is_initial && !response.is_success();
-        // Each refresh of the session keeps the row for longer than any session timer runs.
+        // Each refresh of the session keeps the row for longer than any session timer runs. Responses are stored in any
+        // order, so one changes only what it is about, and none changes a call that is over.
         sqlx::query(
             "WITH failed AS (DELETE FROM relayed_calls WHERE id = $1 AND $5)
-             UPDATE relayed_calls SET to_client = $2, to_partner = $3, is_over = $4,
+             UPDATE relayed_calls SET to_client = coalesce($2, to_client), to_partner = coalesce($3, to_partner), is_over = $4,
                  expires_at = now() + CASE WHEN $4 THEN interval '1 hour' ELSE interval '1 day' END
-             WHERE id = $1 AND NOT $5",
+             WHERE id = $1 AND NOT $5 AND NOT is_over",
         )
         .bind(call.id)
-        .bind(&call.to_client)
-        .bind(&call.to_partner)
+        .bind(refreshes.then_some(&call.to_client))
+        .bind(refreshes.then_some(&call.to_partner))
         .bind(request.method == "BYE" || response.status == 481)
         .bind(has_failed)
         .execute(&service.pool)

@@ -84,6 +84,7 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
         request.asserted.insert(if has_token { request.asserted.len() } else { 0 }, found.identity.clone());
     }
     let (sender, claimed) = (found.map(|found| found.profile), &request.asserted);
+    service.signs_of_life.note(sender.iter().map(|sender| &sender.id));
     let protection = match (partner.zip(request.uri.as_ref()), &sender) {
         (Some((partner, own)), _) => directory.partner_protection(partner, own),
         (_, Some(sender)) => within_deadline(directory.protection_at(sender, claimed)).await?,

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tocsin_mcptt::protection::Protection;
 use tocsin_mcptt::{Info, Location, McpttId, PublicIdentity, Uri, feature, info};
+use uuid::Uuid;
 
 use crate::sip::Part;
 
@@ -74,13 +75,74 @@ pub struct Attempt {
     /// Identities that an earlier attempt has reached, while their members' other clients are still owed it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub told: Vec<PublicIdentity>,
+    /// An edge that has this goes by it, and not by `not_after`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Lease>,
+}
+
+/// Who has started an attempt, and for how long it is theirs.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Lease {
+    /// The replica of the controlling service, which is to be sent [`Released`].
+    pub replica: Uuid,
+    /// The room that the attempt takes in that replica's window.
+    pub reservation: u64,
+    /// When it ends unless it is renewed, in microseconds of the database's clock.
+    pub ends_at: i64,
+}
+
+impl Lease {
+    /// From its fields.
+    pub fn new(replica: Uuid, reservation: u64, ends_at: i64) -> Self {
+        Self { replica, reservation, ends_at }
+    }
+}
+
+/// To one replica: an attempt of its own needs its room no longer, because an edge has written it or it is over.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Released {
+    /// That of the [`Lease`].
+    pub reservation: u64,
+    /// Set if it is over: its batch, and whether that is finished.
+    pub ended: Option<(Uuid, bool)>,
+    /// How many members it has reached, if it was a later retry.
+    pub reached_by_retry: usize,
+    /// The partner that it went to.
+    pub partner: Option<String>,
+}
+
+impl Released {
+    /// One that only gives the room back.
+    pub fn new(reservation: u64) -> Self {
+        Self { reservation, ..Self::default() }
+    }
+}
+
+/// An edge says how far it has reported. The reply is the database's time, once this is stored.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CheckIn {
+    /// The edge. It has a new ID with each start.
+    pub edge: Uuid,
+    /// It has reported on each attempt of its own whose lease ended by then, in microseconds of the database's clock.
+    pub reported_until: i64,
+}
+
+impl CheckIn {
+    /// From its fields.
+    pub fn new(edge: Uuid, reported_until: i64) -> Self {
+        Self { edge, reported_until }
+    }
 }
 
 impl Attempt {
     /// An attempt that may be sent until the given time.
     pub fn new(ticket: Ticket, template: Template, not_after: SystemTime) -> Self {
         let not_after = not_after.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        Self { ticket, template, not_after, told: Vec::new() }
+        Self { ticket, template, not_after, told: Vec::new(), lease: None }
     }
 
     /// How much longer it may be sent, by this machine's clock.
@@ -210,3 +272,7 @@ pub struct Bound {
     /// The user.
     pub user: McpttId,
 }
+
+/// These users have sent requests, so the same holds for them.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HeardFrom(pub Vec<McpttId>);

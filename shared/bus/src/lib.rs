@@ -23,7 +23,10 @@ pub use calls::{
 };
 pub use clients::{AffiliatedImplicitly, BindingsChanged, ChangeAffiliation, NewClient, SendRequest, Wish};
 pub use connection::{Bus, BusError, Event};
-pub use delivery::{Attempt, Bound, Deliver, FanOut, Recipient, Renewal, Report, Slot, Stage, Template, Ticket};
+pub use delivery::{
+    Attempt, Bound, CheckIn, Deliver, FanOut, HeardFrom, Lease, Recipient, Released, Renewal, Report, Slot, Stage,
+    Template, Ticket,
+};
 pub use determination::{
     Affiliated, CriteriaChanged, Determine, Keyed, Locate, Located, LocationReport, LocationReports, Matched, Moved,
     Preview, Previewed, StopDetermining, Whereabouts,
@@ -51,6 +54,10 @@ events! {
     EmergencyNotification: "controlling.emergency" -> SipResponse;
     Report: "controlling.report" -> Option<Renewal>;
     Bound: "controlling.bound" -> ();
+    HeardFrom: "controlling.heard-from" -> ();
+    CheckIn: "controlling.check-in" -> Option<i64>;
+    // This is addressed to one replica.
+    Released: "controlling.released" -> ();
     Matched: "controlling.matched" -> ();
     FanOut: "edge.fan-out" -> ();
     SendMessage: "edge.message" -> SipResponse;

@@ -87,6 +87,18 @@ pub fn push_sql_of_groups<'a>(query: &mut QueryBuilder<Postgres>, entries: impl 
     push_if(query, &Vec::from_iter(entries), "group_id = subject");
 }
 
+/// The same for the entries of several decisions. Each is stored if `decided` has a row whose `n` is its number.
+pub fn push_sql_of_decisions(query: &mut QueryBuilder<Postgres>, entries: &[(i64, &Entry)]) {
+    if !entries.is_empty() {
+        query.push(format_args!(
+            ", audited AS (INSERT INTO audit ({COLUMNS}) SELECT entry.* FROM jsonb_array_elements("
+        ));
+        query.push_bind(Json(entries)).push(format_args!(
+            ") each(pair), jsonb_to_record(pair->1) {RECORD} WHERE (pair->0)::bigint IN (SELECT n FROM decided))"
+        ));
+    }
+}
+
 fn push_if(query: &mut QueryBuilder<Postgres>, entries: &[&Entry], condition: &str) {
     if !entries.is_empty() {
         query.push(format_args!(", audited AS (INSERT INTO audit ({COLUMNS}) SELECT * FROM jsonb_to_recordset("));

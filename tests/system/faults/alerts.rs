@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use futures_util::future::join_all;
 use tocsin_mcptt::{Info, Location, Position, location};
 use tocsin_sip::{Part, Request};
 use tokio::time::sleep;
@@ -35,6 +36,34 @@ impl Clients {
         self.history.record(Event::Accepted { topic: topic.into(), word, members: members.into(), is_new_alert });
     }
 
+    /// Even steps raise the originator's alert, and odd ones have a dispatcher cancel it.
+    fn request_for(&self, step: u32, name: &str, originator: &str) -> Request {
+        let (stands, alert) = (Word::at(step).stands, step / 2);
+        self.latest.lock().insert(format!("{name}/{originator}"), alert);
+        let info = Info::new().request_uri(&group(name)).alert_ind(stands);
+        match stands {
+            true => message(originator, &[info_part(&info), location_part(Position::from_codes(alert, 1).unwrap())]),
+            false => message(&dispatcher(alert), &[info_part(&info.originated_by(id(originator)))]),
+        }
+    }
+
+    /// Every few seconds all members of a group alert at once, and then all their alerts are cancelled at once.
+    pub async fn alert_in_bursts(self: Arc<Self>, name: &str, everyone: Vec<String>, mut random: Rng) {
+        for step in (0..).take_while(|step| !(Word::at(*step).stands && self.is_ending.load(Relaxed))) {
+            let burst = everyone.iter().map(|originator| {
+                let (clients, mut random) = (&self, random.fork());
+                let others = Vec::from_iter(everyone.iter().filter(|it| *it != originator).cloned());
+                async move {
+                    let (topic, word) = (format!("{name}/{originator}"), Word::at(step));
+                    clients.say(&topic, &clients.request_for(step, name, originator), word, &others, &mut random).await;
+                    clients.wait_until(|| clients.history.have_heard(&topic, &others, word)).await;
+                }
+            });
+            join_all(burst).await;
+            sleep(Duration::from_millis(random.u64(..6000))).await;
+        }
+    }
+
     /// Most words stand until every member has heard them. The others are followed at once, or within five seconds.
     pub async fn alert_a_group(
         self: Arc<Self>,
@@ -45,19 +74,12 @@ impl Clients {
     ) {
         let (topic, mut sent) = (format!("{name}/{originator}"), Vec::new());
         for step in 0.. {
-            let (word, alert) = (Word::at(step), step / 2);
+            let word = Word::at(step);
             if word.stands && self.is_ending.load(Relaxed) {
                 self.wait_until(|| step == 0 || self.history.have_heard(&topic, &members, Word::at(step - 1))).await;
                 return;
             }
-            self.latest.lock().insert(topic.clone(), alert);
-            let info = Info::new().request_uri(&group(&name)).alert_ind(word.stands);
-            let request = match word.stands {
-                true => {
-                    message(&originator, &[info_part(&info), location_part(Position::from_codes(alert, 1).unwrap())])
-                }
-                false => message(&dispatcher(alert), &[info_part(&info.originated_by(id(&originator)))]),
-            };
+            let request = self.request_for(step, &name, &originator);
             self.say(&topic, &request, word, &members, &mut random).await;
             sent.drain(..sent.len().saturating_sub(3));
             sent.push(request);

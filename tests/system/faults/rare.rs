@@ -43,6 +43,8 @@ fn a_repeat_gets_no_200_while_only_the_primary_has_its_request() {
     scene.stack.start(&["nats", "edge", "participating", "controlling"]);
     scene.core.edge = scene.stack.sip("edge");
 
+    // A group's first request takes a statement more.
+    scene.send("bob", cancel()).is_ok();
     let alert = message("alice", &[info_part(&raise())]);
     database.crash(1);
     assert_eq!(scene.core.exchange(&alert).status, 500);

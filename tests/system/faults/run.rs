@@ -17,6 +17,8 @@ use super::cluster::Cluster;
 use crate::harness::*;
 
 const MEMBERS: usize = 8;
+/// The members of the group that alerts in bursts.
+const CROWD: usize = 12;
 const WALKERS: usize = 5;
 /// A small machine cannot carry several unoptimised clusters at once.
 static TURN: Mutex<()> = Mutex::new(());
@@ -39,7 +41,10 @@ fn directory_of(teams: u32) -> Value {
     let everything: Vec<String> = tocsin_mcptt::Permission::ALL.iter().map(ToString::to_string).collect();
     let entry = |name: &String| json!({"id": id(name), "public_identity": public(name), "allow": everything});
     let mut users: Vec<Value> = (0..DISPATCHERS).map(|number| entry(&format!("dispatcher{number}"))).collect();
-    let mut groups = Vec::new();
+    let crowd = names("crowd", 0, CROWD);
+    users.extend(crowd.iter().map(entry));
+    let crowd: Vec<&str> = crowd.iter().map(String::as_str).collect();
+    let mut groups = vec![group_entry("crowd", &crowd, &crowd)];
     for team in 0..teams {
         let (members, radio) = (names("member", team, MEMBERS), format!("radio{team}"));
         users.extend(members.iter().chain(&names("other", team, 3)).map(entry));
@@ -78,7 +83,8 @@ impl Run {
         runtime.spawn(clients.clone().answer_all(requests, random.fork()));
         runtime.spawn(clients.clone().be_the_gateway(["iwf", "iwf-2"].map(|name| cluster.stack.url(name))));
 
-        let mut work = Vec::new();
+        let mut work =
+            vec![runtime.spawn(clients.clone().alert_in_bursts("crowd", names("crowd", 0, CROWD), random.fork()))];
         for team in 0..teams {
             let (everyone, others) = (names("member", team, MEMBERS), names("other", team, 3));
             for originator in &everyone[..2] {

@@ -9,11 +9,14 @@ use std::process::{Child, Command, Output, Stdio};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use clap::{Args, FromArgMatches};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
 use tocsin::local::{Nats, Postgres};
+use tocsin_runtime::Settings;
+use tocsin_store::Pool;
 
 use super::until;
 
@@ -211,6 +214,13 @@ impl Stack {
 
     pub fn sql(&self, query: &str) -> Vec<String> {
         sql(&self.settings["TOCSIN_DATABASE_URL"], query)
+    }
+
+    /// Connections like a service's.
+    pub fn pool(&self) -> Pool {
+        let arguments = ["tocsin", "--database-url", &self.settings["TOCSIN_DATABASE_URL"]];
+        let matches = Settings::augment_args(clap::Command::new("tocsin")).get_matches_from(arguments);
+        Pool::new(&Settings::from_arg_matches(&matches).unwrap()).unwrap()
     }
 
     /// `rows` is a table, perhaps with a condition.

@@ -39,7 +39,8 @@ pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         (request.info.originated_by.is_some() || *originator != request.sender).then(|| originator.clone());
     let members = union(&alert.recipients, [originator]);
     // Step 4a.
-    let decision = adhoc_members::stop_determining(group, adhoc)
+    let for_unread_recipients = group.has_unread_recipients.then(|| info.clone());
+    let decision = Decision { for_unread_recipients, ..adhoc_members::stop_determining(group, adhoc) }
         // Steps 4b and 4c.
         .clear_alert(originator, &request.sender)
         .notify(Notice::new(members, info).on(Topic::Alert(originator.clone())))

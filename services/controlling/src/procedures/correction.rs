@@ -3,11 +3,11 @@
 use tocsin_mcptt::McpttId;
 
 use super::notices;
-use crate::decision::{Decision, Notice, Topic, Word};
+use crate::decision::{AlertState, Decision, Notice, Topic};
 use crate::group::Group;
 
 /// It may have arrived after a later one, so if it no longer holds, these members are told again what does.
-pub fn restate(group: &Group, said: &Word, members: &[McpttId]) -> Decision {
+pub fn restate(group: &Group, said: &AlertState, members: &[McpttId]) -> Decision {
     let (originator, alert) = (&said.originator, group.alert_of(&said.originator));
     let stands_for = |member: &McpttId| {
         alert

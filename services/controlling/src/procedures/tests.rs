@@ -6,7 +6,7 @@ use tocsin_store::directory;
 use uuid::Uuid;
 
 use super::{Request, alert, correction};
-use crate::decision::{Refusal, Word};
+use crate::decision::{AlertState, Refusal};
 use crate::group::Group;
 use crate::talk::Talk;
 
@@ -41,6 +41,7 @@ fn crew(in_emergency: bool) -> Group {
         in_emergency,
         alerts: Vec::new(),
         now: 0,
+        has_unread_recipients: false,
         has_had_alerts: false,
         adhoc: None,
         matches: None,
@@ -104,9 +105,12 @@ fn the_whole_decision_table_of_a_cancellation() {
 fn a_late_answer_is_followed_up_only_if_what_it_said_no_longer_holds() {
     let (standing, over) = (crew(false), Group { alerts: Vec::new(), ..crew(false) });
     let restated = |group, said| {
-        let notices =
-            correction::restate(group, &Word { originator: id("alice"), stands: said, is_adhoc: false }, &[id("bob")])
-                .notices;
+        let notices = correction::restate(
+            group,
+            &AlertState { originator: id("alice"), stands: said, is_adhoc: false },
+            &[id("bob")],
+        )
+        .notices;
         notices.first().and_then(|notice| notice.info.alert_ind)
     };
     assert_eq!([restated(&standing, true), restated(&over, false)], [None, None]);

@@ -1,40 +1,42 @@
-//! Commits a decision, unless its group has changed since it was read.
+//! Commits a decision, unless what it rests on has changed since it was read.
+//!
+//! Each statement has a `WITH` item `decided`, with a row for each decision that may be committed: its number `n`, its
+//! `group_id`, and the group's new `version`. Everything else is written on condition of that row.
 
 use anyhow::Result;
 use sqlx::types::Json;
-use sqlx::{Postgres, QueryBuilder, Row};
+use sqlx::{Postgres, QueryBuilder};
 use tocsin_mcptt::{Criteria, GroupId, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
-use tocsin_store::outbox::Plan;
-use tocsin_store::{Pool, Statement, Together, audit, column, joined};
+use tocsin_store::{Pool, Statement, audit, column, joined};
 use uuid::Uuid;
 
-use super::{Loaded, Stamp};
+use super::{Batchers, Loaded, Stamp};
 use crate::calls::tables;
 use crate::decision::{Decision, GroupChange};
+use crate::delivery::follow_ups;
+use crate::delivery::store::{INSERTED, Inserted, NewRow, push_insert};
 use crate::group::Adhoc;
 use crate::history;
+use crate::transaction::off_the_runtime;
 
-/// What a decision about an alert writes. Those of many groups can be one statement.
+/// What every decision writes. Those that are each about one alert can be one statement, even within a group.
 pub struct Commit {
     group: GroupId,
-    version: i64,
-    in_emergency: bool,
-    emergency_by: Option<McpttId>,
-    heard_at: i64,
-    cancellation_at: i64,
+    /// Set if it is about this user's alert and nothing else.
+    originator: Option<McpttId>,
+    /// As they were read.
+    version_apart_from_alerts: i64,
+    alert_version: i64,
+    is_groups_first: bool,
     checked_with: Option<i64>,
-    due_at: Option<i64>,
-    is_forgotten: bool,
-    /// A crash of PostgreSQL can bring back batches that the memory takes for finished.
-    needs_empty_outbox: bool,
-    request: Option<Uuid>,
+    stamp: Option<Stamp>,
     saved: Vec<Saved>,
-    /// The originator of the alert that ends, and who ends it.
-    cleared: Option<(McpttId, McpttId)>,
+    /// The alert that ends, and who ends it.
+    cleared: Option<(Uuid, McpttId)>,
     trace: Option<Origin>,
     trail: Vec<audit::Entry>,
-    plan: Plan,
+    rows: Vec<NewRow>,
 }
 
 struct Saved {
@@ -50,12 +52,12 @@ impl Commit {
     pub fn new(
         loaded: &Loaded,
         decision: &Decision,
-        plan: Plan,
+        originator: Option<&McpttId>,
+        rows: Vec<NewRow>,
         checked_with: Option<i64>,
         stamp: Option<Stamp>,
     ) -> Self {
         let group = &loaded.group;
-        let (adhoc, talk) = (decision.adhoc_after(group), decision.talk.as_ref().unwrap_or(&group.talk));
         let saved = column(&decision.saved, |alert| Saved {
             id: alert.id,
             originator: alert.originator.clone(),
@@ -66,119 +68,162 @@ impl Commit {
         });
         Self {
             group: group.id.clone(),
-            version: loaded.version + 1,
-            in_emergency: decision.in_emergency_after(group),
-            emergency_by: decision.emergency.as_ref().map(|(_, user)| user.clone()),
-            heard_at: loaded.heard_after(stamp),
-            cancellation_at: loaded.cancellation_after(decision, stamp),
+            originator: originator.cloned(),
+            version_apart_from_alerts: loaded.version_apart_from_alerts,
+            alert_version: loaded.alert_version,
+            is_groups_first: loaded.version == 0,
             checked_with,
-            due_at: adhoc.and_then(Adhoc::due_at).into_iter().chain(talk.due_at()).min(),
-            is_forgotten: group.definition.is_none() && adhoc.is_none() && talk.due_at().is_none(),
-            needs_empty_outbox: loaded.is_from_memory,
-            request: stamp.map(|stamp| stamp.key),
+            stamp,
             trace: if saved.is_empty() { None } else { Origin::current() },
             saved,
-            cleared: decision.cleared.clone(),
+            cleared: decision.cleared.as_ref().and_then(|(of, by)| Some((group.alert_of(of)?.id, by.clone()))),
             trail: history::entries(group, decision),
-            plan,
+            rows,
         }
     }
 
-    /// Gives the plan back if it has been committed, with all else in the decision.
+    /// Gives the outbox's new rows back if they have been committed, with all else in the decision.
     pub async fn apply(
         self,
         pool: &Pool,
-        others: &Together<Self>,
+        others: &Batchers<Self>,
         loaded: &Loaded,
         decision: &Decision,
-    ) -> Result<Option<Plan>> {
-        if self.version > 1 && decision.is_only_about_alerts() {
-            let members = self.plan.size();
-            let (commit, is_committed) = others.run(self, members).await?;
-            return Ok(is_committed.then_some(commit.plan));
+    ) -> Result<Option<(Vec<NewRow>, Inserted)>> {
+        let members: usize = self.rows.iter().map(|row| row.batch.members.len()).sum();
+        if self.originator.is_some() {
+            let (commit, inserted) = others.run(self, members).await?;
+            return Ok(inserted.map(|inserted| (commit.rows, inserted)));
         }
-        let mut query = statement(&[&self]);
+        let mut query = self.decide_on_group(loaded, decision);
+        off_the_runtime(members >= super::LARGE, || push_common(&mut query, std::slice::from_ref(&self)));
         push_affiliations(&mut query, decision);
         push_adhoc(&mut query, decision);
         if let Some(talk) = &decision.talk {
             tables::push_sql(&mut query, &loaded.group.talk, talk)?;
         }
         push_reached(&mut query, decision);
-        Ok(query.push(" SELECT FROM decided").build().fetch_optional(pool).await?.map(|_| self.plan))
+        if let (Some(info), Some((alert, _)), Some((originator, _))) =
+            (&decision.for_unread_recipients, &self.cleared, &decision.cleared)
+        {
+            follow_ups::push_unannounced_end(&mut query, *alert, originator, info);
+        }
+        let (decided, inserted) = finish(query, pool).await?;
+        Ok((!decided.is_empty()).then_some((self.rows, inserted)))
+    }
+
+    /// Any other decision on the group conflicts with this one.
+    fn decide_on_group(&self, loaded: &Loaded, decision: &Decision) -> QueryBuilder<Postgres> {
+        const COLUMNS: &str = "version, in_emergency, heard_at, cancellation_at, checked_with, due_at, forgotten_at";
+        let group = &loaded.group;
+        let (adhoc, talk) = (decision.adhoc_after(group), decision.talk.as_ref().unwrap_or(&group.talk));
+        let mut query = QueryBuilder::new(
+            "WITH new AS (
+                SELECT *, to_timestamp(due / 1e6) AS due_at, CASE WHEN is_forgotten THEN now() END AS forgotten_at FROM (VALUES (",
+        );
+        (query.separated(", "))
+            .push_bind(group.id.as_str())
+            .push_bind(loaded.version + 1)
+            .push_bind(decision.in_emergency_after(group))
+            .push_bind(decision.emergency.as_ref().map(|(_, user)| user.as_str()))
+            .push_bind(loaded.heard_after(self.stamp))
+            .push_bind(loaded.cancellation_after(decision, self.stamp))
+            .push_bind(self.checked_with)
+            .push_bind(adhoc.and_then(Adhoc::due_at).into_iter().chain(talk.due_at()).min())
+            .push_bind(group.definition.is_none() && adhoc.is_none() && talk.due_at().is_none())
+            .push_bind(self.stamp.map(|stamp| stamp.key));
+        query.push(")) it(id, version, in_emergency, by, heard_at, cancellation_at, checked_with, due, is_forgotten, request))");
+        query.push(match self.is_groups_first {
+            true => format!(
+                ", decided AS (
+                    INSERT INTO group_states (group_id, emergency_by, {COLUMNS}) SELECT id, by, {COLUMNS} FROM new
+                    ON CONFLICT DO NOTHING RETURNING 1::bigint AS n, group_id, version)"
+            ),
+            false => format!(
+                ", decided AS (
+                    UPDATE group_states SET (emergency_by, {COLUMNS}) = (SELECT coalesce(by, emergency_by), {COLUMNS} FROM new)
+                    WHERE group_id = $1 AND version = $2 - 1 AND (SELECT true FROM requests WHERE key = $10) IS NULL
+                    RETURNING 1::bigint AS n, group_id, version)"
+            ),
+        });
+        query
     }
 }
 
+/// Decisions that are each about one alert. Only a decision about the same alert, or about more than alerts, conflicts.
 impl Statement for Commit {
-    type Output = bool;
+    type Output = Option<Inserted>;
 
-    async fn run(pool: &Pool, all: &[Self]) -> sqlx::Result<Vec<bool>> {
-        // Replicas that lock groups in the same order cannot deadlock.
-        let mut sorted = Vec::from_iter(all);
-        sorted.sort_unstable_by_key(|commit| &commit.group);
-        let rows = statement(&sorted).push(" SELECT group_id FROM decided").build().fetch_all(pool).await?;
-        let decided: Vec<&str> = rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?;
-        Ok(column(all, |commit| decided.contains(&commit.group.as_str())))
+    async fn run(pool: &Pool, all: &[Self]) -> sqlx::Result<Vec<Option<Inserted>>> {
+        if all.iter().any(|it| it.is_groups_first) {
+            let query = "INSERT INTO group_states (group_id, version, alert_commits)
+                         SELECT DISTINCT id, 1, 1 FROM unnest($1::text[]) id ORDER BY id ON CONFLICT DO NOTHING";
+            let new = all.iter().filter(|it| it.is_groups_first).map(|it| it.group.as_str());
+            sqlx::query(query).bind(Vec::from_iter(new)).execute(pool).await?;
+        }
+        let mut query = QueryBuilder::new("WITH new AS MATERIALIZED (SELECT * FROM unnest(");
+        (query.separated(", "))
+            .push_bind(column(all, |it| it.group.as_str()))
+            .push_bind(column(all, |it| it.originator.as_ref().map(|user| user.as_str())))
+            .push_bind(column(all, |it| it.version_apart_from_alerts))
+            .push_bind(column(all, |it| it.alert_version))
+            .push_bind(column(all, |it| it.stamp.map_or(0, |stamp| stamp.received_at)))
+            .push_bind(column(all, |it| it.checked_with))
+            .push_bind(column(all, |it| it.stamp.map(|stamp| stamp.key)));
+        // Replicas that lock groups in the same order cannot deadlock. Each `= ANY` keeps its table on the index.
+        query.push(
+            ") WITH ORDINALITY each(group_id, originator, apart, alert_version, heard_at, checked_with, request, n)),
+             locked AS MATERIALIZED (
+                 SELECT group_id, version + 1 AS version, version - alert_commits AS apart FROM group_states
+                 WHERE group_id = ANY($1) ORDER BY group_id FOR NO KEY UPDATE),
+             allowed AS MATERIALIZED (
+                 SELECT DISTINCT ON (group_id, originator) * FROM new JOIN locked USING (group_id, apart)
+                 WHERE (SELECT true FROM requests WHERE key = request) IS NULL),
+             unchanged AS (
+                 INSERT INTO alert_versions AS old SELECT group_id, originator, alert_version + 1, heard_at FROM allowed
+                 ON CONFLICT (group_id, originator) DO UPDATE
+                 SET (version, heard_at) = (excluded.version, greatest(old.heard_at, excluded.heard_at))
+                 WHERE old.version = excluded.version - 1 RETURNING group_id, originator),
+             decided AS MATERIALIZED (
+                 SELECT n, group_id, version FROM allowed WHERE (group_id, originator) IN (TABLE unchanged)),
+             counted AS (
+                 UPDATE group_states old SET version = version + 1, alert_commits = alert_commits + 1,
+                     checked_with = least(checked_with, (SELECT min(checked_with) FROM allowed WHERE group_id = old.group_id))
+                 WHERE group_id = ANY(ARRAY(SELECT group_id FROM decided)))",
+        );
+        push_common(&mut query, all);
+        let (decided, inserted) = finish(query, pool).await?;
+        let outcome = |(n, commit): (i64, &Self)| {
+            let own =
+                commit.rows.iter().filter_map(|row| Some((row.batch.id, *inserted.has_started.get(&row.batch.id)?)));
+            decided.contains(&n).then(|| Inserted { at: inserted.at, has_started: own.collect() })
+        };
+        Ok((1..).zip(all).map(outcome).collect())
     }
 }
 
-/// `WITH` items, of which `decided` has a row for each group that has not changed, unless its request is a repeat. A
-/// group's first commit comes alone.
-///
-/// Each `= ANY` keeps its join on the index, whatever the table's size was when the plan was made.
-fn statement(all: &[&Commit]) -> QueryBuilder<Postgres> {
-    let mut query = QueryBuilder::<Postgres>::new(
-        "WITH new AS (
-            SELECT id, version, in_emergency, emergency_by, heard_at, checked_with, to_timestamp(due / 1e6) AS due_at,
-                   CASE WHEN is_forgotten THEN now() END AS forgotten_at, needs_empty_outbox, request, cancellation_at
-            FROM unnest(",
-    );
-    (query.separated(", "))
-        .push_bind(column(all, |it| it.group.as_str()))
-        .push_bind(column(all, |it| it.version))
-        .push_bind(column(all, |it| it.in_emergency))
-        .push_bind(column(all, |it| it.emergency_by.as_ref().map(|user| user.as_str())))
-        .push_bind(column(all, |it| it.heard_at))
-        .push_bind(column(all, |it| it.checked_with))
-        .push_bind(column(all, |it| it.due_at))
-        .push_bind(column(all, |it| it.is_forgotten))
-        .push_bind(column(all, |it| it.needs_empty_outbox))
-        .push_bind(column(all, |it| it.request))
-        .push_bind(column(all, |it| it.cancellation_at));
-    query.push(
-        ") each(id, version, in_emergency, emergency_by, heard_at, checked_with, due, is_forgotten,
-                       needs_empty_outbox, request, cancellation_at))",
-    );
-    query.push(if all.iter().any(|it| it.version == 1) {
-        ", decided AS (
-            INSERT INTO group_states
-                (group_id, version, in_emergency, emergency_by, heard_at, cancellation_at, checked_with, due_at, forgotten_at)
-            SELECT id, version, in_emergency, emergency_by, heard_at, cancellation_at, checked_with, due_at, forgotten_at FROM new
-            ON CONFLICT DO NOTHING RETURNING group_id, version)"
-    } else {
-        ", decided AS (
-            UPDATE group_states old
-            SET (version, in_emergency, emergency_by, heard_at, cancellation_at, checked_with, due_at, forgotten_at) =
-                (new.version, new.in_emergency, coalesce(new.emergency_by, old.emergency_by), new.heard_at,
-                 new.cancellation_at, new.checked_with, new.due_at, new.forgotten_at)
-            FROM new WHERE group_id = ANY($1) AND group_id = new.id AND old.version = new.version - 1
-                AND (SELECT true FROM requests WHERE key = request) IS NULL
-                AND (SELECT true FROM outbox WHERE needs_empty_outbox AND outbox.group_id = new.id LIMIT 1) IS NULL
-            RETURNING group_id, old.version)"
-    });
-    query.push(
-        ", remembered AS (
-            INSERT INTO requests (key) SELECT request FROM decided JOIN new ON id = group_id WHERE request IS NOT NULL)",
-    );
-    push_saved(&mut query, all);
-    push_cleared(&mut query, all);
-    audit::push_sql_of_groups(&mut query, all.iter().flat_map(|it| &it.trail));
-    Plan::push_sql_of_groups(&mut query, &column(all, |it| (&it.group, &it.plan)));
-    query
+/// Runs a statement, and gives the numbers of the decisions that it has committed.
+async fn finish(mut query: QueryBuilder<Postgres>, pool: &Pool) -> sqlx::Result<(Vec<i64>, Inserted)> {
+    query.push(format_args!(" SELECT ARRAY(SELECT n FROM decided), {INSERTED}"));
+    query.build_query_as().fetch_one(pool).await.map(|(decided, Json(inserted))| (decided, inserted))
 }
 
-fn push_saved(query: &mut QueryBuilder<Postgres>, all: &[&Commit]) {
-    let (commits, saved): (Vec<&Commit>, Vec<&Saved>) =
-        all.iter().flat_map(|it| it.saved.iter().map(|alert| (*it, alert))).unzip();
+/// Each of some things that the decisions have, with its decision's number.
+fn numbered<'a, T: 'a>(all: &'a [Commit], of: impl Fn(&'a Commit) -> &'a [T]) -> Vec<(i64, &'a T)> {
+    (1..).zip(all).flat_map(|(n, commit)| of(commit).iter().map(move |it| (n, it))).collect()
+}
+
+fn push_common(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
+    query.push(", remembered AS (INSERT INTO requests (key) SELECT key FROM decided, LATERAL (SELECT (");
+    query.push_bind(column(all, |it| it.stamp.map(|stamp| stamp.key))).push(")[n] AS key) it WHERE key IS NOT NULL)");
+    push_saved(query, all);
+    push_cleared(query, all);
+    audit::push_sql_of_decisions(query, &numbered(all, |it| &it.trail));
+    push_insert(query, &numbered(all, |it| &it.rows));
+}
+
+fn push_saved(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
+    let saved = numbered(all, |it| &it.saved);
     if saved.is_empty() {
         return;
     }
@@ -189,34 +234,35 @@ fn push_saved(query: &mut QueryBuilder<Postgres>, all: &[&Commit]) {
                    true, trace::json
             FROM decided JOIN unnest(",
     );
+    let trace = |n: i64| all[n as usize - 1].trace.as_ref().and_then(|trace| serde_json::to_string(trace).ok());
     (query.separated(", "))
-        .push_bind(column(&commits, |it| it.group.as_str()))
-        .push_bind(column(&commits, |it| it.trace.as_ref().and_then(|trace| serde_json::to_string(trace).ok())))
-        .push_bind(column(&saved, |alert| alert.id))
-        .push_bind(column(&saved, |alert| alert.originator.as_str()))
-        .push_bind(column(&saved, |alert| alert.info.as_str()))
-        .push_bind(column(&saved, |alert| alert.location.as_deref()))
-        .push_bind(column(&saved, |alert| alert.recipients.as_str()))
-        .push_bind(column(&saved, |alert| alert.former.as_str()));
+        .push_bind(column(&saved, |(n, _)| *n))
+        .push_bind(column(&saved, |(n, _)| trace(*n)))
+        .push_bind(column(&saved, |(_, alert)| alert.id))
+        .push_bind(column(&saved, |(_, alert)| alert.originator.as_str()))
+        .push_bind(column(&saved, |(_, alert)| alert.info.as_str()))
+        .push_bind(column(&saved, |(_, alert)| alert.location.as_deref()))
+        .push_bind(column(&saved, |(_, alert)| alert.recipients.as_str()))
+        .push_bind(column(&saved, |(_, alert)| alert.former.as_str()));
     query.push(
-        ") alert(group_id, trace, id, originator, info, location, recipients, former) USING (group_id)
+        ") alert(n, trace, id, originator, info, location, recipients, former) USING (n)
             ON CONFLICT (id) DO UPDATE
             SET (info, location, recipients, former) = (excluded.info, excluded.location, excluded.recipients, excluded.former))",
     );
 }
 
-fn push_cleared(query: &mut QueryBuilder<Postgres>, all: &[&Commit]) {
+fn push_cleared(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
     if all.iter().all(|it| it.cleared.is_none()) {
         return;
     }
-    query.push(", cleared AS (UPDATE alerts SET cancelled_at = now(), cancelled_by = (");
+    query.push(", ending AS MATERIALIZED (SELECT id, by FROM decided JOIN unnest(");
+    query.push_bind(column(all, |it| it.cleared.as_ref().map(|(id, _)| *id))).push(", ");
     query.push_bind(column(all, |it| it.cleared.as_ref().map(|(_, by)| by.as_str()))).push(
-        ")[array_position($1, group_id)]
-            WHERE group_id = ANY(ARRAY(SELECT group_id FROM decided)) AND cancelled_at IS NULL AND originator = (",
+        ") WITH ORDINALITY each(id, by, n) USING (n)),
+         cleared AS (
+             UPDATE alerts SET cancelled_at = now(), cancelled_by = (SELECT by FROM ending WHERE id = alerts.id)
+             WHERE id = ANY(ARRAY(SELECT id FROM ending)))",
     );
-    query
-        .push_bind(column(all, |it| it.cleared.as_ref().map(|(of, _)| of.as_str())))
-        .push(")[array_position($1, group_id)])");
 }
 
 fn push_affiliations(query: &mut QueryBuilder<Postgres>, decision: &Decision) {

@@ -5,13 +5,11 @@ use std::collections::BTreeMap;
 use tocsin_bus::SipRequest;
 use tocsin_runtime::telemetry::Origin;
 use tocsin_store::directory::View;
-use tocsin_store::outbox::Batch;
 use uuid::Uuid;
 
-use super::Scope;
+use super::{LARGE, Scope};
 use crate::decision::Decision;
 use crate::group::Group;
-use crate::talk::Talk;
 
 /// By this many microseconds after a request came, its sender has been told to try again.
 const ABANDONED_AFTER: i64 = 4_000_000;
@@ -43,17 +41,21 @@ pub struct Loaded {
     pub group: Group,
     /// What led to each of its alerts.
     pub origins: BTreeMap<Uuid, Origin>,
-    pub outbox: Vec<Batch>,
     /// Whether the request has been accepted before.
     pub is_repeat: bool,
-    /// When the latest accepted request reached an edge.
+    /// When the latest accepted request reached an edge. In the scope of one alert, those about others' are left out.
     pub heard_at: i64,
     /// The same for the latest cancellation of an alert.
     pub cancellation_at: i64,
     pub checked_with: Option<i64>,
+    /// Rises with every decision.
     pub version: i64,
+    /// Rises with every decision that is not [about one alert](Self::is_about_one_alert).
+    pub version_apart_from_alerts: i64,
+    /// Rises with every decision that is about just the alert in scope.
+    pub alert_version: i64,
     /// Whether it was not read after all, but worked out from the last decision.
-    pub is_from_memory: bool,
+    pub is_from_cache: bool,
 }
 
 impl Loaded {
@@ -77,28 +79,35 @@ impl Loaded {
         self.cancellation_at.max(if cancels { at } else { 0 })
     }
 
-    /// What will be read once a decision has been committed and delivered, if it only raises or cancels an alert.
-    pub fn after(mut self, decision: Decision, checked_with: Option<i64>, stamp: Stamp) -> Option<Self> {
-        let is_plain = decision.is_only_about_alerts()
-            && decision.emergency.is_none()
-            && self.group.definition.is_some()
-            && self.group.talk == Talk::default()
-            && self.outbox.is_empty();
-        let cancellation_at = self.cancellation_after(&decision, Some(stamp));
+    pub fn is_large(&self) -> bool {
+        let Group { alerts, matches, definition, .. } = &self.group;
+        let recipients: usize = alerts.iter().map(|alert| alert.recipients.len()).sum();
+        let members = definition.as_ref().map_or(0, |it| it.members.len());
+        recipients + members + matches.as_ref().map_or(0, |it| it.members.len()) >= LARGE
+    }
+
+    /// Whether a decision in the scope of one alert changes nothing else. It then commutes with those about other alerts.
+    pub fn is_about_one_alert(&self, decision: &Decision) -> bool {
+        decision.is_only_about_alerts() && decision.emergency.is_none() && self.group.definition.is_some()
+    }
+
+    /// What will be read once such a decision has been committed.
+    pub fn after(mut self, decision: Decision, checked_with: Option<i64>, stamp: Stamp) -> Self {
         self.group.alerts.retain(|_| decision.saved.is_empty() && decision.cleared.is_none());
         for alert in decision.saved {
             Origin::current().into_iter().for_each(|origin| _ = self.origins.entry(alert.id).or_insert(origin));
             self.group.alerts.push(alert);
         }
         self.origins.retain(|id, _| self.group.alerts.iter().any(|alert| alert.id == *id));
-        is_plain.then(|| Self {
+        Self {
             version: self.version + 1,
+            alert_version: self.alert_version + 1,
             heard_at: self.heard_after(Some(stamp)),
-            cancellation_at,
+            cancellation_at: self.cancellation_at.max(stamp.received_at),
             checked_with,
-            is_from_memory: true,
+            is_from_cache: true,
             ..self
-        })
+        }
     }
 
     /// The directory version up to which no member will be late for an alert or a call, after this decision.
@@ -106,7 +115,7 @@ impl Loaded {
         let has_call = decision.talk.as_ref().unwrap_or(&self.group.talk).session.is_some();
         let standing = self.group.alerts.len() + decision.saved.len() - usize::from(decision.cleared.is_some());
         match (scope, self.checked_with) {
-            (Scope::Everything, _) => (standing > 0 || has_call).then_some(directory.version),
+            (Scope::Everything | Scope::AdhocEnding, _) => (standing > 0 || has_call).then_some(directory.version),
             (_, Some(_)) if decision.changes_members() => Some(0),
             (_, Some(version)) => Some(version.min(directory.version)),
             (_, None) => (!decision.saved.is_empty() || has_call).then_some(directory.version),

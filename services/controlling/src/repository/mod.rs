@@ -4,15 +4,33 @@ mod commit;
 mod load;
 mod loaded;
 
-use sqlx::types::Json;
-use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
+use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_store::directory::View;
-use tocsin_store::{Pool, split};
-use uuid::Uuid;
+use tocsin_store::{MOST_MEMBERS_TOGETHER, Pool, Statement, Together, split};
 
 pub use self::commit::Commit;
 pub use self::load::{Read, Scope, load};
 pub use self::loaded::{Loaded, Stamp};
+
+/// From this many members on, work on a group takes long enough to be kept out of everybody's way.
+pub const LARGE: usize = 20_000;
+
+/// Sends the statements about several alerts together, keeping those of small groups apart from those of bigger ones.
+pub struct Batchers<S: Statement>([Together<S>; 2]);
+
+impl<S: Statement> Batchers<S> {
+    pub fn new(pool: &Pool) -> Self {
+        Self([Together::new(pool), Together::new(pool)])
+    }
+
+    async fn run(&self, work: S, members: usize) -> anyhow::Result<(S, S::Output)> {
+        match members {
+            ..=MOST_MEMBERS_TOGETHER => self.0[0].join(work).await,
+            LARGE.. => self.0[1].run(work, members).await,
+            _ => self.0[1].join(work).await,
+        }
+    }
+}
 
 /// Waits until the standby has an accepted request too, and says whether it is still there. A primary that restarts
 /// shows commits that the standby never got.
@@ -35,21 +53,6 @@ pub async fn groups_alerting(pool: &Pool, user: &McpttId) -> sqlx::Result<Vec<Gr
     split(&sqlx::query_scalar::<_, String>(query).bind(user.as_str()).fetch_one(pool).await?)
 }
 
-/// Notes in a batch's message that these clients have it, so that only their users' others are tried again.
-pub async fn note_told(pool: &Pool, batch: Uuid, identities: Vec<&PublicIdentity>) -> sqlx::Result<()> {
-    let query = "UPDATE outbox SET message = jsonb_set(message::jsonb, '{told}', (
-                     SELECT jsonb_agg(DISTINCT it) FROM jsonb_array_elements(coalesce(message::jsonb->'told', '[]') || $2) it))::text
-                 WHERE id = $1";
-    sqlx::query(query).bind(batch).bind(Json(identities)).execute(pool).await.map(drop)
-}
-
-/// A batch's members, if a later message is waiting that cannot overtake it.
-pub async fn holding_up_another(pool: &Pool, batch: Uuid) -> sqlx::Result<Option<Vec<McpttId>>> {
-    let query =
-        "SELECT array_to_string(members, ' ') FROM outbox WHERE id = $1 AND followed AND cardinality(topics) > 1";
-    sqlx::query_scalar::<_, String>(query).bind(batch).fetch_optional(pool).await?.as_deref().map(split).transpose()
-}
-
 /// The adhoc groups whose latest matches have not been acted on.
 pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
     let query = "SELECT coalesce(string_agg(group_id, ' '), '') FROM adhoc_groups JOIN determinations USING (group_id)
@@ -61,6 +64,7 @@ pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
 pub async fn tidy(pool: &Pool) -> sqlx::Result<()> {
     let query = "WITH old AS (DELETE FROM requests WHERE accepted_at < now() - interval '15 minutes')
                  DELETE FROM group_states WHERE forgotten_at < now() - interval '1 minute'
-                     AND NOT EXISTS (SELECT FROM outbox WHERE outbox.group_id = group_states.group_id)";
+                     AND NOT EXISTS (SELECT FROM outbox WHERE outbox.group_id = group_states.group_id)
+                     AND NOT EXISTS (SELECT FROM unannounced_ends)";
     sqlx::query(query).execute(pool).await.map(drop)
 }

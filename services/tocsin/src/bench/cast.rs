@@ -82,7 +82,7 @@ impl Cast {
     }
 
     /// Its Call-ID starts with its sender, so that the response says whose it is.
-    fn message(
+    pub fn message(
         &self,
         group: usize,
         member: usize,

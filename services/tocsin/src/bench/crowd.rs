@@ -14,6 +14,7 @@ use parking_lot::{Condvar, Mutex};
 use tocsin_sip::{Frame, Framer};
 
 use super::cast::{self, Cast};
+use super::onlookers::Onlookers;
 
 /// One group's request, and who has been told of it.
 #[derive(Default)]
@@ -35,20 +36,26 @@ impl Round {
 pub struct Crowd {
     pub udp: UdpSocket,
     pub rounds: Vec<(Mutex<Round>, Condvar)>,
-    /// The answers to the bystanders' reports.
+    /// The answers to the bystanders' requests.
     pub accepted: AtomicUsize,
     pub refused: AtomicUsize,
+    pub onlookers: Onlookers,
 }
 
 impl Crowd {
     /// Its threads last as long as the process.
     pub fn listen(address: SocketAddr, cast: &Cast) -> Result<Arc<Self>> {
+        Self::with_onlookers(address, cast, Onlookers::default())
+    }
+
+    /// The same, with bystanders who are sent notifications too.
+    pub fn with_onlookers(address: SocketAddr, cast: &Cast, onlookers: Onlookers) -> Result<Arc<Self>> {
         let bind = || TcpListener::bind(address).and_then(|tcp| Ok((UdpSocket::bind(tcp.local_addr()?)?, tcp)));
         let (udp, tcp) = bind().or_else(|_| bind()).with_context(|| format!("cannot listen on {address}"))?;
         setsockopt(&udp, sockopt::RcvBuf, &(4 << 20))?;
         let (rounds, (accepted, refused)) =
             (cast.sizes.iter().map(|_| Default::default()).collect(), Default::default());
-        let crowd = Arc::new(Self { udp, rounds, accepted, refused });
+        let crowd = Arc::new(Self { udp, rounds, accepted, refused, onlookers });
         let (one, other) = (crowd.clone(), crowd.clone());
         spawn(move || tcp.incoming().flatten().for_each(|stream| one.follow(stream)));
         spawn(move || other.read_datagrams());
@@ -103,10 +110,15 @@ impl Crowd {
             }
             return round.is_over().then(|| _ = over.notify_one());
         }
-        let body = &message[answer(message, answers)..];
+        let (answered, body) = (answers.len(), &message[answer(message, answers)..]);
         let (group, member) = cast::place(message.strip_prefix(b"MESSAGE ")?)?;
+        let Some((round, over)) = self.rounds.get(group) else {
+            if self.onlookers.are_silent {
+                answers.truncate(answered);
+            }
+            return self.onlookers.take(member, body);
+        };
         let stands = body[after(body, "<alert-ind type=\"Normal\"><mcpttBoolean>")?..].starts_with(b"true");
-        let (round, over) = self.rounds.get(group)?;
         let mut round = round.lock();
         if member > 0 && stands == round.stands && !std::mem::replace(round.is_told.get_mut(member)?, true) {
             round.untold -= 1;

@@ -6,8 +6,10 @@ mod baseline;
 mod calls;
 mod cast;
 mod crowd;
+mod disaster;
 mod flood;
 mod lists;
+mod onlookers;
 mod rig;
 mod samples;
 mod sender;
@@ -36,6 +38,8 @@ enum Scenario {
     Alerts(alerts::Options),
     /// A group has its alerts during a flood of location reports
     Flood(flood::Options),
+    /// A whole group alerts at once, an alert matches a million users, or many members never answer
+    Disaster(disaster::Options),
     /// People move among standing adhoc alerts
     Adhoc(adhoc::Options),
     /// People take turns to talk in many calls at once
@@ -49,6 +53,7 @@ pub fn run(Options { data, scenario }: Options) -> Result<()> {
         match scenario {
             Scenario::Alerts(options) => alerts::run(data, options).await,
             Scenario::Flood(options) => flood::run(data, options).await,
+            Scenario::Disaster(options) => disaster::run(data, options).await,
             Scenario::Adhoc(options) => adhoc::run(data, options).await,
             Scenario::Calls(options) => calls::run(data, options).await,
             Scenario::Lists(options) => lists::run(data, options).await,

@@ -77,10 +77,16 @@ impl Stack {
             import_took = started.elapsed();
         }
         let mut services = Vec::new();
-        for role in roles {
+        for (number, role) in roles.iter().enumerate() {
             let (mut command, http) = (Server::command(&program), SocketAddr::from(([127, 0, 0, 1], free_port()?)));
             command.args(["serve", role, "--http-listen", &http.to_string()]).envs(settings.clone());
-            services.push((*role, Server::start(command, &path.join(format!("{role}.log")), |_| true)?));
+            let mut log = format!("{role}.log");
+            // A role that is named again is a further replica.
+            if let before @ 1.. = roles[..number].iter().filter(|other| *other == role).count() {
+                log = format!("{role}-{}.log", before + 1);
+                command.env("TOCSIN_SIP_LISTEN", format!("127.0.0.1:{}", free_port()?));
+            }
+            services.push((*role, Server::start(command, &path.join(log), |_| true)?));
             wait_until_ready(http).await.with_context(|| format!("{role} did not become ready"))?;
             api.0 = format!("http://{http}");
         }

@@ -25,6 +25,11 @@ pub fn cpu_milliseconds(pid: u32) -> f64 {
 }
 
 impl Usage {
+    /// The CPU time of all, in milliseconds.
+    pub fn total(&self) -> f64 {
+        self.milliseconds.iter().map(|(_, each)| each).sum()
+    }
+
     /// The share of each of so many pieces of work.
     pub fn each_since(&self, before: &Self, count: usize) -> String {
         let share = |((name, now), (_, then)): (&(&str, f64), &(&str, f64))| {

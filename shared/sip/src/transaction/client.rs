@@ -248,6 +248,11 @@ impl Flight {
         }
     }
 
+    /// Whether some of its requests have yet to be written to their connection.
+    pub fn is_queued(&self) -> bool {
+        Arc::strong_count(&self.control) > 1
+    }
+
     /// Whether a request may still lie in its connection: the peer has answered neither it nor any after it.
     pub fn is_unread(&self, index: usize) -> bool {
         let place = self.transactions.get(index).and_then(|transaction| transaction.as_ref()?.place.as_ref());

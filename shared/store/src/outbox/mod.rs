@@ -1,4 +1,5 @@
-//! The duty to deliver, stored with the decision that creates it.
+//! The outbox, for programs that were written against this module. Tocsin's services go by `tocsin_delivery` instead,
+//! which adds flow control. The two work on the same rows, and may run side by side.
 //!
 //! A row holds one message for a batch of members. Two rules keep each member's messages in order:
 //!

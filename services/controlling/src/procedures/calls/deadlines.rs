@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::Draft;
 use super::admission::REMIND_EVERY;
 use super::draft::CHECK_EVERY;
-use crate::decision::{Decision, Notice, Topic, Word};
+use crate::decision::{AlertState, Decision, Notice, Topic};
 use crate::group::Group;
 use crate::procedures::{correction, notices};
 use crate::talk::{Errand, Owed, Phase};
@@ -95,7 +95,7 @@ impl Draft<'_> {
                 let stands = self.group.alert_of(originator).is_some();
                 correction::restate(
                     self.group,
-                    &Word { originator: originator.clone(), stands: !stands, is_adhoc: false },
+                    &AlertState { originator: originator.clone(), stands: !stands, is_adhoc: false },
                     users,
                 )
                 .notices

@@ -26,7 +26,7 @@ impl Draft<'_> {
             return;
         }
         let members = group.affiliated_on_radio();
-        let is_by_message = self.decision.notices.iter().any(|notice| notice.word().is_some());
+        let is_by_message = self.decision.notices.iter().any(|notice| notice.alert_state().is_some());
         let alert = self.decision.saved.first().filter(|_| group.definition.is_some() && !is_by_message);
         if let Some(notice) = alert.map(|alert| notices::alert(alert, members.clone())) {
             self.decide(|decision| decision.notify(notice));

@@ -1,0 +1,230 @@
+//! Starts attempts: with the commit of their batches if there is room, and otherwise when the scheduler says.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use tocsin_bus::{Attempt, Bound, Deliver, DeliverToRadio, FanOut, HeardFrom, Lease, Recipient, Slot};
+use tocsin_delivery::model::NewBatch;
+use tocsin_delivery::timing::{LEASE, Micros, NETWORK_DELAY, POLL, duration};
+use tocsin_delivery::{Claim, Destination, Priority, Reservation, Slots, Work};
+use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_store::within_deadline;
+use tokio::time::{sleep, timeout};
+use tracing::Instrument;
+use uuid::Uuid;
+
+use super::Delivery;
+use super::messages::{Purpose, Text};
+use super::store::{Inserted, NewRow, Stored};
+use crate::Controlling;
+
+/// When a core restarts, everyone registers at once. So users are gathered for this long, and looked up together.
+const GATHER_FOR: Duration = Duration::from_millis(20);
+
+/// All that a replica needs to take a report on an attempt that another one started.
+#[derive(Serialize, Deserialize)]
+pub struct Ticket {
+    pub group: GroupId,
+    pub batch: Uuid,
+    pub attempt: i32,
+    pub size: usize,
+    pub purpose: Purpose,
+    #[serde(default)]
+    pub alert: Option<Uuid>,
+    #[serde(default)]
+    pub is_radio: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partner: Option<String>,
+    /// The replica that has started it, and its reservation there.
+    #[serde(default)]
+    pub owner: Option<(Uuid, u64)>,
+}
+
+/// An attempt whose lease has been stored.
+struct Leased<'a> {
+    work: &'a Work,
+    text: &'a str,
+    /// All of the batch's.
+    members: &'a [McpttId],
+    claim: Claim,
+    reservation: Reservation,
+    /// By this machine's clock, an instant before the lease began.
+    asked_at: SystemTime,
+}
+
+/// The room that a decision's batches have taken before their commit. Whatever is not used is given back.
+pub struct Room {
+    service: Arc<Controlling>,
+    reservations: Vec<Option<Reservation>>,
+    taken_at: SystemTime,
+}
+
+fn first_attempt(NewBatch { id, message, members, .. }: &NewBatch) -> Work {
+    Work::new(*id, message.group.clone(), message.destination.clone(), members.len(), Priority::First)
+}
+
+impl Room {
+    /// Puts the smallest rows first, so that a receipt, or a few radio users, do not wait behind a large group.
+    pub fn take(service: &Arc<Controlling>, rows: &mut [NewRow]) -> Self {
+        rows.sort_by_key(|row| row.batch.members.len());
+        let (mut scheduler, now) = (service.delivery.scheduler.lock(), service.delivery.now());
+        let reserve = |row: &mut NewRow| {
+            let wants_room = !row.batch.message.is_recall;
+            let reservation = wants_room.then(|| scheduler.reserve(&first_attempt(&row.batch), now)).flatten();
+            row.batch.has_room = reservation.is_some();
+            reservation
+        };
+        Self {
+            service: service.clone(),
+            reservations: rows.iter_mut().map(reserve).collect(),
+            taken_at: SystemTime::now(),
+        }
+    }
+
+    /// Sends the rows whose first attempts the commit has started, and schedules the others.
+    pub async fn send(mut self, rows: Vec<NewRow>, inserted: Inserted) {
+        let mut waiting = Vec::new();
+        for (NewRow { batch, text }, reservation) in rows.iter().zip(&mut self.reservations) {
+            let (work, has_started) = (first_attempt(batch), inserted.has_started.get(&batch.id));
+            let Some(reservation) = reservation.take_if(|_| has_started == Some(&true)) else {
+                waiting.extend(has_started.map(|_| work));
+                continue;
+            };
+            let claim = Claim { attempt: 1, members: Slots::all(work.size), leased_until: inserted.at + LEASE };
+            let (members, asked_at) = (&batch.members[..], self.taken_at);
+            dispatch(&self.service, Leased { work: &work, text, members, claim, reservation, asked_at }).await;
+        }
+        self.service.delivery.schedule(waiting);
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        self.reservations.drain(..).flatten().for_each(|reservation| self.service.delivery.release(reservation));
+    }
+}
+
+/// The directory's poll reports trouble with the database, and each loop here simply goes round again.
+pub async fn run(service: Arc<Controlling>) {
+    let delivery = &service.delivery;
+    let taking = async {
+        loop {
+            let _ = timeout(duration(POLL), delivery.may_have_work.notified()).await;
+            let next = || delivery.scheduler.lock().next(delivery.now());
+            while let Some((work, reservation)) = next() {
+                service.process.spawn(look_at(service.clone(), work, reservation));
+            }
+        }
+    };
+    let polling = async {
+        loop {
+            delivery.schedule(within_deadline(delivery.outbox.due()).await.unwrap_or_default());
+            sleep(duration(POLL)).await;
+        }
+    };
+    // A change may have given an unreached member a public identity.
+    let following_the_directory = async {
+        let mut versions = service.directory.versions();
+        while versions.changed().await.is_ok() {
+            let _ = within_deadline(delivery.outbox.end_every_backoff()).await;
+        }
+    };
+    tokio::join!(taking, polling, following_the_directory);
+}
+
+async fn look_at(service: Arc<Controlling>, work: Work, reservation: Reservation) {
+    let asked_at = SystemTime::now();
+    match within_deadline(claim(&service.delivery, &work)).await {
+        Ok(Some((Stored { reading, text, .. }, claim))) => {
+            let members = &reading.batch.members[..];
+            dispatch(&service, Leased { work: &work, text: &text, members, claim, reservation, asked_at }).await
+        }
+        Ok(None) => service.delivery.release(reservation),
+        // Its room comes back late, which slows this down for as long as the trouble lasts.
+        Err(error) => tracing::warn!(%error, group = %work.group, "cannot claim a batch; it will be tried again"),
+    }
+}
+
+async fn claim(delivery: &Delivery, work: &Work) -> Result<Option<(Stored, Claim)>> {
+    while let Some(stored) = delivery.outbox.read(work.batch, true).await? {
+        let claimed = tocsin_delivery::claim(&stored.reading, work);
+        if delivery.outbox.write(&stored, claimed.writes, None).await? {
+            let push = |scheduler: &mut tocsin_delivery::Scheduler, now: Micros| {
+                claimed.next.into_iter().for_each(|(work, wait)| scheduler.push_at(work, now + wait))
+            };
+            delivery.with_scheduler(push);
+            return Ok(claimed.claim.map(|claim| (stored, claim)));
+        }
+    }
+    Ok(None)
+}
+
+async fn dispatch(service: &Controlling, leased: Leased<'_>) {
+    let mut text = serde_json::from_str::<Text>(leased.text);
+    let span = tracing::info_span!("batch", members = leased.claim.members.len(), attempt = leased.claim.attempt);
+    text.iter_mut().filter_map(|text| text.origin.take()).for_each(|origin| origin.adopt(&span));
+    if let Err(error) = async { publish(service, &leased, text?).await }.instrument(span.clone()).await {
+        let group = &leased.work.group;
+        span.in_scope(|| tracing::warn!(%error, %group, "cannot hand a batch on; it will be retried"));
+    }
+}
+
+async fn publish(service: &Controlling, leased: &Leased<'_>, text: Text) -> Result<()> {
+    let (Work { batch, group, .. }, destination) = (leased.work.clone(), text.destination());
+    let (replica, Reservation(reservation)) = (service.delivery.replica, leased.reservation);
+    let ticket = Ticket {
+        group: group.clone(),
+        batch,
+        attempt: leased.claim.attempt,
+        size: leased.members.len(),
+        purpose: text.purpose,
+        alert: text.alert,
+        is_radio: destination == Destination::Radio,
+        partner: if let Destination::Partner(domain) = &destination { Some(domain.clone()) } else { None },
+        owner: Some((replica, reservation)),
+    };
+    let not_after = leased.asked_at + duration(LEASE - NETWORK_DELAY);
+    let mut attempt = Attempt::new(serde_json::value::to_raw_value(&ticket)?, text.template, not_after);
+    (attempt.told, attempt.lease) = (text.told, Some(Lease::new(replica, reservation, leased.claim.leased_until)));
+    let member = |slot: Slot| Some((slot, leased.members.get(usize::from(slot))?.clone()));
+    let members: Vec<(Slot, McpttId)> = leased.claim.members.iter().filter_map(member).collect();
+    match destination {
+        Destination::Own => service.bus.publish(&Deliver { attempt, members }).await?,
+        Destination::Radio => service.bus.publish(&DeliverToRadio { attempt, batch, group, members }).await?,
+        // A partner's participating function is addressed directly (TS 24.379 6.3.3.1.11).
+        Destination::Partner(domain) => {
+            let directory = within_deadline(service.directory.view()).await?;
+            let partner = directory.partner(&domain).context("the partner is no longer in the directory")?;
+            let protection = directory.partner_protection(partner, &attempt.template.from);
+            let recipients = members.into_iter().map(|(slot, user)| {
+                let mut recipient = Recipient::function(&partner.participating, partner.next_hop.as_deref());
+                (recipient.slot, recipient.user) = (slot, user);
+                recipient.protected(protection.clone())
+            });
+            service.bus.publish(&FanOut { attempt, recipients: recipients.collect() }).await?
+        }
+    }
+    Ok(())
+}
+
+pub async fn on_bound(service: Arc<Controlling>, Bound { user }: Bound) {
+    on_heard_from(service, HeardFrom(vec![user])).await
+}
+
+/// A sign of life ends a member's wait for the next retry.
+pub async fn on_heard_from(service: Arc<Controlling>, HeardFrom(users): HeardFrom) {
+    let delivery = &service.delivery;
+    let is_first = {
+        let mut gathered = delivery.heard_from.lock();
+        let was_empty = gathered.is_empty();
+        gathered.extend(users);
+        was_empty
+    };
+    if is_first {
+        sleep(GATHER_FOR).await;
+        let users = std::mem::take(&mut *delivery.heard_from.lock());
+        delivery.schedule(within_deadline(delivery.outbox.owed_to(&users)).await.unwrap_or_default());
+    }
+}

@@ -1,0 +1,258 @@
+//! One attempt to deliver a batch: a MESSAGE to each recipient, and reports to the controlling function.
+//!
+//! The rules are those of [`tocsin_delivery::Sending`] and [`CheckIns`]. This module gives them sockets and a clock.
+
+mod tally;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use opentelemetry::KeyValue;
+use parking_lot::Mutex;
+use tocsin_bus::{BusError, CheckIn, FanOut, Lease, Part, Recipient, Released, Report, Stage, Template};
+use tocsin_delivery::timing::{self, Micros, duration};
+use tocsin_delivery::{Answer, CheckIns, Renewal};
+use tocsin_mcptt::PublicIdentity;
+use tocsin_mcptt::xml::escape;
+use tocsin_sip::{Batch, Flight, Target};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tracing::Instrument;
+use uuid::Uuid;
+
+use self::tally::{Clients, Tally};
+use crate::{Edge, convert};
+
+/// With so many requests in running attempts, the edge gives no room back before an attempt is over. It listens for late
+/// answers to as many again. The two bound its memory.
+const MOST_REQUESTS: usize = 100_000;
+const LOOK_AGAIN: Duration = Duration::from_millis(200);
+/// Late answers that come within this are reported together.
+const GATHER_FOR: Duration = Duration::from_millis(20);
+
+/// What an edge's attempts share.
+pub struct Shared {
+    id: Uuid,
+    /// The edge's clock starts here.
+    started: Instant,
+    check_ins: Mutex<CheckIns>,
+    running: AtomicUsize,
+    listening: Arc<Semaphore>,
+}
+
+impl Default for Shared {
+    fn default() -> Self {
+        let (check_ins, running, listening) = (Mutex::default(), 0.into(), Semaphore::new(MOST_REQUESTS).into());
+        Self { id: Uuid::new_v4(), started: Instant::now(), check_ins, running, listening }
+    }
+}
+
+impl Shared {
+    fn now(&self) -> Micros {
+        self.started.elapsed().as_micros() as Micros
+    }
+
+    fn instant(&self, at: Micros) -> Instant {
+        self.started + duration(at)
+    }
+}
+
+pub async fn keep_checking_in(edge: Arc<Edge>) {
+    let mut turns = tokio::time::interval(duration(timing::CHECK_IN_EVERY));
+    turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        turns.tick().await;
+        check_in(&edge).await;
+    }
+}
+
+/// Gives whether attempts may start. A controlling service of an earlier release takes no check-ins, and needs none.
+async fn check_in(edge: &Edge) -> bool {
+    let (shared, asked_at) = (&edge.fan_outs, edge.fan_outs.now());
+    let event = CheckIn::new(shared.id, shared.check_ins.lock().reported_until());
+    match edge.bus.request(&event, duration(timing::REPORT_TIMEOUT)).await {
+        Ok(time) => time.inspect(|time| shared.check_ins.lock().answered(asked_at, *time)).is_some(),
+        Err(error) => matches!(error, BusError::NobodyThere(_)),
+    }
+}
+
+pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
+    let shared = &edge.fan_outs;
+    let is_checked_in = shared.check_ins.lock().is_valid(shared.now());
+    if !is_checked_in && !check_in(&edge).await {
+        return tracing::warn!("cannot check in with the controlling function, so a batch is left to its retry");
+    }
+    let lease_end = attempt.lease.map(|lease| lease.ends_at);
+    let by_lease = lease_end.and_then(|end| shared.check_ins.lock().send_until(end));
+    let mut send_until = by_lease.unwrap_or_else(|| shared.now() + attempt.time_left().as_micros() as Micros);
+    if send_until - shared.now() < timing::LEAST_TIME_TO_SEND {
+        let mut asking = Report::default();
+        asking.ticket = attempt.ticket.clone();
+        let Some((renewal, asked_at)) = ask(&edge, &asking).await else { return };
+        recipients.retain(|recipient| renewal.wanted.has(recipient.slot));
+        send_until = asked_at + renewal.length;
+    }
+    let mut clients = Clients::default();
+    let batch = address(&edge, attempt.template, &attempt.told, recipients, &mut clients);
+    let tally = Tally::new(attempt.ticket, clients, shared.now(), send_until);
+    let begun = shared.check_ins.lock().begin(lease_end);
+    shared.running.fetch_add(tally.len(), Relaxed);
+    let flight = edge.endpoint.fan_out(batch, shared.instant(send_until)).await;
+
+    let mut running = Attempt { edge: edge.clone(), flight, tally };
+    running.send(attempt.lease).await;
+    shared.running.fetch_sub(running.tally.len(), Relaxed);
+    running.count_outcomes();
+    let at_next_hop = running.report_end(Stage::Over).await;
+    shared.check_ins.lock().end(begun);
+    if !running.tally.sending.is_complete()
+        && let Ok(room) = shared.listening.clone().try_acquire_many_owned(running.tally.len() as u32)
+    {
+        edge.process.spawn_loop(running.listen_on(at_next_hop, room).in_current_span());
+    }
+}
+
+/// `told` have had it from an earlier attempt.
+fn address(
+    edge: &Edge,
+    template: Template,
+    told: &[PublicIdentity],
+    recipients: Vec<Recipient>,
+    clients: &mut Clients,
+) -> Batch {
+    let (mut targets, mut encrypted) = (Vec::with_capacity(recipients.len()), Vec::new());
+    let (told, hole): (HashSet<_>, _) = (told.iter().collect(), template.hole.unwrap_or_default());
+    for recipient in recipients {
+        if !told.is_empty() && told.contains(&recipient.to) {
+            clients.skip(&recipient);
+            continue;
+        }
+        let Some((hop, uri)) = edge.way_to(&recipient) else { continue };
+        let fill = if template.hole.is_some() { escape(recipient.user.as_str()).into_owned() } else { String::new() };
+        if recipient.protection.is_some() {
+            let mut parts = template.parts.clone();
+            parts.iter_mut().take(1).for_each(|first| drop(first.content.splice(hole..hole, fill.bytes())));
+            Part::encrypt_all(&mut parts, recipient.protection.as_deref());
+            encrypted.push((targets.len(), convert::parts_from_bus(parts)));
+        }
+        targets.push(Target { to: recipient.to.as_str().to_owned(), uri, fill, hop });
+        clients.expect(&recipient);
+    }
+    let (headers, parts) = (convert::headers_from_bus(template.headers), convert::parts_from_bus(template.parts));
+    let mut batch = Batch::new(template.from.as_str(), headers, &parts, hole, targets);
+    encrypted.iter().for_each(|(index, parts)| batch.set_body(*index, parts));
+    batch
+}
+
+/// Gives the answer to a report, and when that was sent.
+async fn ask(edge: &Edge, report: &Report) -> Option<(Renewal, Micros)> {
+    let asked_at = edge.fan_outs.now();
+    let renewal = edge.bus.request(report, duration(timing::REPORT_TIMEOUT)).await.ok()??;
+    let length = renewal.milliseconds as Micros * timing::MILLISECOND;
+    Some((Renewal { wanted: renewal.wanted.into_iter().collect(), length }, asked_at))
+}
+
+struct Attempt {
+    edge: Arc<Edge>,
+    flight: Flight,
+    tally: Tally,
+}
+
+impl Attempt {
+    /// Takes answers and has its lease renewed, until every member has answered or the attempt's time is up.
+    async fn send(&mut self, mut unreleased: Option<Lease>) {
+        let edge = self.edge.clone();
+        let shared = &edge.fan_outs;
+        let (mut report_at, mut stage) = self.tally.sending.next_report(shared.now());
+        loop {
+            let release_at = unreleased.map_or(report_at, |_| shared.now() + timing::ROOM_KEPT_FOR);
+            if self.collect_during(sleep_until(shared.instant(report_at.min(release_at)))).await.is_none() {
+                return;
+            }
+            let has_room = !self.flight.is_queued() && shared.running.load(Relaxed) < MOST_REQUESTS;
+            if let Some(lease) = unreleased.take_if(|_| has_room) {
+                let _ = edge.bus.at(lease.replica).publish(&Released::new(lease.reservation)).await;
+            }
+            if shared.now() < report_at {
+                continue;
+            } else if stage == tocsin_delivery::Stage::Over {
+                return;
+            }
+            let report = self.report(Stage::Running);
+            let Some(answer) = self.collect_during(ask(&edge, &report)).await else { return };
+            if let Some((renewal, asked_at)) = answer {
+                self.tally.sending.renew(renewal, asked_at).into_iter().for_each(|index| self.flight.silence(index));
+                self.flight.transmit_until(shared.instant(self.tally.sending.send_until()));
+                self.tally.forget_late(report.reached_late.len());
+            }
+            (report_at, stage) = self.tally.sending.next_report(report_at);
+        }
+    }
+
+    fn report(&mut self, stage: Stage) -> Report {
+        let report = self.tally.report(stage, self.edge.fan_outs.now(), |index| self.flight.is_unread(index));
+        self.flight.transmit_until(self.edge.fan_outs.instant(self.tally.sending.send_until()));
+        report
+    }
+
+    /// Tries until the report is stored or no longer matters. Gives for how many members the next hop has a request.
+    async fn report_end(&mut self, stage: Stage) -> usize {
+        let (report, started) = (self.report(stage), Instant::now());
+        // One that only says who was reached is soon made up for by a repeat. One about the next hop is not.
+        let is_about_order = report.held_revision > 0 || !report.reached_late.is_empty();
+        let patience = duration(if is_about_order { timing::TIMER_F } else { timing::ATTEMPT });
+        while ask(&self.edge, &report).await.is_none() {
+            if started.elapsed() > patience {
+                tracing::warn!("a delivery report is lost, so members may be told twice");
+                return report.held.len();
+            }
+            sleep(LOOK_AGAIN).await;
+        }
+        self.tally.forget_late(report.reached_late.len());
+        report.held.len()
+    }
+
+    fn count_outcomes(&self) {
+        for (outcome, answers) in [
+            ("reached", &[Answer::Reached][..]),
+            ("failed", &[Answer::Refused, Answer::Failed]),
+            ("unanswered", &[Answer::None, Answer::Provisional]),
+        ] {
+            let requests = self.tally.sending.requests().iter();
+            if let count @ 1.. = requests.filter(|(_, answer)| answers.contains(answer)).count() {
+                self.edge.sent.add(count as u64, &[KeyValue::new("outcome", outcome)]);
+            }
+        }
+    }
+
+    /// Takes answers until `other` is done, or gives nothing if they are all in first.
+    async fn collect_during<T>(&mut self, other: impl Future<Output = T>) -> Option<T> {
+        let collecting = async {
+            while let Some((index, progress)) = self.flight.next().await {
+                self.tally.record(index, &progress, self.edge.fan_outs.now());
+            }
+        };
+        tokio::select! {
+            biased;
+            () = collecting => None,
+            output = other => Some(output),
+        }
+    }
+
+    /// A slow client's answer still counts, up to Timer F. So does the news that the next hop is reading again.
+    async fn listen_on(mut self, mut at_next_hop: usize, _room: OwnedSemaphorePermit) {
+        while !self.tally.sending.is_complete() {
+            let patience = if at_next_hop > 0 { duration(timing::RECHECK) } else { duration(timing::TIMER_F) };
+            match timeout(patience, self.flight.next()).await {
+                Ok(Some((index, progress))) => self.tally.record(index, &progress, self.edge.fan_outs.now()),
+                Ok(None) => return,
+                Err(_) if self.report(Stage::Late).held.len() == at_next_hop => continue,
+                Err(_) => {}
+            }
+            self.collect_during(sleep(GATHER_FOR)).await;
+            at_next_hop = self.report_end(Stage::Late).await;
+        }
+    }
+}
