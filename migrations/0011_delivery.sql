@@ -3,7 +3,7 @@ DO $$ BEGIN
     SET LOCAL lock_timeout = '50 ms';
     LOOP
         BEGIN
-            LOCK group_states, outbox;
+            LOCK group_states, outbox, calls, call_legs;
             EXIT;
         EXCEPTION WHEN lock_not_available THEN
             PERFORM pg_sleep(0.5);
@@ -13,9 +13,9 @@ END $$;
 
 -- Written by the controlling service.
 
--- Decisions about different users' alerts do not conflict. Each raises `version` and this, so the difference between
--- the two changes only with a decision about anything else.
-ALTER TABLE group_states ADD alert_commits bigint NOT NULL DEFAULT 0;
+-- Decisions about different users' alerts, and about the group's call, do not conflict. Each raises `version` and this,
+-- so the difference between the two changes only with a decision about the group itself.
+ALTER TABLE group_states ADD independent_commits bigint NOT NULL DEFAULT 0;
 
 -- Decisions about one user's alert do conflict, by this version.
 CREATE TABLE alert_versions (
@@ -34,7 +34,7 @@ ALTER TABLE outbox
     ADD first_member text COLLATE "C" NOT NULL DEFAULT '',
     ADD last_member  text COLLATE "C" NOT NULL DEFAULT '~';
 CREATE INDEX outbox_by_topic ON outbox (group_id, (topics[1]), last_member, first_member);
-CREATE INDEX outbox_by_second_topic ON outbox (group_id, (topics[2])) WHERE topics[2] IS NOT NULL;
+CREATE INDEX outbox_by_second_topic ON outbox (group_id, (topics[2]), last_member, first_member) WHERE topics[2] IS NOT NULL;
 DROP INDEX outbox_by_group;
 
 -- Each edge has reported on every attempt of its own whose lease ended by `reported_until`.
@@ -49,6 +49,23 @@ CREATE TABLE unannounced_ends (
     alert_id uuid PRIMARY KEY,
     -- The mcptt-info body that the recipients are to be sent.
     info     text NOT NULL,
+    -- For so many of them, the notifications have been written.
+    announced integer NOT NULL DEFAULT 0,
     -- Until then a replica is at it.
     due_at   timestamptz NOT NULL DEFAULT now()
 );
+
+-- A call has a key and a version of its own, and need not be a group's.
+ALTER TABLE calls
+    DROP CONSTRAINT calls_pkey,
+    ADD id      uuid PRIMARY KEY DEFAULT gen_random_uuid(),
+    ADD version bigint NOT NULL DEFAULT 0,
+    ADD UNIQUE (group_id);
+ALTER TABLE calls ALTER group_id DROP NOT NULL;
+
+-- `call` is the ID of the leg's call. An earlier release leaves it unset, and its legs are found by their group.
+ALTER TABLE call_legs
+    DROP CONSTRAINT call_legs_pkey,
+    ADD call uuid,
+    ADD UNIQUE (group_id, call_id);
+ALTER TABLE call_legs ALTER group_id DROP NOT NULL;

@@ -50,11 +50,11 @@ pub struct Filter {
 
 const SELECT: &str = r#"
     SELECT json_build_array(json_build_object(
-        'id', session, 'group', group_id, 'initiator', talk#>'{session,initiator}', 'adhoc', talk#>'{session,is_adhoc}',
-        'emergency', in_emergency, 'imminent_peril', talk->'in_peril',
-        'participants', jsonb_path_query_array(talk, '$.legs[*] ? (@.phase == "joined" || @.phase == "calling").user'),
-        'invited', jsonb_path_query_array(talk, '$.legs[*] ? (@.phase == "invited").user')), talk#>'{session,relay}', talk->'legs')
-    FROM calls JOIN group_states USING (group_id), LATERAL (SELECT state::jsonb AS talk OFFSET 0) parsed
+        'id', session, 'group', group_id, 'initiator', stored#>'{session,initiator}', 'adhoc', stored#>'{session,is_adhoc}',
+        'emergency', in_emergency, 'imminent_peril', stored->'in_peril',
+        'participants', jsonb_path_query_array(stored, '$.legs[*] ? (@.phase == "joined" || @.phase == "calling").user'),
+        'invited', jsonb_path_query_array(stored, '$.legs[*] ? (@.phase == "invited").user')), stored#>'{session,relay}', stored->'legs')
+    FROM calls JOIN group_states USING (group_id), LATERAL (SELECT state::jsonb AS stored OFFSET 0) parsed
     WHERE session IS NOT NULL AND group_id > "#;
 
 /// List the calls in progress

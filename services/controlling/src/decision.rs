@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 use tocsin_bus::SipResponse;
 use tocsin_mcptt::{Info, Location, McpttId};
 
+use crate::calls::state::Call;
 use crate::group::{Adhoc, Alert, Group};
 pub use crate::refusal::Refusal;
-use crate::talk::Talk;
 use uuid::Uuid;
 
 /// Commits as a whole, or not at all.
@@ -22,7 +22,7 @@ pub struct Decision {
     /// The new in-progress emergency state, and who sets it.
     pub emergency: Option<(bool, McpttId)>,
     /// The call, if it changes.
-    pub talk: Option<Talk>,
+    pub call: Option<Call>,
     /// By key: the INVITEs that get their final response.
     pub answers: Vec<(Uuid, Answer)>,
     pub adhoc: Option<GroupChange>,
@@ -87,9 +87,16 @@ impl Decision {
         self.affiliated.is_some() || self.withdrawn.is_some()
     }
 
-    /// Whether it leaves the members, the adhoc group and the call alone.
-    pub fn is_only_about_alerts(&self) -> bool {
-        !self.changes_members() && self.adhoc.is_none() && self.talk.is_none() && self.reached.is_empty()
+    /// Whether it changes the group itself, and not just an alert or a call that is there already.
+    pub fn changes_group(&self, group: &Group) -> bool {
+        let outline = |call: &Call| (call.session.as_ref().map(|session| session.id), *call == Call::default());
+        let begins_or_ends_call = self.call.as_ref().is_some_and(|call| outline(call) != outline(&group.call));
+        let changes_adhoc_alert = group.definition.is_none() && (!self.saved.is_empty() || self.cleared.is_some());
+        self.changes_members()
+            || self.emergency.is_some()
+            || self.adhoc.is_some()
+            || begins_or_ends_call
+            || changes_adhoc_alert
     }
 
     pub fn save(mut self, alert: Alert) -> Self {

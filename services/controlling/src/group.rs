@@ -8,7 +8,7 @@ use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_store::directory;
 use uuid::Uuid;
 
-use crate::talk::Talk;
+use crate::calls::state::Call;
 
 /// An alert that stands.
 #[derive(Debug, Clone, PartialEq)]
@@ -101,6 +101,8 @@ pub struct Group {
     pub in_emergency: bool,
     /// The standing alerts within the scope that was loaded.
     pub alerts: Vec<Alert>,
+    /// The originators of all standing alerts. It is read with the call.
+    pub alerting: HashSet<McpttId>,
     /// Set if an adhoc alert has so many recipients that they have not been read.
     pub has_unread_recipients: bool,
     /// For a group without a definition: whether it ever had an alert.
@@ -112,7 +114,8 @@ pub struct Group {
     /// Every user who is homed in the interworking function. They get no INVITE.
     pub radio_users: Arc<HashSet<McpttId>>,
     pub service: directory::Service,
-    pub talk: Talk,
+    /// Empty in a scope without it.
+    pub call: Call,
     /// Who last began or ended the in-progress emergency.
     pub emergency_by: Option<McpttId>,
     /// Whether the ID names anything, now or lately.

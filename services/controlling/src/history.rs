@@ -41,7 +41,7 @@ pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
         let id = group.alert_of(originator).map(|alert| alert.id);
         entries.push(entry(Action::AlertCancelled, by, id).with_detail(format_args!("the alert of {originator}")));
     }
-    let (before, after) = (&group.talk, decision.talk.as_ref().unwrap_or(&group.talk));
+    let (before, after) = (&group.call, decision.call.as_ref().unwrap_or(&group.call));
     let criteria = |adhoc: Option<&Adhoc>| Some(adhoc?.criteria.as_ref()?.as_str().to_owned());
     let (old, new) = (criteria(group.adhoc.as_ref()), criteria(decision.adhoc_after(group)));
     let has_new_criteria = new.is_some() && new != old && entries.is_empty();
@@ -77,7 +77,7 @@ impl Controlling {
         if let Some((in_progress, by)) = &decision.emergency {
             tracing::info!(group = %group.id, %by, "emergency {}", if *in_progress { "begun" } else { "ended" });
         }
-        match (&group.talk.session, decision.talk.as_ref().map(|talk| &talk.session)) {
+        match (&group.call.session, decision.call.as_ref().map(|call| &call.session)) {
             (None, Some(Some(session))) => {
                 tracing::info!(group = %group.id, initiator = %session.initiator, "call begun")
             }

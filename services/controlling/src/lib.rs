@@ -1,26 +1,25 @@
 //! The controlling MCPTT function: groups, their alerts, calls and emergency state, and delivery to their members.
 //!
-//! Each clause is a pure function in `procedures`, from a `Group` to a `Decision`. Around them, `transaction` loads
-//! the group and commits the decision, and `delivery` sees its notices delivered.
+//! Each clause is a pure function from a `Group` to a `Decision`, in `alerts`, `adhoc` or `calls`. Around them,
+//! `transaction` loads the group and commits the decision, and `delivery` sees its notices delivered.
 
-mod cache;
+mod adhoc;
+mod alerts;
+mod authorisation;
 mod calls;
 mod decision;
 #[doc(hidden)]
 pub mod delivery;
 mod group;
 mod history;
-mod locks;
-mod members;
 mod metrics;
+mod notices;
 mod partners;
-mod procedures;
 mod refusal;
 mod repository;
-mod requests;
-mod talk;
+mod request;
+mod timers;
 mod transaction;
-mod upkeep;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,23 +27,23 @@ use std::time::Duration;
 use anyhow::Result;
 use opentelemetry::metrics::Counter;
 use tocsin_bus::Bus;
-use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_runtime::{Process, Settings, telemetry};
 use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
 
+use crate::alerts::{members, requests};
 use crate::delivery::{Delivery, follow_ups, reports, sender};
-use crate::locks::Locks;
+use crate::transaction::cache::GroupCache;
+use crate::transaction::turns::Turns;
 
 struct Controlling {
     bus: Bus,
     pool: Pool,
     process: Process,
     directory: Arc<Directory>,
-    group_locks: Locks<GroupId>,
-    alert_locks: Locks<(GroupId, McpttId)>,
-    cache: cache::GroupCache,
-    reads: repository::Batchers<repository::Read>,
+    turns: Turns,
+    cache: GroupCache,
+    reads: repository::Readers,
     commits: repository::Batchers<repository::Commit>,
     delivery: Delivery,
     /// For how long anything but a standing alert is retried.
@@ -62,10 +61,9 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         pool: directory.pool().clone(),
         process: process.clone(),
         directory: directory.clone(),
-        group_locks: Locks::default(),
-        alert_locks: Locks::default(),
-        cache: cache::GroupCache::default(),
-        reads: repository::Batchers::new(directory.pool()),
+        turns: Turns::default(),
+        cache: GroupCache::default(),
+        reads: repository::Readers::new(directory.pool()),
         commits: repository::Batchers::new(directory.pool()),
         delivery: Delivery::new(directory.pool()),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
@@ -85,7 +83,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.at(service.delivery.replica()).serve(&service, reports::on_released).await?;
     bus.serve(&service, sender::on_bound).await?;
     bus.serve(&service, sender::on_heard_from).await?;
-    bus.serve(&service, upkeep::on_matched).await?;
+    bus.serve(&service, timers::on_matched).await?;
     bus.serve(&service, calls::requests::from_participating).await?;
     bus.serve(&service, calls::dispatch::on_progressed).await?;
     bus.serve(&service, calls::dispatch::on_inactive).await?;
@@ -93,6 +91,6 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     process.spawn_loop(sender::run(service.clone()));
     process.spawn_loop(follow_ups::run(service.clone()));
     process.spawn_loop(metrics::run(service.clone()));
-    process.spawn_loop(upkeep::run(service));
+    process.spawn_loop(timers::run(service));
     Ok(())
 }

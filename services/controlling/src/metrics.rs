@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use uuid::Uuid;
 
 use crate::Controlling;
+use crate::delivery::store::RAISES;
 
 const READ_EVERY: Duration = Duration::from_secs(5);
 /// Of more alerts than this at once, the rest are not timed.
@@ -93,16 +94,17 @@ const GAUGES: [(&str, &str); 5] = [
 
 /// The gauges, and then the outbox's rows.
 async fn read_state(pool: &Pool) -> sqlx::Result<Vec<i64>> {
-    let query = r#"
-        SELECT ARRAY[
+    let query = format!(
+        "SELECT ARRAY[
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL AND is_tracked AND raised_at < now() - interval '5 s'
                 AND (SELECT 1 FROM deliveries WHERE alert_id = id AND stands LIMIT 1) IS NULL),
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL), (SELECT count(session) FROM calls),
             coalesce(sum(bit_count(pending)), 0), coalesce(extract(epoch FROM now() - min(created_at)), 0),
             (SELECT count(*) FROM outbox)]::bigint[]
         FROM outbox
-        WHERE strpos(message, '"stands":true') > 0 AND bit_count(pending) > 0"#;
-    sqlx::query_scalar(query).fetch_one(pool).await
+        WHERE {RAISES} AND bit_count(pending) > 0"
+    );
+    sqlx::query_scalar(sqlx::AssertSqlSafe(query)).fetch_one(pool).await
 }
 
 pub async fn run(service: Arc<Controlling>) {

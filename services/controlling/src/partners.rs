@@ -9,9 +9,9 @@ use tocsin_mcptt::{Exchange, Info, McpttId, Warning};
 use tocsin_store::directory::{Partner, View};
 use tocsin_store::joined;
 
-use crate::procedures::adhoc_members;
-use crate::repository::{Scope, Stamp};
-use crate::{Controlling, calls, requests};
+use crate::alerts::requests;
+use crate::repository::{RequestId, Scope};
+use crate::{Controlling, adhoc, calls};
 
 pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToControlling) -> SipResponse {
     let (method, asserted) = (request.method.clone(), joined(&request.asserted));
@@ -76,10 +76,14 @@ async fn answer(
             if let Some(example) = strangers.first() {
                 tracing::warn!(partner = partner.domain, %example, "a partner listed users who are not its own; they are left out");
             }
-            let stamp = Some(Stamp::of(request));
-            let take = |group: &_| adhoc_members::take_list(group, &partner.domain, &info, &users);
-            requests::respond(directory, None, service.transact(directory, &id, Scope::Everything, stamp, take).await?)
-                .await
+            let request_id = Some(RequestId::of(request));
+            let take = |group: &_| adhoc::members::take_list(group, &partner.domain, &info, &users);
+            requests::respond(
+                directory,
+                None,
+                service.transact(directory, &id, Scope::Everything, request_id, take).await?,
+            )
+            .await
         }
         Some(Exchange::Ask | Exchange::Stop) => {
             Ok(SipResponse::new(403).because("determination is the participating function's"))

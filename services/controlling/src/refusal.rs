@@ -28,6 +28,8 @@ pub enum Refusal {
     NoPorts,
     /// The ID that a client proposes for an adhoc group is taken.
     IdInUse,
+    /// A cancellation also ends the emergency, so it is to be decided again with the call.
+    NeedsCall,
     Warning(Warning),
     Other(Box<SipResponse>),
 }
@@ -68,6 +70,7 @@ impl From<Refusal> for SipResponse {
             Refusal::UnfoundedPriority => forbidden.because("the Resource-Priority is that of a more urgent call"),
             Refusal::NoPorts => SipResponse::try_again().because("the media service is full or away"),
             Refusal::IdInUse => SipResponse::new(482),
+            Refusal::NeedsCall => SipResponse::try_again(),
             Refusal::Other(response) => *response,
             Refusal::Warning(warning) => warning.into(),
         }

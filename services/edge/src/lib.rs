@@ -2,15 +2,11 @@
 //!
 //! It takes no MCPTT decisions and keeps no lasting state, so any replica can take any request.
 
-mod admission;
-mod call_requests;
+mod calls;
 mod convert;
 mod fan_out;
 mod inbound;
-mod invitations;
 mod outbound;
-mod reports;
-mod trust;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -28,6 +24,9 @@ use tocsin_runtime::{Process, Settings, telemetry};
 use tocsin_sip::{Config, Endpoint, Hop};
 use tokio::sync::{Notify, Semaphore, mpsc};
 use uuid::Uuid;
+
+use crate::calls::invitations;
+use crate::inbound::{admission, location_reports, trust};
 
 struct Edge {
     endpoint: Endpoint,
@@ -51,7 +50,7 @@ struct Edge {
     /// The transactions of calls that this edge runs, each with the way to cancel it.
     running: Mutex<HashMap<Uuid, Arc<Notify>>>,
     /// Responses on their way to the controlling function.
-    progress: mpsc::UnboundedSender<call_requests::Reported>,
+    progress: mpsc::UnboundedSender<calls::requests::Reported>,
     answered: Counter<u64>,
     refused: Counter<u64>,
     sent: Counter<u64>,
@@ -74,7 +73,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     let mut config = Config::new(listen);
     config.advertise.clone_from(&settings.sip_advertise);
     config.max_message = settings.sip_max_message as usize;
-    let (reports, waiting) = reports::Reports::new();
+    let (reports, waiting) = location_reports::Reports::new();
     let shedder = reports.clone();
     config.sheds = Box::new(move |raw| shedder.shed_unparsed(raw));
     let admission = Arc::new(admission::Admission::new());
@@ -120,10 +119,10 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     edge.refused.add(0, &[KeyValue::new("status", 500), KeyValue::new("warning", "none")]);
     bus.serve(&edge, fan_out::run).await?;
     bus.serve(&edge, outbound::send_message).await?;
-    bus.serve(&edge, call_requests::send_one).await?;
-    bus.serve(&edge, call_requests::send_all).await?;
-    bus.serve(&edge, call_requests::is_running).await?;
-    bus.serve(&edge, call_requests::abandon).await?;
+    bus.serve(&edge, calls::requests::send_one).await?;
+    bus.serve(&edge, calls::requests::send_all).await?;
+    bus.serve(&edge, calls::requests::is_running).await?;
+    bus.serve(&edge, calls::requests::abandon).await?;
     bus.serve(&edge, invitations::on_answer).await?;
     bus.serve(&edge, invitations::on_acknowledged).await?;
     process.before_stopping(invitations::finish(
@@ -132,9 +131,9 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     ));
     edge.core.iter().for_each(|core| edge.watch(core));
     tokio::spawn(fan_out::keep_checking_in(edge.clone()));
-    tokio::spawn(call_requests::report_all(edge.clone(), reported));
+    tokio::spawn(calls::requests::report_all(edge.clone(), reported));
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
-    tokio::spawn(reports::pass_all_on(edge.clone(), waiting));
+    tokio::spawn(location_reports::pass_all_on(edge.clone(), waiting));
     tokio::spawn(inbound::serve(edge, reports, requests));
     Ok(address)
 }

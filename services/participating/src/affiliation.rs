@@ -7,7 +7,7 @@ use tocsin_store::directory::{Profile, View};
 use tocsin_store::{Pool, within_deadline};
 use uuid::Uuid;
 
-use crate::Participating;
+use crate::service::Participating;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Standing {

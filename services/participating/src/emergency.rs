@@ -6,8 +6,8 @@ use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Warning};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::within_deadline;
 
-use crate::requests::ANSWER_WITHIN;
-use crate::{Participating, affiliation};
+use crate::affiliation;
+use crate::service::{ANSWER_WITHIN, Participating};
 
 /// Steps 8 and 9: the client's body, with nothing in it that this function cannot vouch for.
 pub async fn vouched_for(directory: &View, mut info: Info, sender: &Profile) -> Result<Info> {

@@ -2,16 +2,19 @@
 
 mod accounts;
 mod affiliation;
+mod b2bua;
 mod calls;
+mod contacts;
+mod delivery;
 mod emergency;
+mod invitations;
 mod limits;
 mod location;
 mod partners;
 mod registration;
-mod relay;
-mod requests;
+mod routing;
+mod service;
 mod signs_of_life;
-mod terminating;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,24 +24,9 @@ use tocsin_bus::Bus;
 use tocsin_idms::Idms;
 use tocsin_mcptt::location::Triggers;
 use tocsin_runtime::{Process, Settings};
-use tocsin_store::Pool;
 use tocsin_store::directory::Directory;
 
-struct Participating {
-    bus: Bus,
-    pool: Pool,
-    process: Process,
-    /// Without one, only the directory binds users.
-    idms: Option<Idms>,
-    directory: Arc<Directory>,
-    /// Without a SIP core, clients are reached at their registered contacts.
-    is_lab: bool,
-    /// When clients are told to report.
-    triggers: Triggers,
-    emergency_triggers: Triggers,
-    limits: limits::Limits,
-    signs_of_life: signs_of_life::SignsOfLife,
-}
+use crate::service::Participating;
 
 /// Starts the service.
 pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
@@ -58,12 +46,12 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         triggers,
         emergency_triggers: triggers.in_emergency(Duration::from_secs(settings.location_emergency_seconds.into())),
     });
-    bus.serve(&service, requests::answer).await?;
-    bus.serve(&service, requests::dispatched).await?;
-    bus.serve(&service, terminating::deliver).await?;
+    bus.serve(&service, routing::answer).await?;
+    bus.serve(&service, routing::dispatched).await?;
+    bus.serve(&service, delivery::deliver).await?;
     bus.serve(&service, location::locate).await?;
-    bus.serve(&service, calls::invite_users).await?;
-    bus.serve(&service, relay::on_forwarded).await?;
+    bus.serve(&service, invitations::invite_users).await?;
+    bus.serve(&service, b2bua::on_forwarded).await?;
     bus.serve(&service, location::take_reports).await?;
     bus.serve(&service, accounts::settle::on_affiliated).await?;
     let watcher = service.clone();
@@ -76,7 +64,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
             let _ = (
                 affiliation::remove_expired(&service.pool).await,
                 registration::remove_expired(&service.pool).await,
-                relay::remove_expired(&service.pool).await,
+                b2bua::remove_expired(&service.pool).await,
             );
         }
     });

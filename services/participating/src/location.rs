@@ -12,8 +12,9 @@ use tocsin_store::within_deadline;
 use tracing::Instrument;
 use uuid::Uuid;
 
+use crate::delivery;
 use crate::limits::Kind;
-use crate::{Participating, requests, terminating};
+use crate::service::{Participating, misdirected};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
 
@@ -49,7 +50,7 @@ fn read(
     sender: Option<Arc<Profile>>,
 ) -> Reading {
     let Keyed { key, content: report } = report;
-    if let Some(refusal) = requests::misdirected(directory, report.uri.as_ref()) {
+    if let Some(refusal) = misdirected(directory, report.uri.as_ref()) {
         return Err(refusal.into());
     }
     let sender = sender.filter(|_| directory.may_assert(Some(report.source), &report.asserted));
@@ -115,7 +116,7 @@ async fn tell(service: &Participating, user: &McpttId, body: Location) {
     let sending = async {
         let parts = vec![Part::from(&Info::new().request_uri(user)), Part::from(&body)];
         let template = Template::new(&within_deadline(service.directory.view()).await?.own()?.participating, parts);
-        terminating::send(service, user, template).await
+        delivery::send(service, user, template).await
     };
     match sending.await {
         Ok(response) if response.is_success() => {}

@@ -6,8 +6,8 @@ use tocsin_mcptt::{Bodies, Exchange, Info, Location};
 use tocsin_store::directory::{Partner, View};
 use tocsin_store::within_deadline;
 
-use crate::requests::ANSWER_WITHIN;
-use crate::{Participating, relay, terminating};
+use crate::service::{ANSWER_WITHIN, Participating};
+use crate::{b2bua, delivery};
 
 pub async fn answer(
     service: &Participating,
@@ -30,7 +30,7 @@ pub async fn answer(
     }
     if request.method == "INVITE" {
         return match info.requested_user() {
-            Some(user) => within_deadline(relay::to_client(service, directory, partner, request, &bodies, &user)).await,
+            Some(user) => within_deadline(b2bua::to_client(service, directory, partner, request, &bodies, &user)).await,
             None => Ok(no_user()),
         };
     }
@@ -74,7 +74,7 @@ async fn pass_on(
     let template = Template::new(&partner.controlling, parts.collect())
         .with_headers("Accept-Contact", request.headers("Accept-Contact"))
         .with_headers("Reject-Contact", request.headers("Reject-Contact"));
-    let response = terminating::send(service, &user, template).await?;
+    let response = delivery::send(service, &user, template).await?;
     // RFC 4320 forbids a 408 here, and a 503 would say that this function is out of service.
     let mut relayed = if matches!(response.status, 408 | 503) { SipResponse::new(480) } else { response.relayed() };
     // A client that is away has refused nobody, and the partner tries again and again.

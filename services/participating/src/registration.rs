@@ -7,20 +7,20 @@ use anyhow::Result;
 use tocsin_bus::{Bound, SipRequest, SipResponse};
 use tocsin_mcptt::{PublicIdentity, Warning};
 use tocsin_store::directory::View;
-use tocsin_store::{Pool, joined, parsed};
+use tocsin_store::{Pool, joined};
 
-use crate::accounts::authorisation::{self, Applicant};
-use crate::{Participating, accounts, location};
+use crate::accounts::authorisation::Applicant;
+use crate::accounts::{authorisation, fields};
+use crate::service::Participating;
+use crate::{contacts, location};
 
 const DEFAULT_SECONDS: u32 = 3600;
 const MAX_SECONDS: u32 = 24 * 3600;
-/// Beyond this many contacts for one identity, those that would expire first are dropped.
-const MAX_CONTACTS: i32 = 16;
 const MAX_CONTACT_BYTES: usize = 1024;
 
 pub async fn register(service: &Arc<Participating>, directory: &View, request: &SipRequest) -> Result<SipResponse> {
     let Some(identity) = &request.to else { return Ok(SipResponse::new(400).because("To is not a SIP or tel URI")) };
-    let expires = accounts::expires(request).unwrap_or(DEFAULT_SECONDS);
+    let expires = fields::expires(request).unwrap_or(DEFAULT_SECONDS);
     let associated = request
         .associated
         .iter()
@@ -45,7 +45,7 @@ pub async fn register(service: &Arc<Participating>, directory: &View, request: &
     }
     let (mut response, mut lasts) = (SipResponse::new(200).with_header("Expires", expires.to_string()), expires);
     if service.is_lab {
-        let stored = store(&service.pool, identity, &contacts).await?;
+        let stored = contacts::store(&service.pool, identity, &contacts).await?;
         response = SipResponse::new(200).with_header("Expires", seconds(None).to_string());
         response
             .headers
@@ -90,52 +90,6 @@ async fn associate(pool: &Pool, identities: &[PublicIdentity], seconds: u32) -> 
          ON CONFLICT (registered, public_identity) DO UPDATE SET expires_at = excluded.expires_at",
     );
     query.bind(identities[0].as_str()).bind(joined(identities)).bind(i64::from(seconds)).execute(pool).await.map(drop)
-}
-
-/// Applies the changes, and gives every contact of the identity with the seconds that it has left.
-async fn store(
-    pool: &Pool,
-    identity: &PublicIdentity,
-    contacts: &HashMap<&str, u32>,
-) -> sqlx::Result<Vec<(String, i32)>> {
-    let (uris, seconds): (Vec<&str>, Vec<i32>) = contacts.iter().map(|(uri, seconds)| (*uri, *seconds as i32)).unzip();
-    sqlx::query_as(
-        "WITH changed AS (
-             SELECT contact, now() + seconds * interval '1 second' AS expires_at FROM unnest($2, $3) given(contact, seconds)),
-         kept AS (
-             SELECT * FROM (
-                 SELECT *, true AS is_new FROM changed
-                 UNION ALL
-                 SELECT contact, expires_at, false FROM registrations
-                 WHERE public_identity = $1 AND contact <> ALL($2) AND '*' <> ALL($2)) everything
-             WHERE expires_at > now() ORDER BY is_new DESC, expires_at DESC LIMIT $4),
-         removed AS (DELETE FROM registrations WHERE public_identity = $1 AND contact NOT IN (SELECT contact FROM kept)),
-         written AS (
-             INSERT INTO registrations SELECT $1, contact, expires_at FROM kept WHERE is_new
-             ON CONFLICT (public_identity, contact) DO UPDATE SET expires_at = excluded.expires_at)
-         SELECT contact, ceil(extract(epoch FROM expires_at - now()))::int FROM kept",
-    )
-    .bind(identity.as_str())
-    .bind(uris)
-    .bind(seconds)
-    .bind(MAX_CONTACTS)
-    .fetch_all(pool)
-    .await
-}
-
-/// The live contacts of each identity that has any, the freshest first.
-pub async fn contacts<'a>(
-    pool: &Pool,
-    identities: impl Iterator<Item = &'a PublicIdentity>,
-) -> sqlx::Result<HashMap<PublicIdentity, Vec<String>>> {
-    let rows: Vec<(String, Vec<String>)> = sqlx::query_as(
-        "SELECT public_identity, array_agg(contact ORDER BY expires_at DESC) FROM registrations
-         WHERE public_identity = ANY(string_to_array($1, ' ')) AND expires_at > now() GROUP BY public_identity",
-    )
-    .bind(joined(identities))
-    .fetch_all(pool)
-    .await?;
-    rows.into_iter().map(|(identity, contacts)| Ok((parsed(&identity)?, contacts))).collect()
 }
 
 pub async fn remove_expired(pool: &Pool) -> sqlx::Result<()> {

@@ -112,6 +112,8 @@ pub struct Released {
     pub reached_by_retry: usize,
     /// The partner that it went to.
     pub partner: Option<String>,
+    /// Whether it went to the radio side.
+    pub is_radio: bool,
 }
 
 impl Released {

@@ -54,24 +54,34 @@ impl Urgency {
     }
 
     /// Sets this urgency's indicator. An adhoc call has an emergency indicator of its own.
-    pub fn indicate(self, info: Info, is_on: bool, is_adhoc: bool) -> Info {
-        match self {
-            Self::Normal => info,
-            Self::ImminentPeril => info.imminentperil_ind(is_on),
-            Self::Emergency if is_adhoc => info.adhoc_emergency_ind(is_on),
-            Self::Emergency => info.emergency_ind(is_on),
+    pub fn indicate_for(self, info: Info, is_on: bool, kind: CallKind) -> Info {
+        match (self, kind) {
+            (Self::Normal, _) => info,
+            (Self::ImminentPeril, _) => info.imminentperil_ind(is_on),
+            (Self::Emergency, CallKind::Adhoc) => info.adhoc_emergency_ind(is_on),
+            (Self::Emergency, _) => info.emergency_ind(is_on),
         }
     }
 
+    /// The same for an adhoc call or a prearranged one.
+    pub fn indicate(self, info: Info, is_on: bool, is_adhoc: bool) -> Info {
+        self.indicate_for(info, is_on, CallKind::adhoc_if(is_adhoc))
+    }
+
     /// What a user needs to make a call this urgent (TS 24.379 6.3.3.1.13).
-    pub fn permission(self, is_adhoc: bool) -> Option<Permission> {
-        match (self, is_adhoc) {
+    pub fn permission_for(self, kind: CallKind) -> Option<Permission> {
+        match (self, kind) {
             (Self::Normal, _) => None,
-            (Self::ImminentPeril, true) => Some(Permission::ImminentPerilAdhocCall),
-            (Self::ImminentPeril, false) => Some(Permission::ImminentPerilCall),
-            (Self::Emergency, true) => Some(Permission::EmergencyAdhocCall),
-            (Self::Emergency, false) => Some(Permission::EmergencyGroupCall),
+            (Self::ImminentPeril, CallKind::Adhoc) => Some(Permission::ImminentPerilAdhocCall),
+            (Self::ImminentPeril, _) => Some(Permission::ImminentPerilCall),
+            (Self::Emergency, CallKind::Adhoc) => Some(Permission::EmergencyAdhocCall),
+            (Self::Emergency, _) => Some(Permission::EmergencyGroupCall),
         }
+    }
+
+    /// The same for an adhoc call or a prearranged one.
+    pub fn permission(self, is_adhoc: bool) -> Option<Permission> {
+        self.permission_for(CallKind::adhoc_if(is_adhoc))
     }
 
     /// The Resource-Priority, where the service configuration sets no other.
@@ -85,7 +95,8 @@ impl Urgency {
 }
 
 /// What an INVITE is for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum CallKind {
     /// A prearranged group call.
@@ -104,6 +115,30 @@ impl CallKind {
             Some(info) if info.is_session("adhoc") => Self::Adhoc,
             _ => Self::Other,
         }
+    }
+
+    /// From the flag that older formats have in its place.
+    pub fn adhoc_if(is_adhoc: bool) -> Self {
+        if is_adhoc { Self::Adhoc } else { Self::Prearranged }
+    }
+
+    /// Its `<session-type>`.
+    pub fn session_type(self) -> Option<&'static str> {
+        match self {
+            Self::Prearranged => Some("prearranged"),
+            Self::Adhoc => Some("adhoc"),
+            Self::Other => None,
+        }
+    }
+
+    /// Whether its emergency can come with a group alert (TS 24.379 6.3.3.1.17). An adhoc alert is a request of its own.
+    pub fn carries_alerts(self) -> bool {
+        self != Self::Adhoc
+    }
+
+    /// Whether its group has affiliated members who are not in the call, and an urgency that outlasts it.
+    pub fn has_lasting_group(self) -> bool {
+        self == Self::Prearranged
     }
 }
 

@@ -4,6 +4,7 @@
 //! off holds no lock.
 
 pub mod audit;
+mod batcher;
 mod connection;
 mod deadline;
 pub mod directory;
@@ -11,11 +12,12 @@ mod list;
 pub mod outbox;
 mod pool;
 mod servers;
-mod together;
 mod writable;
 
+/// Another name for it.
+pub use batcher::StatementBatcher as Together;
+pub use batcher::{MOST_MEMBERS_TOGETHER, Statement, StatementBatcher};
 pub use connection::{connect_once, migrate};
 pub use deadline::within_deadline;
 pub use list::{column, joined, parsed, split};
 pub use pool::Pool;
-pub use together::{MOST_MEMBERS_TOGETHER, Statement, Together};

@@ -10,24 +10,24 @@ use anyhow::Result;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{
-    Abandon, BusError, CloseSession, Inactive, InviteUsers, IsRunning, MediaSession, Progressed, Relay, Reserve,
-    SendRequests, SipResponse, Ticketed,
+    Abandon, BusError, CloseSession, Inactive, InviteUsers, IsRunning, MediaSession, Progressed, Relay, SendRequests,
+    SipResponse, Ticketed,
 };
-use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
+use tocsin_mcptt::{CallKind, GroupId, McpttId, PublicIdentity};
 use tocsin_store::directory::View;
 use tocsin_store::within_deadline;
 use tracing::Instrument;
 use uuid::Uuid;
 
+use super::leg::Phase;
+use super::procedures::{deadlines, relocation, responses};
 use super::render::Stored;
 use crate::Controlling;
 use crate::decision::{Answer, Decision};
 use crate::group::Group;
-use crate::procedures::calls::{deadlines, relocation, responses};
 use crate::repository::Scope;
-use crate::talk::{Phase, Talk};
 
-const MEDIA_WITHIN: Duration = Duration::from_millis(700);
+pub const MEDIA_WITHIN: Duration = Duration::from_millis(700);
 /// An edge that runs a request says so at once, and the others keep silent.
 const RUNNING_WITHIN: Duration = Duration::from_millis(700);
 const REQUESTS_PER_EVENT: usize = 16;
@@ -38,22 +38,7 @@ struct Ticket {
     request: Uuid,
 }
 
-/// Gets ports for a call's new legs, before it is committed. Gives `false` if there are none to be had.
-pub async fn provide_ports(service: &Controlling, talk: &mut Talk) -> bool {
-    let legs: Vec<u32> = talk.portless().map(|leg| leg.id).collect();
-    let Some(session) = talk.session.as_mut().filter(|_| !legs.is_empty()) else { return true };
-    let bus = session.relay.map_or_else(|| service.bus.clone(), |relay| service.bus.at(relay.replica));
-    let reserved = bus.request(&Reserve { call: session.id, legs }, MEDIA_WITHIN).await;
-    let Ok(Some(reserved)) = reserved.inspect_err(|error| tracing::warn!(%error, "no media service can take a call"))
-    else {
-        return false;
-    };
-    session.relay = Some(reserved.relay);
-    talk.portless().zip(reserved.ports).for_each(|(leg, ports)| leg.ports = Some(ports));
-    true
-}
-
-struct Errand {
+struct Unsent {
     user: McpttId,
     /// Whether our participating function has yet to find the user's client, as for a first INVITE.
     is_unaddressed: bool,
@@ -68,42 +53,42 @@ pub struct Dispatch {
     media: Option<(Relay, MediaSession)>,
     closed: Option<(Relay, Uuid)>,
     answers: Vec<tocsin_bus::Answer>,
-    is_adhoc: bool,
-    new: Vec<Errand>,
+    kind: Option<CallKind>,
+    new: Vec<Unsent>,
     /// To be sent again, unless an edge still runs them.
-    unanswered: Vec<Errand>,
+    unanswered: Vec<Unsent>,
     abandoned: Vec<Uuid>,
 }
 
 impl Dispatch {
     pub fn new(directory: &View, group: &Group, decision: &Decision, version: i64) -> Result<Self> {
-        let (before, talk) = (&group.talk, decision.talk.as_ref().unwrap_or(&group.talk));
-        let urgency = talk.urgency(decision.in_emergency_after(group));
+        let (before, call) = (&group.call, decision.call.as_ref().unwrap_or(&group.call));
+        let urgency = call.urgency(decision.in_emergency_after(group));
         let (stored, mut dispatch) = (
             Stored {
                 directory,
                 own: directory.controller_of(group.definition.as_deref())?,
                 group: &group.id,
-                talk,
+                call,
                 urgency,
             },
             Self::default(),
         );
-        if let Some(session) = &talk.session {
+        if let Some(session) = &call.session {
             let hang_seconds = group.definition.as_ref().and_then(|definition| definition.document.hang_seconds);
             dispatch.media = session.relay.map(|relay| (relay, stored.media(session, version, hang_seconds)));
-            dispatch.is_adhoc = session.is_adhoc;
+            dispatch.kind = Some(session.kind);
         }
         dispatch.closed = before
             .session
             .as_ref()
-            .filter(|_| talk.relay() != before.relay())
+            .filter(|_| call.relay() != before.relay())
             .and_then(|session| Some((session.relay?, session.id)));
         for (key, answer) in &decision.answers {
             let response = match answer {
                 Answer::Refusal(response) => (**response).clone(),
                 Answer::Acceptance => {
-                    talk.leg_that_received(*key).map_or_else(|| SipResponse::new(480), |leg| stored.answer(leg))
+                    call.leg_that_received(*key).map_or_else(|| SipResponse::new(480), |leg| stored.answer(leg))
                 }
             };
             dispatch.answers.push(tocsin_bus::Answer(*key, response));
@@ -113,7 +98,7 @@ impl Dispatch {
             .iter()
             .filter_map(|leg| leg.sent.as_ref().map(|sent| (sent.id, (sent.checks, leg.phase))))
             .collect();
-        for (leg, sent) in talk.legs.iter().filter_map(|leg| Some((leg, leg.sent.as_ref()?))) {
+        for (leg, sent) in call.legs.iter().filter_map(|leg| Some((leg, leg.sent.as_ref()?))) {
             let list = match known.get(&sent.id) {
                 Some(known) if *known == (sent.checks, leg.phase) => continue,
                 _ if leg.phase == Phase::Leaving && leg.is_ringing() => {
@@ -125,7 +110,7 @@ impl Dispatch {
             };
             let ticket = serde_json::value::to_raw_value(&Ticket { group: group.id.clone(), request: sent.id })?;
             let is_unaddressed = leg.is_ringing() && directory.partner_of(&leg.user).is_none();
-            list.extend(stored.request(leg, sent).map(|request| Errand {
+            list.extend(stored.request(leg, sent).map(|request| Unsent {
                 user: leg.user.clone(),
                 is_unaddressed,
                 from: stored.own.clone(),
@@ -147,7 +132,7 @@ impl Dispatch {
             }
         };
         let asking = async {
-            send(service, self.is_adhoc, self.new).await;
+            send(service, self.kind, self.new).await;
             for id in self.abandoned {
                 let _ = bus.publish(&Abandon(id)).await;
             }
@@ -157,16 +142,16 @@ impl Dispatch {
             let checks = self.unanswered.into_iter().map(async |each| {
                 bus.request(&IsRunning(each.ticketed.request.id), RUNNING_WITHIN).await.is_err().then_some(each)
             });
-            send(service, self.is_adhoc, join_all(checks).await.into_iter().flatten().collect()).await;
+            send(service, self.kind, join_all(checks).await.into_iter().flatten().collect()).await;
         };
         tokio::join!(answering, asking);
     }
 }
 
-async fn send(service: &Controlling, is_adhoc: bool, mut requests: Vec<Errand>) {
+async fn send(service: &Controlling, kind: Option<CallKind>, mut requests: Vec<Unsent>) {
     while !requests.is_empty() {
         let (mut invitations, mut addressed) = (Vec::new(), Vec::new());
-        for Errand { user, is_unaddressed, from, mut ticketed } in
+        for Unsent { user, is_unaddressed, from, mut ticketed } in
             requests.drain(..requests.len().min(REQUESTS_PER_EVENT))
         {
             if is_unaddressed {
@@ -182,7 +167,7 @@ async fn send(service: &Controlling, is_adhoc: bool, mut requests: Vec<Errand>) 
             addressed.push(ticketed);
         }
         if !invitations.is_empty() {
-            let _ = service.bus.publish(&InviteUsers { is_adhoc, invitations }).await;
+            let _ = service.bus.publish(&InviteUsers { is_adhoc: kind == Some(CallKind::Adhoc), invitations }).await;
         }
         if !addressed.is_empty() {
             let _ = service.bus.publish(&SendRequests(addressed)).await;
@@ -206,11 +191,11 @@ async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSe
         {
             let _ = service
                 .decide_on_call(group, |group| {
-                    if group.has_ports || group.talk.relay() != Some(relay) {
+                    if group.has_ports || group.call.relay() != Some(relay) {
                         return relocation::leave(group, relay.replica);
                     }
                     let decision = deadlines::release(group, session.call);
-                    if decision.talk.is_some() {
+                    if decision.call.is_some() {
                         tracing::warn!(group = %group.id, "a call is released, because its media replica is gone");
                     }
                     decision
@@ -228,7 +213,7 @@ impl Controlling {
         procedure: impl Fn(&Group) -> Decision + Sync,
     ) -> Result<()> {
         let deciding = async {
-            self.transact(&*self.directory.view().await?, group, Scope::Call, None, |group| Ok(procedure(group))).await
+            self.transact(&*self.directory.view().await?, group, Scope::CALL, None, |group| Ok(procedure(group))).await
         };
         within_deadline(deciding)
             .await

@@ -1,7 +1,11 @@
-//! The shell around the call procedures: requests in, and SIP requests, answers and media state out.
+//! Calls. `state`, `leg` and `procedures` are pure. The rest is their shell: requests in, and SIP and media state out.
 
 pub mod dispatch;
+pub mod leg;
+pub mod ports;
+pub mod procedures;
 pub mod relays;
 pub mod render;
 pub mod requests;
+pub mod state;
 pub mod tables;

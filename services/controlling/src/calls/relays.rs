@@ -13,9 +13,9 @@ use tocsin_store::within_deadline;
 use tokio::time::sleep;
 use uuid::Uuid;
 
+use super::procedures::relocation;
 use super::tables;
 use crate::Controlling;
-use crate::procedures::calls::relocation;
 
 const ASK_EVERY: Duration = Duration::from_millis(400);
 const ANSWER_WITHIN: Duration = Duration::from_millis(400);

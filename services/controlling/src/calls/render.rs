@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 
 use tocsin_bus::{Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse};
 use tocsin_mcptt::sdp::{self, Description, FloorControl};
-use tocsin_mcptt::{GroupId, Info, PublicIdentity, Urgency, feature};
+use tocsin_mcptt::{CallKind, GroupId, Info, PublicIdentity, Urgency, feature};
 use tocsin_store::directory::View;
 
-use crate::talk::{Errand, Leg, Phase, Sent, Session, Talk, Update};
+use super::leg::{Leg, OutgoingRequest, Phase, Sent, Update};
+use super::state::{Call, Session};
 
 /// The highest floor priority that anyone may negotiate.
 const MAX_FLOOR_PRIORITY: u8 = 15;
@@ -19,7 +20,7 @@ pub struct Stored<'a> {
     /// The identity under which the group is controlled.
     pub own: &'a PublicIdentity,
     pub group: &'a GroupId,
-    pub talk: &'a Talk,
+    pub call: &'a Call,
     pub urgency: Urgency,
 }
 
@@ -31,7 +32,7 @@ fn contact(session: &Session) -> Option<Contact> {
 fn sdp(session: &Session, leg: &Leg, implicit_request: bool) -> Option<Part> {
     let (address, ports) = (session.relay?.address, leg.ports?);
     let audio = SocketAddr::new(address, ports.audio);
-    let mut ours = match &leg.remote {
+    let mut ours = match leg.sdp.remote() {
         Some(remote) => remote.answer(audio, ports.floor, remote.formats.first()?.clone()),
         None => {
             let floor = FloorControl {
@@ -47,13 +48,13 @@ fn sdp(session: &Session, leg: &Leg, implicit_request: bool) -> Option<Part> {
         (floor.priority, floor.implicit_request) =
             (floor.priority.map(|asked| asked.min(MAX_FLOOR_PRIORITY)), implicit_request);
     }
-    Some(Part::new(sdp::CONTENT_TYPE, ours.to_sdp(session.id.as_u128() as u32, leg.sdp_version)))
+    Some(Part::new(sdp::CONTENT_TYPE, ours.to_sdp(session.id.as_u128() as u32, leg.sdp.version())))
 }
 
 impl Stored<'_> {
     /// The response to a leg's latest INVITE or UPDATE (6.3.3.2.3.2).
     pub fn answer(&self, leg: &Leg) -> SipResponse {
-        let (Some(session), Some(received), Phase::Joined) = (&self.talk.session, &leg.received, leg.phase) else {
+        let (Some(session), Some(received), Phase::Joined) = (&self.call.session, &leg.received, leg.phase) else {
             return SipResponse::new(if leg.phase == Phase::Calling { 100 } else { 480 });
         };
         let mut response = SipResponse::new(200)
@@ -75,7 +76,7 @@ impl Stored<'_> {
             response.parts.extend(sdp(session, leg, received.grants_implicit_request));
         }
         if let Some(opening) = session.opening.info.as_ref().filter(|_| received.is_initial) {
-            let mut info = self.urgency.indicate(Info::new().calling_group_id(self.group), true, session.is_adhoc);
+            let mut info = self.urgency.indicate_for(Info::new().calling_group_id(self.group), true, session.kind);
             (info.criteria, info.preconfigured_group_id) =
                 (opening.criteria.clone(), opening.preconfigured_group_id.clone());
             response.parts.push((&info).into());
@@ -85,19 +86,19 @@ impl Stored<'_> {
 
     /// A leg's request in progress. The participating function has yet to address a first INVITE to a user of ours.
     pub fn request(&self, leg: &Leg, sent: &Sent) -> Option<Outgoing> {
-        let method = match sent.errand {
-            Errand::Invite { .. } | Errand::Reinvite(_) => "INVITE",
-            Errand::Info(_) => "INFO",
-            Errand::Bye => "BYE",
+        let method = match sent.outgoing {
+            OutgoingRequest::Invite { .. } | OutgoingRequest::Reinvite(_) => "INVITE",
+            OutgoingRequest::Info(_) => "INFO",
+            OutgoingRequest::Bye => "BYE",
         };
         let mut request = Outgoing::new(sent.id, method, &leg.dialog, leg.local_sequence)
             .with_header("P-Asserted-Identity", format!("<{}>", self.own));
         let partner = self.directory.partner_of(&leg.user);
         request.next_hop = partner.and_then(|partner| partner.next_hop.clone());
-        match &sent.errand {
-            Errand::Bye => Some(request),
+        match &sent.outgoing {
+            OutgoingRequest::Bye => Some(request),
             // 6.3.3.1.18.
-            Errand::Info(info) => {
+            OutgoingRequest::Info(info) => {
                 request.parts.push(Part::from(&**info));
                 Some(
                     request
@@ -105,16 +106,16 @@ impl Stored<'_> {
                         .with_header("Content-Disposition", "Info-Package"),
                 )
             }
-            Errand::Reinvite(update) => self.invite(request, leg, (**update).clone()),
+            OutgoingRequest::Reinvite(update) => self.invite(request, leg, (**update).clone()),
             // 6.3.3.1.2, 6.3.3.1.7 and 17.4.2.1.1.
-            Errand::Invite { with_alert } => {
-                let session = self.talk.session.as_ref()?;
+            OutgoingRequest::Invite { with_alert } => {
+                let session = self.call.session.as_ref()?;
                 request.dialog.local.uri = self.own.to_string();
                 if let Some(partner) = partner {
                     (request.dialog.remote.uri, request.dialog.target) =
                         (partner.participating.to_string(), partner.participating.to_string());
                 }
-                let mut info = leg.urgency.indicate(session.opening.info.clone()?, true, session.is_adhoc);
+                let mut info = leg.urgency.indicate_for(session.opening.info.clone()?, true, session.kind);
                 info.alert_ind = info.emergency_ind.map(|_| *with_alert);
                 info.mc_org = info.mc_org.filter(|_| *with_alert);
                 let location = session.opening.location.clone().filter(|_| leg.urgency != Urgency::Normal);
@@ -128,7 +129,7 @@ impl Stored<'_> {
     }
 
     fn invite(&self, request: Outgoing, leg: &Leg, Update { info, location }: Update) -> Option<Outgoing> {
-        let session = self.talk.session.as_ref()?;
+        let session = self.call.session.as_ref()?;
         let seconds = leg
             .timer
             .map_or(leg.session_seconds, |timer| timer.seconds)
@@ -148,10 +149,10 @@ impl Stored<'_> {
     /// `hang_seconds` is the group document's.
     pub fn media(&self, session: &Session, version: i64, hang_seconds: Option<u32>) -> MediaSession {
         let participant = |leg: &Leg| {
-            let remote = leg.remote.clone()?;
+            let remote = leg.sdp.remote()?.clone();
             let priority =
                 remote.floor.as_ref().and_then(|floor| floor.priority).unwrap_or_default().min(MAX_FLOOR_PRIORITY);
-            let urgency = self.talk.urgent_users.get(&leg.user).copied().unwrap_or_default();
+            let urgency = self.call.urgent_users.get(&leg.user).copied().unwrap_or_default();
             Some(Participant {
                 leg: leg.id,
                 user: leg.user.clone(),
@@ -161,7 +162,8 @@ impl Stored<'_> {
                 implicit_requests: leg.implicit_requests,
             })
         };
-        let hang_seconds = if session.is_adhoc { self.directory.service.adhoc_hang_seconds } else { hang_seconds };
+        let hang_seconds =
+            if session.kind == CallKind::Adhoc { self.directory.service.adhoc_hang_seconds } else { hang_seconds };
         MediaSession {
             call: session.id,
             group: Some(self.group.clone()),
@@ -170,12 +172,12 @@ impl Stored<'_> {
             hang_seconds: hang_seconds.unwrap_or(DEFAULT_HANG_SECONDS),
             buffers: session.is_unconfirmed,
             invited: self
-                .talk
+                .call
                 .legs_in(Phase::Invited)
-                .chain(self.talk.legs_in(Phase::Calling))
+                .chain(self.call.legs_in(Phase::Calling))
                 .map(|leg| leg.id)
                 .collect(),
-            participants: self.talk.legs_in(Phase::Joined).filter_map(participant).collect(),
+            participants: self.call.legs_in(Phase::Joined).filter_map(participant).collect(),
         }
     }
 }

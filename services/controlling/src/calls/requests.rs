@@ -9,14 +9,16 @@ use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, ResourceList, Warni
 use tocsin_store::directory::View;
 use uuid::Uuid;
 
+use super::leg::session_timer::TimerHeaders;
+use super::procedures::{Invite, adhoc_call, dialog, group_call, lone_alert, urgency};
 use super::render::Stored;
 use super::tables;
+use crate::alerts::requests;
 use crate::decision::{Decision, Refusal};
 use crate::group::Group;
-use crate::procedures::Request;
-use crate::procedures::calls::{Invite, TimerHeaders, adhoc_call, dialog, group_call, lone_alert, urgency};
-use crate::repository::{self, Scope, Stamp};
-use crate::{Controlling, requests};
+use crate::repository::{RequestId, Scope};
+use crate::request::Request;
+use crate::{Controlling, repository};
 
 /// The text that turns a BYE into a release for everyone (TS 24.379 17.2.3.1.1).
 const RELEASE_REASON: &str = "user requested release";
@@ -50,13 +52,13 @@ pub async fn start(
     }
     let (kind, named) = (CallKind::of(&bodies), bodies.info.as_ref().and_then(|info| info.requested_group()));
     let invite = read(service, directory, caller, caller, request, bodies).await?;
-    let stamp = Some(Stamp::of(request));
+    let request_id = Some(RequestId::of(request));
     let decide = async |id: &GroupId, procedure: fn(&Group, &Invite) -> Result<Decision, Refusal>| {
         let decide = |group: &Group| {
             let outcome = procedure(group, &invite).or_else(|refusal| lone_alert::despite(refusal, group, &invite));
             Ok(outcome?.asked_by(caller))
         };
-        service.transact(directory, id, Scope::Call, stamp, decide).await
+        service.transact(directory, id, Scope::Call(&invite.request.whose_alerts()), request_id, decide).await
     };
     let outcome = match (request.session(), kind, named) {
         (Some(session), _, named) => match (tables::group_of_session(&service.pool, session).await?, named) {
@@ -101,8 +103,8 @@ pub async fn start(
 }
 
 fn rejoin(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
-    match &group.talk.session {
-        Some(session) if session.is_adhoc => adhoc_call::rejoin(group, invite),
+    match &group.call.session {
+        Some(session) if session.kind == CallKind::Adhoc => adhoc_call::rejoin(group, invite),
         Some(_) => group_call::start_or_join(group, invite),
         None => Err(Warning::NoSuchCall.into()),
     }
@@ -127,8 +129,8 @@ pub async fn within_dialog(
     let Some(group) = found else { return Ok(SipResponse::new(481)) };
     let decide = async |procedure: &(dyn Fn(&Group) -> Result<Decision, Refusal> + Sync)| {
         let attributed =
-            |group: &Group| Ok(procedure(group)?.asked_by(&group.talk.legs[dialog::find(group, within)?].user));
-        service.transact(directory, &group.id, Scope::Call, None, attributed).await
+            |group: &Group| Ok(procedure(group)?.asked_by(&group.call.legs[dialog::find(group, within)?].user));
+        service.transact(directory, &group.id, Scope::CALL, None, attributed).await
     };
     let outcome = match request.method.as_str() {
         "CANCEL" => decide(&|group| dialog::cancel(group, within)).await?,
@@ -144,7 +146,7 @@ pub async fn within_dialog(
             decide(&|group| dialog::info(group, within, request.headers("Info-Package").next().is_some())).await?
         }
         _ => {
-            let Ok(leg) = dialog::find(&group, within).map(|index| &group.talk.legs[index]) else {
+            let Ok(leg) = dialog::find(&group, within).map(|index| &group.call.legs[index]) else {
                 return Ok(SipResponse::new(481));
             };
             let own = directory.controller_of(group.definition.as_deref())?;
@@ -167,7 +169,7 @@ async fn modify(
         return Ok(answer);
     }
     let (bodies, leg) = match (request.bodies(), dialog::find(seen, within)) {
-        (Ok(bodies), Ok(index)) => (bodies, &seen.talk.legs[index]),
+        (Ok(bodies), Ok(index)) => (bodies, &seen.call.legs[index]),
         (Err(error), _) => return Ok(error.into()),
         (_, Err(refusal)) => return Ok(refusal.into()),
     };
@@ -175,14 +177,14 @@ async fn modify(
     let mut invite = read(service, directory, &leg.user, originator, request, bodies).await?;
     // The INVITE that made the dialog had it, and a request within one need not.
     invite.request.has_icsi = true;
-    if let Some((session, relay)) = seen.talk.session.as_ref().and_then(|session| Some((session.id, session.relay?)))
+    if let Some((session, relay)) = seen.call.session.as_ref().and_then(|session| Some((session.id, session.relay?)))
         && urgency::to_be_ended(seen, &invite.request.info).is_some()
     {
         invite.talker =
             service.bus.at(relay.replica).request(&WhoTalks(session), Duration::from_millis(300)).await.ok().flatten();
     }
     let is_update = request.method == "UPDATE";
-    let modify = |group: &Group| match group.talk.leg_that_received(request.key) {
+    let modify = |group: &Group| match group.call.leg_that_received(request.key) {
         Some(_) => Ok(Decision::accept()),
         None => match dialog::modify(group, &invite, is_update) {
             Err(refusal) if !is_update && dialog::raises_new_alert(group, &invite) => {
@@ -192,7 +194,8 @@ async fn modify(
         }
         .map(|decision| decision.asked_by(&leg.user)),
     };
-    let outcome = service.transact(directory, &seen.id, Scope::Call, None, modify).await?;
+    let outcome =
+        service.transact(directory, &seen.id, Scope::Call(&invite.request.whose_alerts()), None, modify).await?;
     requests::log_criteria(&leg.user, &outcome);
     Ok(match outcome {
         Err(refusal) => {
@@ -201,7 +204,7 @@ async fn modify(
                 .await
         }
         Ok(()) if is_update => {
-            let group = repository::load(&service.reads, directory, &seen.id, Scope::Call, None).await?.group;
+            let group = repository::load(&service.reads, directory, &seen.id, Scope::CALL, None).await?.group;
             answer_so_far(directory, &group, request.key).unwrap_or_else(|| SipResponse::new(481))
         }
         Ok(()) => SipResponse::new(100),
@@ -211,7 +214,7 @@ async fn modify(
 /// Of the groups that know a Call-ID, the one that has this dialog.
 async fn find(service: &Controlling, directory: &View, groups: &[GroupId], within: &Within) -> Result<Option<Group>> {
     for id in groups {
-        let group = repository::load(&service.reads, directory, id, Scope::Call, None).await?.group;
+        let group = repository::load(&service.reads, directory, id, Scope::CALL, None).await?.group;
         if dialog::find(&group, within).is_ok() {
             return Ok(Some(group));
         }
@@ -224,10 +227,10 @@ fn answer_so_far(directory: &View, group: &Group, key: Uuid) -> Option<SipRespon
         directory,
         own: directory.controller_of(group.definition.as_deref()).ok()?,
         group: &group.id,
-        talk: &group.talk,
-        urgency: group.talk.urgency(group.in_emergency),
+        call: &group.call,
+        urgency: group.call.urgency(group.in_emergency),
     };
-    Some(stored.answer(group.talk.leg_that_received(key)?))
+    Some(stored.answer(group.call.leg_that_received(key)?))
 }
 
 /// A listed functional alias stands for its holders. Also gives whether that leaves nobody.

@@ -5,10 +5,18 @@ use tocsin_mcptt::GroupId;
 use tocsin_store::{Pool, parsed};
 use uuid::Uuid;
 
-use crate::talk::{Phase, Talk};
+use super::leg::Phase;
+use super::state::Call;
 
-fn index(talk: &Talk) -> (Vec<&str>, Vec<Option<&str>>) {
-    talk.legs
+/// Names a call's row as it was read, or as it is to be written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+pub struct CallVersion {
+    pub id: Uuid,
+    pub version: i64,
+}
+
+fn index(call: &Call) -> (Vec<&str>, Vec<Option<&str>>) {
+    call.legs
         .iter()
         .map(|leg| {
             (
@@ -20,26 +28,35 @@ fn index(talk: &Talk) -> (Vec<&str>, Vec<Option<&str>>) {
 }
 
 /// Appends `WITH` items that store a call if the item named `decided` has a row.
-pub fn push_sql(query: &mut QueryBuilder<Postgres>, before: &Talk, after: &Talk) -> sqlx::Result<()> {
-    if *after == Talk::default() {
-        query.push(", talk AS (DELETE FROM calls USING decided WHERE calls.group_id = decided.group_id)");
+pub fn push_sql(
+    query: &mut QueryBuilder<Postgres>,
+    next: CallVersion,
+    before: &Call,
+    after: &Call,
+) -> sqlx::Result<()> {
+    if *after == Call::default() {
+        query
+            .push(", old_call AS (DELETE FROM calls WHERE EXISTS (TABLE decided) AND id = ")
+            .push_bind(next.id)
+            .push(")");
     } else {
         let state = serde_json::to_string(after).map_err(|error| sqlx::Error::Encode(error.into()))?;
-        query
-            .push(", talk AS (INSERT INTO calls SELECT group_id, ")
-            .push_bind(after.session.as_ref().map(|session| session.id));
-        query.push(", ").push_bind(state).push(", ").push_bind(after.relay().map(|relay| relay.replica));
+        query.push(", new_call AS (INSERT INTO calls (group_id, id, version, session, state, relay) SELECT group_id, ");
+        (query.separated(", "))
+            .push_bind(next.id)
+            .push_bind(next.version)
+            .push_bind(after.session.as_ref().map(|session| session.id))
+            .push_bind(state)
+            .push_bind(after.relay().map(|relay| relay.replica));
         query.push(
-            " FROM decided ON CONFLICT (group_id) DO UPDATE SET session = excluded.session, state = excluded.state, relay = excluded.relay)",
+            " FROM decided ON CONFLICT (id) DO UPDATE
+              SET (version, session, state, relay) = (excluded.version, excluded.session, excluded.state, excluded.relay))",
         );
     }
     let (call_ids, users) = index(after);
     if (&call_ids, &users) != (&index(before).0, &index(before).1) {
-        query
-            .push(", legs AS (SELECT group_id, leg.* FROM decided, unnest(")
-            .push_bind(call_ids)
-            .push(", ")
-            .push_bind(users);
+        query.push(", legs AS (SELECT group_id, leg.*, ").push_bind(next.id).push(" FROM decided, unnest(");
+        query.push_bind(call_ids).push(", ").push_bind(users);
         query.push(
             ") leg(call_id, user_id)),
              old_legs AS (

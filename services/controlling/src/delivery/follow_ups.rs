@@ -19,21 +19,23 @@ use uuid::Uuid;
 
 use super::messages::{Purpose, Text};
 use crate::Controlling;
+use crate::alerts::correction;
 use crate::decision::{AlertState, Decision, Notice, Topic};
 use crate::group::union;
-use crate::procedures::correction;
 use crate::repository::Scope;
 use crate::transaction::{LARGE_DECISION_WITHIN, off_the_runtime};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// The members of one commit of a large cancellation. The first are sent to while the next are written.
 const MEMBERS_A_COMMIT: usize = 50_000;
+/// How long each of those commits may take, before another replica takes over.
+const STEP_WITHIN: Duration = Duration::from_secs(10);
 
 pub async fn run(service: Arc<Controlling>) {
     loop {
         let _ = timeout(LOOK_EVERY, service.delivery.has_follow_ups.notified()).await;
-        for outcome in [timeout(LARGE_DECISION_WITHIN, announce_an_end(&service)).await, Ok(recheck(&service).await)] {
-            if let Err(error) = outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+        for outcome in [announce_an_end(&service).await, recheck(&service).await] {
+            if let Err(error) = outcome {
                 tracing::debug!(%error, "a follow-up will be tried again");
             }
         }
@@ -109,25 +111,32 @@ pub fn push_unannounced_end(query: &mut QueryBuilder<Postgres>, alert: Uuid, ori
     query.push_bind(Topic::Alert(originator.clone()).name()).push(" FOR UPDATE SKIP LOCKED)))");
 }
 
-/// If this is cut short, it is begun again, and some members are told twice.
+/// If this is cut short, any replica goes on from the last commit that was noted.
 async fn announce_an_end(service: &Arc<Controlling>) -> Result<()> {
     let query = "WITH taken AS (
                      UPDATE unannounced_ends SET due_at = now() + $1 WHERE alert_id = (
                          SELECT alert_id FROM unannounced_ends WHERE due_at <= now() LIMIT 1 FOR UPDATE SKIP LOCKED)
-                     RETURNING alert_id, info)
-                 SELECT id, group_id, originator, taken.info, array_to_string(recipients, ' ')
+                     RETURNING alert_id, info, announced)
+                 SELECT id, group_id, originator, taken.info, array_to_string(recipients[announced + 1:], ' '), announced
                  FROM taken, LATERAL (SELECT * FROM alerts WHERE id = alert_id OFFSET 0) alert";
-    let row: Option<(Uuid, String, String, String, String)> =
-        sqlx::query_as(query).bind(LARGE_DECISION_WITHIN).fetch_optional(&service.pool).await?;
-    let Some((alert, group, originator, info, recipients)) = row else { return Ok(()) };
+    let taking = sqlx::query_as(query).bind(STEP_WITHIN).fetch_optional(&service.pool);
+    let row: Option<(Uuid, String, String, String, String, i32)> = timeout(STEP_WITHIN, taking).await??;
+    let Some((alert, group, originator, info, recipients, mut announced)) = row else { return Ok(()) };
     let (group, topic, info) = (parsed(&group)?, Topic::Alert(parsed(&originator)?), Info::parse(info.as_bytes())?);
     let recipients: Vec<McpttId> = off_the_runtime(true, || split(&recipients))?;
     for members in recipients.chunks(MEMBERS_A_COMMIT) {
         let notice = Notice::new(members.to_vec(), info.clone()).on(topic.clone());
         let announce = |_: &_| Ok(Decision { ended_alert: Some(alert), ..Decision::accept() }.notify(notice.clone()));
-        let _ = service.transact(&*service.directory.view().await?, &group, Scope::AdhocEnding, None, announce).await?;
+        let directory = within_deadline(service.directory.view()).await?;
+        let _ =
+            timeout(STEP_WITHIN, service.transact(&directory, &group, Scope::AdhocEnding, None, announce)).await??;
+        announced += members.len() as i32;
+        let query = "UPDATE unannounced_ends SET (announced, due_at) = ($2, now() + $3) WHERE alert_id = $1";
+        within_deadline(sqlx::query(query).bind(alert).bind(announced).bind(STEP_WITHIN).execute(&service.pool))
+            .await?;
     }
-    sqlx::query("DELETE FROM unannounced_ends WHERE alert_id = $1").bind(alert).execute(&service.pool).await?;
+    let removing = sqlx::query("DELETE FROM unannounced_ends WHERE alert_id = $1").bind(alert);
+    within_deadline(removing.execute(&service.pool)).await?;
     service.delivery.has_follow_ups.notify_one();
     Ok(())
 }

@@ -39,6 +39,8 @@ pub(crate) struct Delivery {
     pub has_follow_ups: Notify,
     /// Users who have been heard from, and have yet to be looked up in the outbox.
     heard_from: Mutex<Vec<McpttId>>,
+    /// Held while they are.
+    next_look_at: tokio::sync::Mutex<tokio::time::Instant>,
 }
 
 impl Delivery {
@@ -51,6 +53,7 @@ impl Delivery {
             may_have_work: Notify::new(),
             has_follow_ups: Notify::new(),
             heard_from: Mutex::default(),
+            next_look_at: tokio::time::Instant::now().into(),
         }
     }
 

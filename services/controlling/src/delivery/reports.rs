@@ -12,17 +12,17 @@ use super::messages::Purpose;
 use super::sender::Ticket;
 use super::store::Told;
 use super::{Delivery, follow_ups};
-use crate::Controlling;
 use crate::decision::AlertState;
-use crate::procedures::adhoc_members;
 use crate::repository::Scope;
+use crate::{Controlling, adhoc};
 
 pub async fn on_check_in(service: Arc<Controlling>, CheckIn { edge, reported_until, .. }: CheckIn) -> Option<Micros> {
     within_deadline(service.delivery.outbox.check_in(edge, reported_until)).await.ok()
 }
 
 pub async fn on_released(service: Arc<Controlling>, released: Released) {
-    let destination = released.partner.map_or(Destination::Own, Destination::Partner);
+    let not_partners = if released.is_radio { Destination::Radio } else { Destination::Own };
+    let destination = released.partner.map_or(not_partners, Destination::Partner);
     service.delivery.with_scheduler(|scheduler, _| {
         scheduler.refund(&destination, released.reached_by_retry);
         scheduler.release(Reservation(released.reservation));
@@ -72,7 +72,8 @@ async fn take(service: &Arc<Controlling>, report: Report) -> Result<rules::Renew
     if let Some((replica, reservation)) = owner {
         let mut released = Released::new(reservation);
         released.reached_by_retry = if ticket.attempt > 2 { outcome.reached.len() } else { 0 };
-        (released.partner, released.ended) = (ticket.partner, Some((ticket.batch, is_finished)));
+        (released.partner, released.is_radio) = (ticket.partner, ticket.is_radio);
+        released.ended = Some((ticket.batch, is_finished));
         match replica == delivery.replica {
             true => on_released(service.clone(), released).await,
             // Should this be lost, the room comes back when the lease would have run out.
@@ -114,7 +115,7 @@ async fn act_on_refusal(service: &Arc<Controlling>, ticket: &Ticket, refused: Sl
     match &ticket.purpose {
         Purpose::Ask(partner, criteria) if !refused.is_empty() => {
             tracing::warn!(partner, group = %ticket.group, "a partner refuses the criteria; it will be asked again");
-            let take = |group: &_| Ok(adhoc_members::take_refusal(group, partner, criteria));
+            let take = |group: &_| Ok(adhoc::members::take_refusal(group, partner, criteria));
             let directory = service.directory.view().await?;
             let _ = service.transact(&directory, &ticket.group, Scope::Everything, None, take).await?;
             Ok(refused)

@@ -11,7 +11,7 @@ use tocsin_delivery::timing::{LEASE, Micros, NETWORK_DELAY, POLL, duration};
 use tocsin_delivery::{Claim, Destination, Priority, Reservation, Slots, Work};
 use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_store::within_deadline;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::Instrument;
 use uuid::Uuid;
 
@@ -22,6 +22,9 @@ use crate::Controlling;
 
 /// When a core restarts, everyone registers at once. So users are gathered for this long, and looked up together.
 const GATHER_FOR: Duration = Duration::from_millis(20);
+/// Looking them up reads every batch that has failed, so the next look waits this many times as long as the last took.
+const REST_FACTOR: u32 = 20;
+const LONGEST_REST: Duration = Duration::from_secs(2);
 
 /// All that a replica needs to take a report on an attempt that another one started.
 #[derive(Serialize, Deserialize)]
@@ -223,8 +226,10 @@ pub async fn on_heard_from(service: Arc<Controlling>, HeardFrom(users): HeardFro
         was_empty
     };
     if is_first {
-        sleep(GATHER_FOR).await;
-        let users = std::mem::take(&mut *delivery.heard_from.lock());
+        let mut next_look_at = delivery.next_look_at.lock().await;
+        sleep_until((Instant::now() + GATHER_FOR).max(*next_look_at)).await;
+        let (users, began) = (std::mem::take(&mut *delivery.heard_from.lock()), Instant::now());
         delivery.schedule(within_deadline(delivery.outbox.owed_to(&users)).await.unwrap_or_default());
+        *next_look_at = Instant::now() + (began.elapsed() * REST_FACTOR).min(LONGEST_REST);
     }
 }

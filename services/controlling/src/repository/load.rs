@@ -9,32 +9,14 @@ use sqlx::types::Json;
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
 use tocsin_store::directory::View;
-use tocsin_store::{MOST_MEMBERS_TOGETHER, Pool, Statement, column, split};
+use tocsin_store::{MOST_MEMBERS_TOGETHER, Pool, Statement, column, joined, split};
 use uuid::Uuid;
 
-use super::{Batchers, Loaded, Stamp};
-use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare};
-use crate::talk::Talk;
+use super::{Batchers, Loaded, RequestId, Scope};
+use crate::calls::state::Call;
+use crate::calls::tables::CallVersion;
+use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare, union};
 use crate::transaction::off_the_runtime;
-
-/// How much of a group a procedure needs.
-#[derive(Debug, Clone, Copy)]
-pub enum Scope<'a> {
-    /// The alert of one originator.
-    AlertOf(&'a McpttId),
-    /// Every alert, for a decision about the call.
-    Call,
-    /// Every alert. A decision in this scope must leave no member late.
-    Everything,
-    /// An adhoc group whose alert ends: without its matches, and without its recipients if they are very many.
-    AdhocEnding,
-}
-
-impl<'a> Scope<'a> {
-    pub fn originator(self) -> Option<&'a McpttId> {
-        if let Self::AlertOf(originator) = self { Some(originator) } else { None }
-    }
-}
 
 /// Reading more than this many bytes of IDs takes long enough to hold up other work.
 const LONG_LISTS: usize = 1 << 20;
@@ -43,11 +25,13 @@ const LONG_LISTS: usize = 1 << 20;
 pub struct Row {
     now: i64,
     version: i64,
-    alert_commits: i64,
-    alert_version: i64,
+    independent_commits: i64,
+    alert_versions: Option<Json<BTreeMap<McpttId, i64>>>,
+    alerting: String,
+    call_version: Option<Json<CallVersion>>,
     in_emergency: bool,
     emergency_by: Option<String>,
-    talk: Option<String>,
+    call: Option<String>,
     heard_at: i64,
     cancellation_at: i64,
     checked_with: Option<i64>,
@@ -79,16 +63,21 @@ struct AdhocRow {
 
 /// No correlated subquery may be a plain EXISTS, which the planner would answer by hashing a whole table.
 const STATE: &str = "
-    (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, checked_with,
-    coalesce(in_emergency, false) AS in_emergency, emergency_by, coalesce(alert_commits, 0) AS alert_commits,
-    coalesce(alert_version, 0) AS alert_version, greatest(heard_at, alert_heard_at, 0) AS heard_at,
+    (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(state.version, 0) AS version, checked_with,
+    coalesce(in_emergency, false) AS in_emergency, emergency_by, coalesce(independent_commits, 0) AS independent_commits,
+    alert_versions, greatest(heard_at, alert_heard_at, 0) AS heard_at,
     greatest(cancellation_at, alert_heard_at, 0) AS cancellation_at,
-    (SELECT state FROM calls WHERE group_id = asked) AS talk, EXISTS (SELECT FROM bindings) AS has_bindings,
-    (SELECT true FROM requests WHERE key = request) IS NOT NULL AS is_repeat,
-    (SELECT coalesce(json_agg(json_build_array(id, originator, info, location,
-         CASE WHEN NOT is_ending OR pg_column_size(recipients) < 65536 THEN array_to_string(recipients, ' ') END,
-         array_to_string(former, ' '), trace)), '[]')
-     FROM alerts WHERE group_id = asked AND cancelled_at IS NULL AND originator BETWEEN lowest AND highest) AS alerts";
+    (SELECT true FROM requests WHERE key = request) IS NOT NULL AS is_repeat";
+const ALERTS: &str = "
+    SELECT coalesce(json_agg(json_build_array(id, originator, info, location,
+        CASE WHEN NOT is_ending OR pg_column_size(recipients) < 65536 THEN array_to_string(recipients, ' ') END,
+        array_to_string(former, ' '), trace)), '[]')
+    FROM alerts WHERE group_id = asked AND cancelled_at IS NULL";
+const CALL: &str = "
+    (SELECT state FROM calls WHERE group_id = asked) AS call, EXISTS (SELECT FROM bindings) AS has_bindings,
+    (SELECT json_build_object('id', id, 'version', version) FROM calls WHERE group_id = asked) AS call_version,
+    (SELECT coalesce(string_agg(originator, ' '), '') FROM alerts WHERE group_id = asked AND cancelled_at IS NULL) AS alerting";
+const NO_CALL: &str = "NULL::text AS call, false AS has_bindings, NULL::json AS call_version, '' AS alerting";
 const DEFINED: &str = "
     (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = asked) AS affiliations,
     (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_deaffiliations WHERE group_id = asked) AS deaffiliations,
@@ -98,40 +87,67 @@ const ADHOC: &str = "
     EXISTS (SELECT FROM alerts WHERE group_id = asked OFFSET 0) AS has_had_alerts,
     (SELECT to_json(adhoc_groups) FROM adhoc_groups WHERE group_id = asked) AS adhoc,
     (SELECT json_build_array(revision, epoch, anchor, array_to_string(members, ' ')) FROM determinations
-     WHERE group_id = asked AND partner IS NULL AND lowest <> highest AND NOT is_ending) AS matches";
+     WHERE group_id = asked AND partner IS NULL AND is_whole AND NOT is_ending) AS matches";
 
-/// For a group of the directory, and for any other.
-static LOAD: LazyLock<[String; 2]> = LazyLock::new(|| {
-    [DEFINED, ADHOC].map(|rest| {
+/// Which statement a group is read with.
+#[derive(Clone, Copy, PartialEq)]
+enum Query {
+    /// One alert on a group of the directory.
+    Alert,
+    /// Anything else on such a group.
+    Defined,
+    Adhoc,
+}
+
+/// By [`Query`].
+static LOAD: LazyLock<[String; 3]> = LazyLock::new(|| {
+    let (one, named) = ("originator = names", "originator = ANY(string_to_array(names, ' '))");
+    let some = format!("(is_whole OR {named})");
+    let queries = [(one, one, NO_CALL, DEFINED), (&some, "true", CALL, DEFINED), (&some, "true", CALL, ADHOC)];
+    queries.map(|(is_read, is_heard, call, rest)| {
         format!(
-            "SELECT {STATE}, {rest}
-             FROM unnest($1, $2, $3, $4, $5) WITH ORDINALITY each(asked, request, lowest, highest, is_ending, n)
+            "SELECT {STATE}, ({ALERTS} AND {is_read}) AS alerts, {call}, {rest}
+             FROM unnest($1, $2, $3, $4, $5) WITH ORDINALITY each(asked, request, names, is_whole, is_ending, n)
                  LEFT JOIN LATERAL (SELECT * FROM group_states WHERE group_id = asked OFFSET 0) state ON true,
-                 LATERAL (SELECT max(own.version) AS alert_version, max(own.heard_at) AS alert_heard_at FROM alert_versions own
-                          WHERE group_id = asked AND originator BETWEEN lowest AND highest) of_alerts
+                 LATERAL (SELECT json_object_agg(originator, own.version) FILTER (WHERE {named}) AS alert_versions,
+                                 max(own.heard_at) AS alert_heard_at
+                          FROM alert_versions own WHERE group_id = asked AND {is_heard}) of_alerts
              ORDER BY n"
         )
     })
 });
 
+/// The reading of alerts never shares a statement with that of calls.
+pub struct Readers {
+    alerts: Batchers<Read>,
+    calls: Batchers<Read>,
+}
+
+impl Readers {
+    pub fn new(pool: &Pool) -> Self {
+        Self { alerts: Batchers::new(pool), calls: Batchers::new(pool) }
+    }
+}
+
 pub struct Read {
+    query: Query,
     id: GroupId,
     key: Option<Uuid>,
-    originator: Option<McpttId>,
+    /// Whose alerts are read, unless it is whole.
+    originators: Vec<McpttId>,
+    is_whole: bool,
     is_ending: bool,
-    is_adhoc: bool,
 }
 
 impl Statement for Read {
     type Output = Row;
 
     async fn run(pool: &Pool, all: &[Self]) -> sqlx::Result<Vec<Row>> {
-        sqlx::query_as(LOAD[usize::from(all.iter().any(|read| read.is_adhoc))].as_str())
+        sqlx::query_as(LOAD[all[0].query as usize].as_str())
             .bind(column(all, |read| read.id.as_str()))
             .bind(column(all, |read| read.key))
-            // As a range of IDs, so that one plan finds a single alert by its index, or all.
-            .bind(column(all, |read| read.originator.as_ref().map_or("", |originator| originator.as_str())))
-            .bind(column(all, |read| read.originator.as_ref().map_or("~", |originator| originator.as_str())))
+            .bind(column(all, |read| joined(&read.originators)))
+            .bind(column(all, |read| read.is_whole))
             .bind(column(all, |read| read.is_ending))
             .fetch_all(pool)
             .await
@@ -139,25 +155,47 @@ impl Statement for Read {
 }
 
 pub async fn load(
-    reads: &Batchers<Read>,
+    readers: &Readers,
     directory: &View,
     id: &GroupId,
     scope: Scope<'_>,
-    stamp: Option<Stamp>,
+    request_id: Option<RequestId>,
 ) -> Result<Loaded> {
-    let (originator, is_ending) = (scope.originator().cloned(), matches!(scope, Scope::AdhocEnding));
+    let mut loaded = read(readers, directory, id, scope, request_id).await?;
+    let mut named = Vec::new();
+    // Only the call says which alerts those are.
+    while matches!(scope, Scope::CallDeadlines) && loaded.group.call.alerts_in_fallbacks().any(|it| !named.contains(it))
+    {
+        named = union(&named, loaded.group.call.alerts_in_fallbacks());
+        loaded = read(readers, directory, id, Scope::Call(&named), request_id).await?;
+    }
+    Ok(loaded)
+}
+
+async fn read(
+    readers: &Readers,
+    directory: &View,
+    id: &GroupId,
+    scope: Scope<'_>,
+    request_id: Option<RequestId>,
+) -> Result<Loaded> {
     let definition = directory.group(id).await?;
-    let read = Read {
-        id: id.clone(),
-        key: stamp.map(|stamp| stamp.key),
-        originator,
-        is_ending,
-        is_adhoc: definition.is_none(),
+    let (query, originators, is_whole) = match (scope, &definition) {
+        (Scope::AlertOf(originator), Some(_)) => (Query::Alert, vec![originator.clone()], false),
+        (Scope::AlertOf(originator), None) => (Query::Adhoc, vec![originator.clone()], false),
+        (Scope::Call(originators), Some(_)) => (Query::Defined, originators.to_vec(), false),
+        (Scope::Call(originators), None) => (Query::Adhoc, Vec::new(), !originators.is_empty()),
+        (_, Some(_)) => (Query::Defined, Vec::new(), !matches!(scope, Scope::CallDeadlines)),
+        (_, None) => (Query::Adhoc, Vec::new(), true),
     };
-    // What may be very much is read alone.
-    let size =
-        definition.as_ref().filter(|it| scope.originator().is_some() || it.members.len() <= MOST_MEMBERS_TOGETHER);
-    let (_, row) = reads.run(read, size.map_or(usize::MAX, |definition| definition.members.len())).await?;
+    let (key, is_ending) = (request_id.map(|request_id| request_id.key), matches!(scope, Scope::AdhocEnding));
+    let members = definition.as_ref().map_or(usize::MAX, |definition| definition.members.len());
+    let read = Read { query, id: id.clone(), key, originators, is_whole, is_ending };
+    let (Read { originators, .. }, row) = match query {
+        Query::Alert => readers.alerts.run(read, members).await?,
+        // What may be very much is read alone.
+        _ => readers.calls.run(read, if members <= MOST_MEMBERS_TOGETHER { members } else { usize::MAX }).await?,
+    };
     let origins = row.alerts.iter().filter_map(|AlertRow(id, .., origin)| Some((*id, origin.clone()?))).collect();
     let has_unread_recipients = row.alerts.iter().any(|alert| alert.4.is_none());
     let lists = row.alerts.iter().filter_map(|alert| alert.4.as_ref()).chain(row.matches.iter().map(|it| &it.3));
@@ -178,9 +216,9 @@ pub async fn load(
     let matches = row.matches.map(|Json(MatchesRow(revision, epoch, anchor, members))| {
         off_the_runtime(is_large, || split(&members)).map(|members| Matches { revision, epoch, anchor, members })
     });
-    let talk: Talk = row.talk.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default();
-    let with_other_clients = match row.has_bindings && !talk.legs.is_empty() {
-        true => directory.with_several_clients(talk.legs.iter().map(|leg| &leg.user)).await?,
+    let call: Call = row.call.as_deref().map(Call::parse).transpose()?.unwrap_or_default();
+    let with_other_clients = match row.has_bindings && !call.legs.is_empty() {
+        true => directory.with_several_clients(call.legs.iter().map(|leg| &leg.user)).await?,
         false => Vec::new(),
     };
     let group = Group {
@@ -189,7 +227,7 @@ pub async fn load(
         is_in_use: definition.is_some() || row.version > 0 || row.has_had_alerts,
         definition,
         service: directory.service.clone(),
-        talk,
+        call,
         with_other_clients,
         deaffiliations: split(&row.deaffiliations)?.into_iter().collect(),
         emergency_by: row.emergency_by.as_deref().map(str::parse).transpose()?,
@@ -198,13 +236,19 @@ pub async fn load(
         affiliations: split(&row.affiliations)?,
         in_emergency: row.in_emergency,
         alerts,
+        alerting: split(&row.alerting)?.into_iter().collect(),
         has_unread_recipients,
         has_had_alerts: row.has_had_alerts,
         adhoc,
         matches: matches.transpose()?,
         partners: directory.partners.iter().map(|partner| partner.domain.clone()).collect(),
     };
-    let Row { alert_commits, alert_version, is_repeat, heard_at, cancellation_at, checked_with, version, .. } = row;
+    let Row { independent_commits, is_repeat, heard_at, cancellation_at, checked_with, version, .. } = row;
+    // An adhoc group's one alert changes with the group, and has no version.
+    let mut alert_versions = row.alert_versions.map(|Json(versions)| versions).unwrap_or_default();
+    for originator in originators.into_iter().filter(|_| query != Query::Adhoc) {
+        alert_versions.entry(originator).or_default();
+    }
     Ok(Loaded {
         group,
         origins,
@@ -213,8 +257,9 @@ pub async fn load(
         cancellation_at,
         checked_with,
         version,
-        version_apart_from_alerts: version - alert_commits,
-        alert_version,
+        own_version: version - independent_commits,
+        alert_versions,
+        call_version: row.call_version.map(|Json(version)| version),
         is_from_cache: false,
     })
 }

@@ -3,20 +3,22 @@
 use std::collections::BTreeMap;
 
 use tocsin_bus::SipRequest;
+use tocsin_mcptt::McpttId;
 use tocsin_runtime::telemetry::Origin;
 use tocsin_store::directory::View;
 use uuid::Uuid;
 
 use super::{LARGE, Scope};
+use crate::calls::tables::CallVersion;
 use crate::decision::Decision;
 use crate::group::Group;
 
 /// By this many microseconds after a request came, its sender has been told to try again.
-const ABANDONED_AFTER: i64 = 4_000_000;
+pub(super) const ABANDONED_AFTER: i64 = 4_000_000;
 
 /// Tells one request from another, and from its own repeats.
 #[derive(Debug, Clone, Copy)]
-pub struct Stamp {
+pub struct RequestId {
     pub key: Uuid,
     /// When it reached an edge.
     pub received_at: i64,
@@ -25,7 +27,7 @@ pub struct Stamp {
     pub alert_ind: Option<bool>,
 }
 
-impl Stamp {
+impl RequestId {
     pub fn of(request: &SipRequest) -> Self {
         Self {
             key: request.key,
@@ -50,10 +52,12 @@ pub struct Loaded {
     pub checked_with: Option<i64>,
     /// Rises with every decision.
     pub version: i64,
-    /// Rises with every decision that is not [about one alert](Self::is_about_one_alert).
-    pub version_apart_from_alerts: i64,
-    /// Rises with every decision that is about just the alert in scope.
-    pub alert_version: i64,
+    /// Rises with every decision that [changes the group itself](Decision::changes_group).
+    pub own_version: i64,
+    /// That of each alert that the scope names, by originator.
+    pub alert_versions: BTreeMap<McpttId, i64>,
+    /// Set if the call was read, and has a row.
+    pub call_version: Option<CallVersion>,
     /// Whether it was not read after all, but worked out from the last decision.
     pub is_from_cache: bool,
 }
@@ -61,22 +65,20 @@ pub struct Loaded {
 impl Loaded {
     /// Whether a request may have lain in a paused process while its sender, told to try again, went on to the next.
     /// An edge's second try may be too. One that raises a new alert need not give way to other people's.
-    pub fn outdates(&self, stamp: Stamp) -> bool {
-        let is_new_alert = stamp.alert_ind == Some(true) && self.group.alerts.is_empty();
+    pub fn outdates(&self, request_id: RequestId) -> bool {
+        let is_new_alert = request_id.alert_ind == Some(true) && self.group.alerts.is_empty();
         let latest = if is_new_alert { self.cancellation_at } else { self.heard_at };
-        (stamp.is_second_try && stamp.received_at < latest)
-            || stamp.received_at < self.heard_at.min(self.group.now - ABANDONED_AFTER)
+        (request_id.is_second_try && request_id.received_at < latest)
+            || request_id.received_at < self.heard_at.min(self.group.now - ABANDONED_AFTER)
     }
 
-    pub fn heard_after(&self, stamp: Option<Stamp>) -> i64 {
-        self.heard_at.max(stamp.map_or(0, |stamp| stamp.received_at))
-    }
-
-    pub fn cancellation_after(&self, decision: &Decision, stamp: Option<Stamp>) -> i64 {
-        let cancels = decision.cleared.is_some() || stamp.is_some_and(|stamp| stamp.alert_ind == Some(false));
-        // A request within a call has no stamp.
-        let at = stamp.map_or(self.group.now, |stamp| stamp.received_at);
-        self.cancellation_at.max(if cancels { at } else { 0 })
+    /// The time of a decision that cancels an alert, and otherwise 0.
+    pub fn cancels_at(&self, decision: &Decision, request_id: Option<RequestId>) -> i64 {
+        let cancels =
+            decision.cleared.is_some() || request_id.is_some_and(|request_id| request_id.alert_ind == Some(false));
+        // A request within a call has no ID.
+        let at = request_id.map_or(self.group.now, |request_id| request_id.received_at);
+        if cancels { at } else { 0 }
     }
 
     pub fn is_large(&self) -> bool {
@@ -86,13 +88,17 @@ impl Loaded {
         recipients + members + matches.as_ref().map_or(0, |it| it.members.len()) >= LARGE
     }
 
-    /// Whether a decision in the scope of one alert changes nothing else. It then commutes with those about other alerts.
-    pub fn is_about_one_alert(&self, decision: &Decision) -> bool {
-        decision.is_only_about_alerts() && decision.emergency.is_none() && self.group.definition.is_some()
+    /// What the call's row becomes with the next decision. Earlier releases number a call's states by its group's
+    /// version, and the media service takes only a higher number, so this one never falls behind that.
+    pub fn next_call_version(&self) -> CallVersion {
+        let CallVersion { id, version } =
+            self.call_version.unwrap_or_else(|| CallVersion { id: Uuid::now_v7(), version: 0 });
+        CallVersion { id, version: version.max(self.version) + 1 }
     }
 
-    /// What will be read once such a decision has been committed.
-    pub fn after(mut self, decision: Decision, checked_with: Option<i64>, stamp: Stamp) -> Self {
+    /// What will be read once a decision about just the alert in scope has been committed.
+    pub fn after(mut self, decision: Decision, checked_with: Option<i64>, request_id: RequestId) -> Self {
+        self.alert_versions.values_mut().for_each(|version| *version += 1);
         self.group.alerts.retain(|_| decision.saved.is_empty() && decision.cleared.is_none());
         for alert in decision.saved {
             Origin::current().into_iter().for_each(|origin| _ = self.origins.entry(alert.id).or_insert(origin));
@@ -101,9 +107,8 @@ impl Loaded {
         self.origins.retain(|id, _| self.group.alerts.iter().any(|alert| alert.id == *id));
         Self {
             version: self.version + 1,
-            alert_version: self.alert_version + 1,
-            heard_at: self.heard_after(Some(stamp)),
-            cancellation_at: self.cancellation_at.max(stamp.received_at),
+            heard_at: self.heard_at.max(request_id.received_at),
+            cancellation_at: self.cancellation_at.max(request_id.received_at),
             checked_with,
             is_from_cache: true,
             ..self
@@ -112,7 +117,7 @@ impl Loaded {
 
     /// The directory version up to which no member will be late for an alert or a call, after this decision.
     pub fn checked_after(&self, decision: &Decision, scope: Scope, directory: &View) -> Option<i64> {
-        let has_call = decision.talk.as_ref().unwrap_or(&self.group.talk).session.is_some();
+        let has_call = decision.call.as_ref().unwrap_or(&self.group.call).session.is_some();
         let standing = self.group.alerts.len() + decision.saved.len() - usize::from(decision.cleared.is_some());
         match (scope, self.checked_with) {
             (Scope::Everything | Scope::AdhocEnding, _) => (standing > 0 || has_call).then_some(directory.version),

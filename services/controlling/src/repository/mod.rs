@@ -3,24 +3,27 @@
 mod commit;
 mod load;
 mod loaded;
+mod scope;
+mod writes;
 
 use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_store::directory::View;
-use tocsin_store::{MOST_MEMBERS_TOGETHER, Pool, Statement, Together, split};
+use tocsin_store::{MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher, parsed, split};
 
 pub use self::commit::Commit;
-pub use self::load::{Read, Scope, load};
-pub use self::loaded::{Loaded, Stamp};
+pub use self::load::{Readers, load};
+pub use self::loaded::{Loaded, RequestId};
+pub use self::scope::Scope;
 
 /// From this many members on, work on a group takes long enough to be kept out of everybody's way.
 pub const LARGE: usize = 20_000;
 
 /// Sends the statements about several alerts together, keeping those of small groups apart from those of bigger ones.
-pub struct Batchers<S: Statement>([Together<S>; 2]);
+pub struct Batchers<S: Statement>([StatementBatcher<S>; 2]);
 
 impl<S: Statement> Batchers<S> {
     pub fn new(pool: &Pool) -> Self {
-        Self([Together::new(pool), Together::new(pool)])
+        Self([StatementBatcher::new(pool), StatementBatcher::new(pool)])
     }
 
     async fn run(&self, work: S, members: usize) -> anyhow::Result<(S, S::Output)> {
@@ -34,23 +37,27 @@ impl<S: Statement> Batchers<S> {
 
 /// Waits until the standby has an accepted request too, and says whether it is still there. A primary that restarts
 /// shows commits that the standby never got.
-pub async fn confirm(pool: &Pool, stamp: Stamp) -> sqlx::Result<bool> {
-    let done = sqlx::query("UPDATE requests SET key = key WHERE key = $1").bind(stamp.key).execute(pool).await?;
+pub async fn confirm(pool: &Pool, request_id: RequestId) -> sqlx::Result<bool> {
+    let done = sqlx::query("UPDATE requests SET key = key WHERE key = $1").bind(request_id.key).execute(pool).await?;
     Ok(done.rows_affected() == 1)
 }
 
-/// Some of the groups that have a deadline behind them, or members who may be late for an alert.
-pub async fn due_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<GroupId>> {
-    let query = "SELECT coalesce(string_agg(group_id, ' '), '') FROM (
-                     (SELECT group_id FROM group_states WHERE due_at <= now() ORDER BY due_at LIMIT 128)
-                     UNION (SELECT group_id FROM group_states WHERE checked_with < $1 LIMIT 128)) due";
-    split(&sqlx::query_scalar::<_, String>(query).bind(directory.version).fetch_one(pool).await?)
+/// Some of the groups that have a deadline behind them, or members who may be late for an alert. Each comes with
+/// whether that is so of its members.
+pub async fn due_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<(GroupId, bool)>> {
+    let query = "SELECT group_id, coalesce(checked_with < $1, false) FROM (
+                     (SELECT group_id, checked_with FROM group_states WHERE due_at <= now() ORDER BY due_at LIMIT 128)
+                     UNION (SELECT group_id, checked_with FROM group_states WHERE checked_with < $1 LIMIT 128)) due";
+    let rows: Vec<(String, bool)> = sqlx::query_as(query).bind(directory.version).fetch_all(pool).await?;
+    rows.into_iter().map(|(group, is_late)| Ok((parsed(&group)?, is_late))).collect()
 }
 
-/// The groups on which an alert stands for a user.
-pub async fn groups_alerting(pool: &Pool, user: &McpttId) -> sqlx::Result<Vec<GroupId>> {
-    let query = "SELECT coalesce(string_agg(DISTINCT group_id, ' '), '') FROM alerts WHERE cancelled_at IS NULL AND $1 = ANY(recipients)";
-    split(&sqlx::query_scalar::<_, String>(query).bind(user.as_str()).fetch_one(pool).await?)
+/// The alerts that stand for a user: each group, with their originators.
+pub async fn alerts_addressed_to(pool: &Pool, user: &McpttId) -> sqlx::Result<Vec<(GroupId, Vec<McpttId>)>> {
+    let query = "SELECT group_id, string_agg(originator, ' ') FROM alerts
+                 WHERE cancelled_at IS NULL AND $1 = ANY(recipients) GROUP BY group_id";
+    let rows: Vec<(String, String)> = sqlx::query_as(query).bind(user.as_str()).fetch_all(pool).await?;
+    rows.into_iter().map(|(group, originators)| Ok((parsed(&group)?, split(&originators)?))).collect()
 }
 
 /// The adhoc groups whose latest matches have not been acted on.

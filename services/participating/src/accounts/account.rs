@@ -16,22 +16,22 @@ pub struct Account {
     /// By client ID.
     pub clients: BTreeMap<String, Client>,
     /// Groups whose controlling function has yet to hear what is wanted.
-    pub unsettled_groups: BTreeMap<GroupId, Chore>,
+    pub unsettled_groups: BTreeMap<GroupId, PendingTask>,
     /// Aliases that have yet to be activated or deactivated.
-    pub unsettled_aliases: BTreeMap<Uri, Chore>,
+    pub unsettled_aliases: BTreeMap<Uri, PendingTask>,
     /// Of those, the ones to take from their holder if need be.
     pub to_take_over: BTreeSet<Uri>,
     /// Aliases that were refused because others hold them, and that the user could take over.
     pub contested: BTreeSet<Uri>,
     /// Set until a new client is sure to get the alerts that stand.
-    pub owed_alerts: Option<Chore>,
+    pub owed_alerts: Option<PendingTask>,
     /// For a partner's user: the clients that it has affiliated to each of our groups.
     pub partner_clients: BTreeMap<GroupId, Vec<String>>,
     pub subscriptions: Vec<Subscription>,
     /// The IDs of the latest publications of groups and of aliases.
     pub p_id: Option<String>,
     pub alias_p_id: Option<String>,
-    /// Until when one replica is doing the chores. They would overtake each other otherwise.
+    /// Until when one replica is doing the tasks. They would overtake each other otherwise.
     pub leased_until: i64,
     /// The keys of the latest requests.
     requests: VecDeque<Uuid>,
@@ -61,7 +61,7 @@ pub struct Authorisation {
 
 /// Something that is tried until it is done.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Chore {
+pub struct PendingTask {
     /// Tells it from a later one of the same kind.
     pub id: Uuid,
     pub failures: u32,
@@ -93,7 +93,8 @@ pub struct Subscription {
     pub expires_at: i64,
     /// The body that it last accepted.
     pub told: Option<String>,
-    pub chore: Chore,
+    #[serde(rename = "chore")]
+    pub task: PendingTask,
 }
 
 /// What an account is decided on.
@@ -111,7 +112,7 @@ pub struct Facts {
     pub held: BTreeSet<Uri>,
 }
 
-impl Chore {
+impl PendingTask {
     pub fn new() -> Self {
         Self { id: Uuid::new_v4(), ..Self::default() }
     }
@@ -206,12 +207,12 @@ impl Account {
                 || before.contains(group) != after.contains(group)
                 || (lists_all && self.unsettled_groups.contains_key(group))
             {
-                self.unsettled_groups.insert(group.clone(), Chore::new());
+                self.unsettled_groups.insert(group.clone(), PendingTask::new());
             }
         }
         let known = facts.held.iter().chain(self.unsettled_aliases.keys());
         let dropped: Vec<Uri> = known.filter(|alias| !self.wants_alias(alias)).cloned().collect();
-        self.unsettled_aliases.extend(dropped.into_iter().map(|alias| (alias, Chore::new())));
+        self.unsettled_aliases.extend(dropped.into_iter().map(|alias| (alias, PendingTask::new())));
         outcome
     }
 
@@ -237,8 +238,18 @@ impl Account {
 
     /// The next deadline, apart from what subscribers have yet to be told.
     pub fn due_at(&self) -> Option<i64> {
-        let chores = self.unsettled_groups.values().chain(self.unsettled_aliases.values()).chain(&self.owed_alerts);
+        let tasks = self.unsettled_groups.values().chain(self.unsettled_aliases.values()).chain(&self.owed_alerts);
         let expiries = self.authorised().map(|(.., authorisation)| authorisation.expires_at);
-        chores.map(|chore| chore.not_before).chain(expiries).min()
+        tasks.map(|task| task.not_before).chain(expiries).min()
     }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Done,
+    Refused,
+    /// Refused, but the user could take the alias over.
+    Contested,
+    /// To be tried again.
+    Failed,
 }

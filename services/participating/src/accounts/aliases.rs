@@ -6,9 +6,9 @@ use tocsin_mcptt::{McpttId, Permission, Uri};
 use tocsin_store::directory::{Profile, View};
 use tocsin_store::{Pool, parsed};
 
+use super::account::Outcome;
 use super::repository;
-use super::settle::Outcome;
-use crate::Participating;
+use crate::service::Participating;
 
 /// Whether the user's profile lists each alias, or each alias the user.
 pub async fn may_change(directory: &View, user: &Profile, aliases: &[Uri]) -> Result<bool> {

@@ -10,9 +10,11 @@ use tocsin_mcptt::protection::encrypted_elements;
 use tocsin_mcptt::{Info, McpttId, PublicIdentity, Warning};
 use tocsin_store::directory::{Profile, View};
 
-use super::account::{Authorisation, Chore, Client, SECOND};
-use super::{Account, EntityTag, Facts, Refusal, check_client_id, expires, read_part, repository, settle};
-use crate::{Participating, location};
+use super::account::{Account, Authorisation, Client, Facts, PendingTask, SECOND};
+use super::fields::{EntityTag, Refusal, check_client_id, expires, read_part};
+use super::{repository, settle};
+use crate::location;
+use crate::service::Participating;
 
 const SCOPE: &str = "3gpp:mc:ptt_service";
 /// Without a limit in the directory, a further client takes the place of the oldest.
@@ -254,7 +256,7 @@ fn bind(
     });
     // A client that publishes afresh has been restarted, and shows no alert.
     let is_new = is_new || (request.method == "PUBLISH" && EntityTag::matched_by(request).is_none());
-    account.owed_alerts = is_new.then(Chore::new).or(account.owed_alerts);
+    account.owed_alerts = is_new.then(PendingTask::new).or(account.owed_alerts);
     Some((account.authorised().count(), is_new))
 }
 

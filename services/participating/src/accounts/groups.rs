@@ -7,10 +7,9 @@ use tocsin_mcptt::{GroupId, Info, McpttId, feature};
 use tocsin_store::directory::{Partner, View};
 use uuid::Uuid;
 
-use super::Facts;
-use super::settle::Outcome;
-use crate::requests::ANSWER_WITHIN;
-use crate::{Participating, affiliation};
+use super::account::{Facts, Outcome};
+use crate::affiliation;
+use crate::service::{ANSWER_WITHIN, Participating};
 
 /// `clients` are those that want the group.
 pub async fn change(

@@ -7,7 +7,9 @@
 mod account;
 mod aliases;
 pub mod authorisation;
+pub mod fields;
 mod groups;
+mod notification;
 mod partners;
 mod publication;
 pub mod repository;
@@ -17,19 +19,11 @@ mod subscription;
 use std::sync::Arc;
 
 use anyhow::Result;
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use tocsin_bus::{SipRequest, SipResponse};
-use tocsin_mcptt::body::{has_type, recoded};
-use tocsin_mcptt::{BodyError, Warning};
+use tocsin_mcptt::Warning;
 use tocsin_store::directory::{Profile, View};
 
-use self::account::{Account, Facts};
-use crate::{Participating, requests};
-
-/// Longer IDs are refused.
-const MAX_CLIENT_ID: usize = 256;
-
-type Refusal = Box<SipResponse>;
+use crate::service::{Participating, misdirected};
 
 /// A PUBLISH or a SUBSCRIBE whose asserted identity can be believed.
 pub async fn answer(
@@ -49,7 +43,7 @@ pub async fn answer(
     if let Some(partner) = directory.participating_partner(&request.asserted).filter(|_| event == "presence") {
         return partners::answer(service, directory, partner, &request).await;
     }
-    if let Some(refusal) = requests::misdirected(directory, request.uri.as_ref()) {
+    if let Some(refusal) = misdirected(directory, request.uri.as_ref()) {
         return Ok(refusal);
     }
     match sender {
@@ -58,56 +52,4 @@ pub async fn answer(
         Some(sender) => subscription::subscribe(service, directory, &request, sender).await,
         None => Ok(Warning::UserUnknown.into()),
     }
-}
-
-/// A value beyond 32 bits counts as the largest (RFC 3261 20.19).
-pub fn expires(request: &SipRequest) -> Option<u32> {
-    let digits = request.headers("Expires").next()?.trim();
-    let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| digits.parse().unwrap_or(u32::MAX))
-}
-
-/// The first part of this type.
-fn read_part<T>(
-    request: &SipRequest,
-    content_type: &str,
-    parse: fn(&[u8]) -> Result<T, BodyError>,
-) -> Result<Option<T>, BodyError> {
-    let part = request.parts.iter().find(|part| has_type(&part.content_type, content_type));
-    part.map(|part| parse(&recoded(&part.content_type, &part.content)?)).transpose()
-}
-
-fn check_client_id(id: &str) -> Result<(), Refusal> {
-    match id.len() > MAX_CLIENT_ID || id.contains(char::is_control) {
-        true => Err(SipResponse::new(400)
-            .because(format_args!("a client ID is a text of up to {MAX_CLIENT_ID} bytes"))
-            .into()),
-        false => Ok(()),
-    }
-}
-
-/// An entity tag (RFC 3903) spells out which publication it is of, so none has to be stored.
-#[derive(Debug, Clone, PartialEq, Eq)]
-struct EntityTag {
-    kind: String,
-    client: String,
-}
-
-impl EntityTag {
-    /// That of SIP-If-Match. One that cannot be read is of no kind.
-    fn matched_by(request: &SipRequest) -> Option<Self> {
-        let mut pieces = request.headers("SIP-If-Match").next()?.trim().split('.');
-        let (kind, client) = (pieces.next().unwrap_or_default(), pieces.next().and_then(decoded));
-        Some(Self { kind: client.as_ref().map_or("", |_| kind).into(), client: client.unwrap_or_default() })
-    }
-
-    /// The 200 to a PUBLISH.
-    fn accept(kind: &str, client: &str, request: &SipRequest, seconds: u32) -> SipResponse {
-        let tag = format!("{kind}.{}.{:.12}", BASE64_URL_SAFE_NO_PAD.encode(client), request.key.simple().to_string());
-        SipResponse::new(200).with_header("SIP-ETag", tag).with_header("Expires", seconds.to_string())
-    }
-}
-
-fn decoded(text: &str) -> Option<String> {
-    String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(text).ok()?).ok()
 }

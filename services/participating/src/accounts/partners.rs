@@ -11,9 +11,9 @@ use tocsin_mcptt::presence::{self, Presence};
 use tocsin_store::directory::{Partner, View};
 
 use super::account::Watched;
-use super::{EntityTag, MAX_CLIENT_ID, publication, read_part, repository, settle, subscription};
-use crate::Participating;
-use crate::requests::ANSWER_WITHIN;
+use super::fields::{EntityTag, MAX_CLIENT_ID, read_part};
+use super::{publication, repository, settle, subscription};
+use crate::service::{ANSWER_WITHIN, Participating};
 
 const MAX_CLIENTS: usize = 64;
 

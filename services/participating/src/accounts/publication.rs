@@ -9,9 +9,10 @@ use tocsin_mcptt::presence::{self, FOREVER, Presence, Subject};
 use tocsin_mcptt::{GroupId, Permission, PublicIdentity, Uri, Warning};
 use tocsin_store::directory::{Profile, View};
 
-use super::account::{Chore, Client};
-use super::{Account, EntityTag, Facts, Refusal, aliases, check_client_id, expires, read_part, repository, settle};
-use crate::Participating;
+use super::account::{Account, Client, Facts, PendingTask};
+use super::fields::{EntityTag, Refusal, check_client_id, expires, read_part};
+use super::{aliases, repository, settle};
+use crate::service::Participating;
 
 /// The most groups or aliases in one publication.
 const MAX_ENTRIES: usize = 1000;
@@ -171,14 +172,14 @@ fn set_groups(account: &mut Account, facts: &Facts, ids: &[String], listed: &[Gr
     });
     // A partner may have dropped the affiliation without a word, and this is the client's way to get it back.
     let partners = listed.into_iter().filter(|group| group.domain() != facts.user.domain());
-    account.unsettled_groups.extend(partners.map(|group| (group, Chore::new())));
+    account.unsettled_groups.extend(partners.map(|group| (group, PendingTask::new())));
 }
 
 fn set_aliases(account: &mut Account, facts: &Facts, ids: &[String], listed: &[Uri], takes_over: bool) {
     account.change_clients(facts, false, |clients| {
         each(clients, ids).for_each(|client| client.aliases = listed.iter().cloned().collect())
     });
-    account.unsettled_aliases.extend(listed.iter().map(|alias| (alias.clone(), Chore::new())));
+    account.unsettled_aliases.extend(listed.iter().map(|alias| (alias.clone(), PendingTask::new())));
     account.to_take_over = listed.iter().filter(|_| takes_over).cloned().collect();
     account.contested.clear();
 }

@@ -6,8 +6,9 @@ use tocsin_bus::BindingsChanged;
 use tocsin_mcptt::{McpttId, PublicIdentity};
 use tocsin_store::{Pool, joined, parsed, split};
 
-use super::{Account, Facts, subscription};
-use crate::Participating;
+use super::account::{Account, Facts};
+use super::notification;
+use crate::service::Participating;
 
 #[derive(sqlx::FromRow)]
 struct Row {
@@ -77,8 +78,8 @@ pub async fn update<T>(
         let mut account = before.clone();
         account.expire(&facts);
         let outcome = change(&mut account, &facts);
-        let due_at = account.due_at().into_iter().chain(subscription::due_at(&account, &facts)).min();
-        // The chores that a dead replica had begun are due when its lease ends.
+        let due_at = account.due_at().into_iter().chain(notification::due_at(&account, &facts)).min();
+        // The tasks that a dead replica had begun are due when its lease ends.
         let due_at = due_at.map(|at| at.max(account.leased_until));
         let is_spuriously_due = row.due_at.is_some_and(|at| at <= row.now) && due_at.is_none_or(|at| at > row.now);
         if account == before && !is_spuriously_due {

@@ -1,4 +1,4 @@
-//! Does an account's chores, one round at a time and under a lease, so that they cannot overtake each other.
+//! Does an account's tasks, one round at a time and under a lease, so that they cannot overtake each other.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,10 +14,9 @@ use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 use uuid::Uuid;
 
-use super::account::{Chore, SECOND, Subscription};
-use super::{Account, Facts, aliases, groups, repository, subscription};
-use crate::Participating;
-use crate::requests::ANSWER_WITHIN;
+use super::account::{Account, Facts, Outcome, PendingTask, SECOND, Subscription};
+use super::{aliases, groups, notification, repository};
+use crate::service::{ANSWER_WITHIN, Participating};
 
 const LEASE: i64 = 6 * SECOND;
 /// Within the lease.
@@ -35,16 +34,6 @@ enum Task {
     Alias { id: Uri, is_wanted: bool, takes_over: bool },
     Alerts,
     Notify(Box<Subscription>, String),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
-    Done,
-    Refused,
-    /// Refused, but the user could take the alias over.
-    Contested,
-    /// To be tried again.
-    Failed,
 }
 
 /// Settles an account now, and waits a moment for that.
@@ -107,22 +96,22 @@ async fn settle(service: &Participating, user: &McpttId) {
     }
 }
 
-/// The chores that are due, each with its ID. The lease is taken if there are any.
+/// The tasks that are due, each with its ID. The lease is taken if there are any.
 fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
     if account.leased_until > facts.now {
         return Vec::new();
     }
-    let is_due = |chore: &Chore| chore.not_before <= facts.now;
+    let is_due = |task: &PendingTask| task.not_before <= facts.now;
     let mut tasks: Vec<_> =
-        account.owed_alerts.iter().filter(|chore| is_due(chore)).map(|chore| (chore.id, Task::Alerts)).collect();
-    for (group, chore) in account.unsettled_groups.iter().filter(|(_, chore)| is_due(chore)).take(CHORES_PER_ROUND) {
+        account.owed_alerts.iter().filter(|task| is_due(task)).map(|task| (task.id, Task::Alerts)).collect();
+    for (group, task) in account.unsettled_groups.iter().filter(|(_, task)| is_due(task)).take(CHORES_PER_ROUND) {
         let clients =
             account.clients.iter().filter(|(_, client)| client.wanted().contains(group)).map(|(id, _)| id.clone());
-        tasks.push((chore.id, Task::Group(group.clone(), account.wish(facts, group), clients.collect())));
+        tasks.push((task.id, Task::Group(group.clone(), account.wish(facts, group), clients.collect())));
     }
-    for (id, chore) in account.unsettled_aliases.iter().filter(|(_, chore)| is_due(chore)).take(CHORES_PER_ROUND) {
+    for (id, task) in account.unsettled_aliases.iter().filter(|(_, task)| is_due(task)).take(CHORES_PER_ROUND) {
         let (is_wanted, takes_over) = (account.wants_alias(id), account.to_take_over.contains(id));
-        tasks.push((chore.id, Task::Alias { id: id.clone(), is_wanted, takes_over }));
+        tasks.push((task.id, Task::Alias { id: id.clone(), is_wanted, takes_over }));
     }
     // Our own services answer within moments, so subscribers hear the outcome and not the step before it.
     let is_own =
@@ -131,11 +120,11 @@ fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
         tasks.retain(is_own);
     } else {
         for index in 0..account.subscriptions.len() {
-            if subscription::notify_at(account, facts, &account.subscriptions[index]) <= facts.now {
+            if notification::notify_at(account, facts, &account.subscriptions[index]) <= facts.now {
                 account.subscriptions[index].sequence += 1;
                 let it = account.subscriptions[index].clone();
-                let body = subscription::body(account, facts, &it);
-                tasks.push((it.chore.id, Task::Notify(it.into(), body)));
+                let body = notification::body(account, facts, &it);
+                tasks.push((it.task.id, Task::Notify(it.into(), body)));
             }
         }
     }
@@ -160,7 +149,7 @@ async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<
             {
                 return Ok(Outcome::Refused);
             }
-            let request = subscription::notification(&directory, facts, it, body).await?;
+            let request = notification::request(&directory, facts, it, body).await?;
             match service.bus.request(&request, ANSWER_WITHIN).await?.status {
                 200..300 => Outcome::Done,
                 408 | 500 | 503 | 504 => Outcome::Failed,
@@ -170,11 +159,11 @@ async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<
     })
 }
 
-/// Gives whether the chore is over. A later one for the same thing stays.
-fn finish<K: Ord>(chores: &mut BTreeMap<K, Chore>, key: &K, id: Uuid, outcome: Outcome, now: i64) -> bool {
-    match chores.get_mut(key).filter(|chore| chore.id == id) {
-        Some(chore) if outcome == Outcome::Failed => chore.postpone(now),
-        Some(_) => return chores.remove(key).is_some(),
+/// Gives whether the task is over. A later one for the same thing stays.
+fn finish<K: Ord>(tasks: &mut BTreeMap<K, PendingTask>, key: &K, id: Uuid, outcome: Outcome, now: i64) -> bool {
+    match tasks.get_mut(key).filter(|task| task.id == id) {
+        Some(task) if outcome == Outcome::Failed => task.postpone(now),
+        Some(_) => return tasks.remove(key).is_some(),
         None => {}
     }
     false
@@ -206,21 +195,21 @@ fn conclude(account: &mut Account, facts: &Facts, results: &[(Uuid, Task, Outcom
                     account.contested.extend((*outcome == Outcome::Contested).then(|| alias.clone()));
                 }
             }
-            Task::Alerts => match account.owed_alerts.as_mut().filter(|chore| chore.id == *id) {
-                Some(chore) if *outcome == Outcome::Failed => chore.postpone(facts.now),
+            Task::Alerts => match account.owed_alerts.as_mut().filter(|task| task.id == *id) {
+                Some(task) if *outcome == Outcome::Failed => task.postpone(facts.now),
                 Some(_) => account.owed_alerts = None,
                 None => {}
             },
             Task::Notify(sent, body) => account.subscriptions.retain_mut(|it| match outcome {
-                _ if it.chore.id != *id => true,
+                _ if it.task.id != *id => true,
                 Outcome::Done => {
-                    (it.told, it.chore) = (Some(body.clone()), Chore::new());
+                    (it.told, it.task) = (Some(body.clone()), PendingTask::new());
                     sent.expires_at > *claimed_at
                 }
                 Outcome::Failed => {
                     it.told = None;
-                    it.chore.postpone(facts.now);
-                    it.chore.failures < MAX_NOTIFY_FAILURES
+                    it.task.postpone(facts.now);
+                    it.task.failures < MAX_NOTIFY_FAILURES
                 }
                 _ => false,
             }),

@@ -34,7 +34,7 @@ const BELONGINGS: [&str; 6] = [
     "DELETE FROM alias_holders WHERE user_id = ANY($1) OR alias = ANY($1)",
     "UPDATE aliases SET entry = jsonb_set(entry, '{users}', (entry->'users') - $1) WHERE entry->'users' ?| $1",
     // A group that comes back must not still be in its old emergency.
-    "WITH talk AS (DELETE FROM calls WHERE group_id = ANY($1))
+    "WITH ended AS (DELETE FROM calls WHERE group_id = ANY($1))
      UPDATE group_states SET version = version + 1, in_emergency = false WHERE group_id = ANY($1)",
 ];
 

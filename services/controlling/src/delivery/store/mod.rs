@@ -13,7 +13,7 @@ use tocsin_delivery::model::{DUE_IN_ALL, DUE_OF_A_GROUP};
 use tocsin_delivery::timing::{EDGE_FORGOTTEN_AFTER, Micros, duration};
 use tocsin_delivery::{Destination, Priority, Slot, Slots, Work};
 use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
-use tocsin_store::{Pool, Together, joined, split};
+use tocsin_store::{Pool, StatementBatcher, joined, split};
 use uuid::Uuid;
 
 pub use self::insert::{INSERTED, Inserted, NewRow, push_insert};
@@ -21,6 +21,8 @@ pub use self::read::Stored;
 
 /// Stands for the radio side where a partner's domain would.
 const RADIO: &str = "/radio";
+/// Whether a row's `message` says that an alert stands. One that has been through `jsonb` has the space.
+pub(crate) const RAISES: &str = r#"(strpos(message, '"stands":true') > 0 OR strpos(message, '"stands": true') > 0)"#;
 /// A row as a [`WorkRow`].
 const WORK: &str = "json_build_array(id, group_id, destination, bit_count(pending), failures)";
 
@@ -40,9 +42,9 @@ pub struct Told {
 /// The statements of delivery. Those that many attempts make at once are sent together.
 pub struct Outbox {
     pool: Pool,
-    reads: Together<read::Read>,
-    writes: Together<write::Step>,
-    finishes: Together<finish::Finish>,
+    reads: StatementBatcher<read::Read>,
+    writes: StatementBatcher<write::Step>,
+    finishes: StatementBatcher<finish::Finish>,
 }
 
 #[derive(serde::Deserialize)]
@@ -80,14 +82,18 @@ fn slots_to(slots: Slots, size: usize) -> String {
 }
 
 /// A query for the rows that share a topic with the row `of`, and whose range of members meets its own.
+///
+/// Each topic is looked up by itself. Given `= ANY`, the planner reads all of the group's rows and filters them.
 fn neighbours(of: &str) -> String {
-    let meets =
-        format!("group_id = {of}.group_id AND last_member >= {of}.first_member AND first_member <= {of}.last_member");
+    let meeting = format!(
+        "SELECT xmin AS revision, * FROM outbox
+         WHERE group_id = {of}.group_id AND last_member >= {of}.first_member AND first_member <= {of}.last_member"
+    );
     format!(
-        "SELECT xmin AS revision, * FROM outbox WHERE {meets} AND topics[1] = ANY({of}.topics)
-         UNION ALL
-         SELECT xmin, * FROM outbox
-         WHERE {meets} AND topics[2] IS NOT NULL AND topics[2] = ANY({of}.topics) AND topics[1] <> ALL({of}.topics)"
+        "SELECT found.* FROM unnest({of}.topics) topic, LATERAL (
+             {meeting} AND topics[1] = topic
+             UNION ALL
+             {meeting} AND topics[2] = topic AND topics[1] <> ALL({of}.topics) OFFSET 0) found"
     )
 }
 
@@ -96,9 +102,9 @@ impl Outbox {
     pub fn new(pool: &Pool) -> Self {
         Self {
             pool: pool.clone(),
-            reads: Together::new(pool),
-            writes: Together::new(pool),
-            finishes: Together::new(pool),
+            reads: StatementBatcher::new(pool),
+            writes: StatementBatcher::new(pool),
+            finishes: StatementBatcher::new(pool),
         }
     }
 
@@ -106,10 +112,10 @@ impl Outbox {
     pub async fn due(&self) -> Result<Vec<Work>> {
         let query = format!(
             "SELECT {WORK} FROM (
-                 SELECT id, group_id, destination, pending, failures,
+                 SELECT id, group_id, destination, pending, failures, due_at,
                         row_number() OVER (PARTITION BY group_id, destination, least(failures, 2) ORDER BY due_at) AS rank
                  FROM outbox WHERE due_at <= now() AND leased_until <= now()) due
-             WHERE rank <= {DUE_OF_A_GROUP} ORDER BY least(failures, 2), rank LIMIT {DUE_IN_ALL}"
+             WHERE rank <= {DUE_OF_A_GROUP} ORDER BY least(failures, 2), rank, due_at LIMIT {DUE_IN_ALL}"
         );
         let rows: Vec<Json<WorkRow>> = sqlx::query_scalar(sqlx::AssertSqlSafe(query)).fetch_all(&self.pool).await?;
         Ok(rows.into_iter().map(|Json(row)| row.into()).collect())

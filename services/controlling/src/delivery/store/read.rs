@@ -11,7 +11,7 @@ use tocsin_delivery::{AtNextHop, Batch, Message, Reading, State};
 use tocsin_store::{Pool, Statement, column, parsed, split};
 use uuid::Uuid;
 
-use super::{Outbox, destination_from, neighbours, slots_from};
+use super::{Outbox, RAISES, destination_from, neighbours, slots_from};
 
 /// A [`Reading`], with what only the store needs.
 #[derive(Debug, Clone)]
@@ -62,7 +62,7 @@ static QUERY: LazyLock<String> = LazyLock::new(|| {
                 WHERE id IS NOT NULL AND seen_at > now() - {EDGE_FORGOTTEN_AFTER} * interval '1 microsecond') AS reported_until,
                it.id, it.revision::text::bigint, it.group_id, it.sequence, it.topics, it.destination, it.pending::text,
                it.flying::text, it.holds, it.followed, it.attempt, it.failures,
-               strpos(it.message, '"stands":true') > 0 AS raises, octet_length(it.message) = 0 AS is_recall,
+               (SELECT {RAISES} FROM (SELECT it.message) text) AS raises, octet_length(it.message) = 0 AS is_recall,
                CASE WHEN is_for_claim AND it.id = asked THEN it.message ELSE '' END AS text,
                CASE WHEN is_for_claim THEN array_to_string(it.members, ' ') ELSE '' END AS members,
                ARRAY(SELECT (extract(epoch FROM time) * 1e6)::bigint

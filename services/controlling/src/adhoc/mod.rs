@@ -1,0 +1,5 @@
+//! Adhoc groups and their alerts (TS 24.379 12.1A). Each procedure is a pure function.
+
+pub mod alert;
+pub mod cancellation;
+pub mod members;

@@ -1,0 +1,74 @@
+//! A request for emergency notification (TS 24.379 12.1.3.1, TS 29.379 12.2.1).
+
+use tocsin_mcptt::{Info, McpttId, Warning};
+
+use super::{cancellation, iwf};
+use crate::decision::{Decision, Notice, Refusal, Topic};
+use crate::group::{Alert, Group, difference, union};
+use crate::request::Request;
+use crate::{authorisation, notices};
+
+/// Step 1, the 500 under overload, falls to the caller.
+pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
+    // Step 2.
+    if !request.has_icsi {
+        return Err(Refusal::NoIcsi);
+    }
+    let definition = group.definition.as_ref().ok_or(Warning::NoGroupDocument)?;
+    let is_iwfs_own = iwf::is_own(definition, request);
+    // Step 3. It comes before the next test, so that an alert can still be ended on a group that has changed.
+    if request.info.alert_ind == Some(false) {
+        return if is_iwfs_own { Ok(iwf::cancel(group, request)) } else { cancellation::cancel(group, request) };
+    }
+    // Added after Release 13.
+    if definition.document.disabled {
+        return Err(Warning::GroupDisabled.into());
+    }
+    if definition.document.preconfigured_only {
+        return Err(Warning::AlertOnPreconfiguredGroup.into());
+    }
+    // Step 4a.
+    if !is_iwfs_own && !authorisation::may_alert(request, definition) {
+        return Err(Refusal::AlertNotAllowed);
+    }
+
+    // Step 4b i: a member is eligible for implicit affiliation (9.2.2.3.6, 9.2.2.3.7).
+    let (sender, mut decision) = (&request.sender, Decision::accept());
+    if !group.is_affiliated(sender) {
+        if !group.has_member(sender) {
+            return Err(Warning::NotAffiliated.into());
+        }
+        decision = decision.affiliate(sender);
+    }
+
+    let (alert, others) = raised(group, request);
+    Ok(decision
+        // Step 4b ii.
+        .notify(notices::alert(&alert, others))
+        // Step 4b iii D.
+        .save(alert)
+        // Steps 4b v and vi.
+        .notify(receipt(request)))
+}
+
+/// Tells the sender that their alert stands.
+pub fn receipt(request: &Request) -> Notice {
+    notices::receipt(request, Info::new().alert_ind(true)).on(Topic::Alert(request.sender.clone()))
+}
+
+/// The sender's alert, and the other affiliated members. A user who alerts again still has one alert.
+pub fn raised(group: &Group, request: &Request) -> (Alert, Vec<McpttId>) {
+    let sender = &request.sender;
+    let earlier = group.alert_of(sender);
+    let mut others = group.affiliated();
+    others.retain(|member| member != sender);
+    let alert = Alert {
+        id: earlier.map_or(request.id, |alert| alert.id),
+        originator: sender.clone(),
+        info: notices::alert_info(group, request),
+        location: request.location.clone(),
+        recipients: union(&others, earlier.iter().flat_map(|alert| &alert.recipients)),
+        former: earlier.map(|alert| difference(&alert.former, &others)).unwrap_or_default(),
+    };
+    (alert, others)
+}

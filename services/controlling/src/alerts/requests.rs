@@ -1,0 +1,169 @@
+//! Requests to raise, change and cancel alerts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
+use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId};
+use tocsin_store::directory::View;
+use tocsin_store::within_deadline;
+
+use super::alert;
+use crate::adhoc::members::{Checked, Proposal};
+use crate::calls::procedures::urgency;
+use crate::decision::{Cause, Decision, Refusal};
+use crate::group::Group;
+use crate::repository::{RequestId, Scope};
+use crate::request::Request;
+use crate::{Controlling, adhoc, repository};
+
+/// An alert does not wait longer than this to learn where its sender was last seen.
+const WHEREABOUTS_WITHIN: Duration = Duration::from_millis(300);
+
+/// Step 1 of each clause. A 200 means stored, so anything less is a 500.
+pub async fn or_try_again(work: impl Future<Output = Result<SipResponse>>) -> SipResponse {
+    within_deadline(work).await.unwrap_or_else(|error| {
+        tracing::warn!(%error, "cannot store a request, so its sender is told to try again");
+        SipResponse::try_again()
+    })
+}
+
+pub async fn respond(directory: &View, group: Option<&GroupId>, outcome: Result<(), Refusal>) -> Result<SipResponse> {
+    let definition = match group {
+        Some(id) => directory.group(id).await?,
+        None => None,
+    };
+    let response = outcome.map_or_else(SipResponse::from, |()| SipResponse::new(200));
+    Ok(response.asserting(directory.controller_of(definition.as_deref())?))
+}
+
+/// Our own participating or interworking function has vouched for the sender.
+pub async fn from_participating(service: Arc<Controlling>, notification: EmergencyNotification) -> SipResponse {
+    or_try_again(async { handle(&service, &*service.directory.view().await?, notification).await }).await
+}
+
+/// Takes a request whose `<mcptt-calling-user-id>` can be believed.
+pub async fn handle(
+    service: &Arc<Controlling>,
+    directory: &View,
+    notification: EmergencyNotification,
+) -> Result<SipResponse> {
+    let (via, is_second_try) = (notification.via(), notification.is_second_try);
+    let EmergencyNotification { key, received_at, info, location, accept_contact, from_iwf, api_caller, .. } =
+        notification;
+    let Some(sender) = info.calling_user_id.clone() else {
+        return Ok(SipResponse::new(400).because("mcptt-info has no mcptt-calling-user-id"));
+    };
+    let request = Request::new(directory, sender, accept_contact.iter().map(String::as_str), info, location).await?;
+    let request = Request { from_iwf, from_api: api_caller.is_some(), ..request };
+    let (everything, info) = (Scope::Everything, &request.info);
+    let transaction = Transaction {
+        service,
+        directory,
+        request_id: RequestId { key, received_at, is_second_try, alert_ind: info.alert_ind },
+        cause: Cause { sender: request.sender.clone(), via: via.clone() },
+        wants_receipt: api_caller.is_none(),
+    };
+    let changes_criteria = Exchange::of(info) == Some(Exchange::ChangeCriteria);
+    let (asked, outcome) = match (info.requested_group(), info.adhoc_alert_ind) {
+        (_, Some(true)) if !changes_criteria => {
+            let checked = check_criteria(service, directory, &request, &request.sender, received_at).await?;
+            let raise = |group: &_| adhoc::alert::raise(group, &request, &checked);
+            ("adhoc alert", transaction.run(&directory.adhoc_id(key)?, everything, raise).await?)
+        }
+        (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
+        (Some(id), _) if changes_criteria => {
+            let adhoc = repository::load(&service.reads, directory, &id, everything, None).await?.group.adhoc;
+            let originator = adhoc.as_ref().map_or(&request.sender, |adhoc| &adhoc.originator);
+            let checked = check_criteria(service, directory, &request, originator, received_at).await?;
+            let change = |group: &_| adhoc::alert::change_criteria(group, &request, &checked);
+            ("new criteria", transaction.run(&id, everything, change).await?)
+        }
+        (Some(id), Some(_)) => (
+            "cancellation",
+            transaction.run(&id, Scope::AdhocEnding, |group| adhoc::cancellation::cancel(group, &request)).await?,
+        ),
+        (Some(id), None) if info.alert_ind.is_none() && info.ends_urgency() => (
+            "end of the emergency",
+            transaction.run(&id, Scope::CALL, |group| urgency::end_by_message(group, &request)).await?,
+        ),
+        (Some(_), None) if info.alert_ind.is_none() => {
+            return Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind"));
+        }
+        (Some(id), None) => {
+            let asked = if info.alert_ind == Some(true) { "alert" } else { "cancellation" };
+            (asked, transaction.run_group_alert(&id, &request).await?)
+        }
+    };
+    log_criteria(&request.sender, &outcome);
+    let response = respond(directory, info.requested_group().as_ref(), outcome).await?;
+    Ok(service.audited(response, &request.sender, &via, asked, info).await)
+}
+
+/// What every procedure of one request is run with.
+struct Transaction<'a> {
+    service: &'a Arc<Controlling>,
+    directory: &'a View,
+    request_id: RequestId,
+    cause: Cause,
+    /// A dispatcher at the API learns the outcome there, and may have no client for a receipt.
+    wants_receipt: bool,
+}
+
+impl Transaction<'_> {
+    /// The call is not even read, unless a cancellation ends the group's emergency too.
+    async fn run_group_alert(&self, id: &GroupId, request: &Request) -> Result<Result<(), Refusal>> {
+        let asks_to_end = (request.info.alert_ind, request.info.emergency_ind) == (Some(false), Some(false));
+        let handle = |group: &Group| alert::handle(group, request);
+        let alone =
+            |group: &Group| if asks_to_end && group.in_emergency { Err(Refusal::NeedsCall) } else { handle(group) };
+        match self.run(id, Scope::AlertOf(request.originator()), alone).await? {
+            Err(Refusal::NeedsCall) => self.run(id, Scope::Call(&request.whose_alerts()), handle).await,
+            outcome => Ok(outcome),
+        }
+    }
+
+    async fn run(
+        &self,
+        id: &GroupId,
+        scope: Scope<'_>,
+        procedure: impl Fn(&Group) -> Result<Decision, Refusal> + Sync,
+    ) -> Result<Result<(), Refusal>> {
+        let decide = |group: &Group| {
+            let mut decision = procedure(group)?;
+            decision.notices.retain(|notice| self.wants_receipt || !notice.info.is_receipt());
+            Ok(Decision { cause: Some(self.cause.clone()), ..decision })
+        };
+        self.service.transact(self.directory, id, scope, Some(self.request_id), decide).await
+    }
+}
+
+pub fn log_criteria(user: &McpttId, outcome: &Result<(), Refusal>) {
+    if let Err(Refusal::Criteria(cause)) = outcome {
+        tracing::warn!(%user, cause, "a request is refused, because its criteria cannot be evaluated");
+    }
+}
+
+/// `near:` needs to know where the originator is: from the request if it is theirs, or else from their last report.
+pub async fn check_criteria(
+    service: &Controlling,
+    directory: &View,
+    request: &Request,
+    originator: &McpttId,
+    at: i64,
+) -> Result<Checked> {
+    let criteria = match directory.criteria(request.info.criteria.as_deref().unwrap_or_default()).await? {
+        Ok(criteria) => criteria,
+        Err(cause) => return Ok(Err(cause)),
+    };
+    let reported = request.location.as_ref().and_then(Location::position).filter(|_| request.sender == *originator);
+    let mut origin = reported.map(|position| Fix { position, at });
+    let mut is_unplaced = false;
+    if origin.is_none() && criteria.follows_originator() {
+        // If the determination service is away, it finds the position itself when it is back.
+        let known = service.bus.request(&Whereabouts(originator.clone()), WHEREABOUTS_WITHIN).await;
+        (is_unplaced, origin) = (matches!(known, Ok(None)), known.ok().flatten());
+    }
+    Ok(Ok(Proposal { criteria, origin, is_unplaced }))
+}

@@ -1,0 +1,55 @@
+//! Which requests are authorised (TS 24.379 6.3.3.1.13).
+
+use tocsin_mcptt::{GroupPermission, McpttId, Permission};
+use tocsin_store::directory::Group;
+
+use crate::request::Request;
+
+pub fn has(request: &Request, permission: Permission) -> bool {
+    request.profile.as_ref().is_some_and(|profile| profile.may(permission))
+}
+
+/// Without a profile here, a partner's user has the partner's word, which covers the alerts of its own users.
+fn has_or_is_vouched_for(request: &Request, permission: Permission, originator: &McpttId) -> bool {
+    let is_vouched_for =
+        request.profile.is_none() && request.is_from_partner && originator.domain() == request.sender.domain();
+    is_vouched_for || has(request, permission)
+}
+
+/// 6.3.3.1.13.1.
+pub fn may_alert(request: &Request, group: &Group) -> bool {
+    let dedicated = request.profile.as_ref().and_then(|profile| profile.alert_group.as_ref());
+    has_or_is_vouched_for(request, Permission::ActivateAlert, &request.sender)
+        && group.allows(GroupPermission::EmergencyAlert)
+        && dedicated.is_none_or(|dedicated| *dedicated == group.document.id)
+}
+
+/// 6.3.3.1.13.3. One permission covers the user's own alert and those of others.
+pub fn may_cancel_alert(request: &Request) -> bool {
+    has_or_is_vouched_for(request, Permission::CancelAlert, request.originator())
+}
+
+/// 6.3.3.1.13.4.
+pub fn may_cancel_emergency(request: &Request) -> bool {
+    has(request, Permission::CancelGroupEmergency)
+}
+
+/// For a call, a partner's participating function has checked its user's profile.
+pub fn may_call(request: &Request, permission: Permission) -> bool {
+    has_or_is_vouched_for(request, permission, &request.sender)
+}
+
+/// 6.3.3.1.13.8.
+pub fn may_raise_adhoc_alert(request: &Request) -> bool {
+    has(request, Permission::ActivateAdhocAlert)
+}
+
+/// 6.3.3.1.13.9.
+pub fn may_cancel_adhoc_alert(request: &Request, originator: &McpttId) -> bool {
+    has_or_is_vouched_for(request, Permission::CancelAdhocAlert, originator)
+}
+
+/// No permission covers this. New criteria can release every member, so another's alert also needs the right to cancel.
+pub fn may_change_criteria(request: &Request, originator: &McpttId) -> bool {
+    may_raise_adhoc_alert(request) && (request.sender == *originator || may_cancel_adhoc_alert(request, originator))
+}

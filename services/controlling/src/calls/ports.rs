@@ -1,0 +1,50 @@
+//! Gets ports for a call's new legs from the media service, before the call is committed.
+
+use std::collections::HashMap;
+
+use tocsin_bus::{Bus, Ports, Relay, Reserve};
+use uuid::Uuid;
+
+use super::dispatch::MEDIA_WITHIN;
+use super::state::Call;
+
+/// What the media service has given to one transaction. A decision that has to be made again does not ask again.
+#[derive(Default)]
+pub struct ReservedPorts {
+    /// The session, and the replica that has its ports.
+    at: Option<(Uuid, Relay)>,
+    by_leg: HashMap<u32, Ports>,
+    /// Set once there were none to be had.
+    pub is_refused: bool,
+}
+
+impl ReservedPorts {
+    /// Gives each leg that needs ports its own, if there are some for all of them.
+    pub fn give_to(&self, call: &mut Call) -> bool {
+        let legs: Vec<u32> = call.portless().map(|leg| leg.id).collect();
+        let Some(session) = call.session.as_mut().filter(|_| !legs.is_empty()) else { return true };
+        let fits = |(id, relay): &(Uuid, Relay)| *id == session.id && session.relay.is_none_or(|own| own == *relay);
+        let Some((_, relay)) = self.at.filter(fits).filter(|_| legs.iter().all(|leg| self.by_leg.contains_key(leg)))
+        else {
+            return false;
+        };
+        session.relay = Some(relay);
+        call.portless().for_each(|leg| leg.ports = self.by_leg.get(&leg.id).copied());
+        true
+    }
+
+    /// Asks the call's media replica, or any if it has none.
+    pub async fn reserve_for(&mut self, bus: &Bus, call: &mut Call) {
+        let legs: Vec<u32> = call.portless().map(|leg| leg.id).collect();
+        let Some(session) = &call.session else { return };
+        let bus = session.relay.map_or_else(|| bus.clone(), |relay| bus.at(relay.replica));
+        let reply = bus.request(&Reserve { call: session.id, legs: legs.clone() }, MEDIA_WITHIN).await;
+        match reply.inspect_err(|error| tracing::warn!(%error, "no media service can take a call")) {
+            Ok(Some(reserved)) => {
+                self.at = Some((session.id, reserved.relay));
+                self.by_leg = legs.into_iter().zip(reserved.ports).collect();
+            }
+            _ => self.is_refused = true,
+        }
+    }
+}

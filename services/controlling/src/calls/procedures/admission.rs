@@ -1,0 +1,137 @@
+//! What every INVITE goes through, and how its sender enters a call.
+
+use std::collections::BTreeMap;
+
+use tocsin_bus::SipResponse;
+use tocsin_mcptt::sdp::Description;
+use tocsin_mcptt::{CallKind, Info, Urgency, Warning};
+
+use super::draft::MAX_LEGS;
+use super::{Draft, Invite};
+use crate::calls::leg::{Phase, Received, Update, session_timer};
+use crate::calls::state::{Membership, SECOND, Session};
+use crate::decision::Refusal;
+use crate::group::Group;
+
+/// How often the media service is reminded of a call, which also shows whether it still has it.
+pub const REMIND_EVERY: i64 = 5 * SECOND;
+
+/// The peer's SDP with the one format that suits the call.
+pub fn usable(group: &Group, sdp: &Description) -> Result<Description, Refusal> {
+    let format = match &group.call.session {
+        Some(session) => sdp.format(session.format.octet_aligned),
+        None => sdp.formats.first(),
+    };
+    let format = format.ok_or_else(|| Refusal::Media("AMR-WB's octet-align is not that of the call".into()))?;
+    Ok(Description { formats: vec![format.clone()], ..sdp.clone() })
+}
+
+/// 17.4.2.2 steps 2 and 3, which a prearranged call shares.
+pub fn check_media_and_tags(group: &Group, invite: &Invite) -> Result<Description, Refusal> {
+    let offer = match &invite.sdp {
+        Some(Ok(offer)) => usable(group, offer)?,
+        Some(Err(error)) => return Err(Refusal::Media(error.to_string())),
+        None => return Err(Refusal::Media("there is no SDP offer".into())),
+    };
+    if !invite.has_mcptt_tag || !invite.request.has_icsi {
+        return Err(Refusal::NoFeatureTags);
+    }
+    Ok(offer)
+}
+
+/// An ordinary INVITE's Resource-Priority may not be above that of the group's present urgency.
+pub fn check_priority(group: &Group, invite: &Invite) -> Result<(), Refusal> {
+    let entitled = group.call.urgency(group.in_emergency);
+    let claims = |level: Urgency| {
+        invite.resource_priority.iter().any(|value| value.eq_ignore_ascii_case(group.service.resource_priority(level)))
+    };
+    // A call for help is not refused for its priority. It gets that of its urgency.
+    if !Urgency::is_asked_in(&invite.request.info)
+        && !claims(entitled)
+        && [Urgency::ImminentPeril, Urgency::Emergency].into_iter().any(|level| level > entitled && claims(level))
+    {
+        return Err(Refusal::UnfoundedPriority);
+    }
+    Ok(())
+}
+
+impl Draft<'_> {
+    /// Starts a session, whose invitations will say `opening`.
+    pub fn open_session(&mut self, invite: &Invite, offer: &Description, kind: CallKind, mut opening: Info) {
+        let (request, now) = (&invite.request, self.group.now);
+        opening.session_type = kind.session_type().map(Into::into);
+        opening.functional_alias.clone_from(&request.info.functional_alias);
+        self.call.session = Some(Session {
+            id: request.id,
+            kind,
+            initiator: request.sender.clone(),
+            format: offer.formats[0].clone(),
+            relay: None,
+            opening: Update {
+                info: Some(opening.calling_user_id(&request.sender).calling_group_id(&self.group.id)),
+                location: request.location.clone(),
+            },
+            members: BTreeMap::new(),
+            last_leg: 0,
+            determine_until: None,
+            is_unconfirmed: false,
+            tng3: None,
+            is_urgency_tentative: false,
+            remind_at: now + REMIND_EVERY,
+        });
+        self.has_opened = true;
+        self.restart_tng3();
+    }
+
+    /// Gives the sender a leg, in place of any that they had, and gives its index. An initiator waits for a member to
+    /// answer, and anyone else is answered at once.
+    pub fn admit(&mut self, invite: &Invite, offer: Description, asked: Urgency) -> Result<usize, Refusal> {
+        let (sender, timer) = (&invite.request.sender, session_timer::negotiate(&invite.timer, self.group.now)?);
+        if !self.group.has_ports {
+            return Err(Refusal::NoPorts);
+        }
+        if self.call.legs.len() >= MAX_LEGS {
+            return Err(Warning::TooManyParticipants.into());
+        }
+        // The same dialog cannot be made twice (RFC 3261 8.2.2.2).
+        if self.call.legs.iter().any(|leg| leg.dialog.call_id == invite.within.dialog.call_id) {
+            return Err(Refusal::Other(Box::new(SipResponse::new(482))));
+        }
+        self.remove_user(sender);
+        let session = self.call.session.as_mut().ok_or(Warning::NoSuchCall)?;
+        let is_initiator = session.id == invite.request.id;
+        let membership =
+            if session.kind == CallKind::Adhoc && is_initiator { Membership::Listed } else { Membership::Matched };
+        session
+            .members
+            .entry(sender.clone())
+            .and_modify(|known| {
+                if *known == Membership::Left {
+                    *known = Membership::Listed
+                }
+            })
+            .or_insert(membership);
+
+        // An implicit floor request holds for a new call and for an urgent one, and not for a mere join.
+        let asks_for_floor = offer.floor.as_ref().is_some_and(|floor| floor.implicit_request)
+            && (is_initiator || asked != Urgency::Normal);
+        let index = self.add_leg(sender, Phase::Calling, invite.within.dialog.clone());
+        let leg = &mut self.call.legs[index];
+        leg.sdp.receive_request(Some(offer));
+        (leg.remote_sequence, leg.timer, leg.implicit_requests) =
+            (Some(invite.within.sequence), Some(timer), asks_for_floor.into());
+        leg.received =
+            Some(Received { is_initial: true, grants_implicit_request: asks_for_floor, ..Received::of(invite) });
+        if !is_initiator {
+            self.accept(index);
+        }
+        Ok(index)
+    }
+}
+
+impl Received {
+    pub fn of(invite: &Invite) -> Self {
+        let (key, sequence, has_offer) = (invite.key, invite.within.sequence, invite.sdp.is_some());
+        Self { key, sequence, has_offer, supports_timer: invite.timer.is_supported, ..Self::default() }
+    }
+}

@@ -1,0 +1,50 @@
+//! Radio users get no speech, so what an INVITE would say of an alert or an emergency reaches them by notification.
+
+use tocsin_mcptt::{McpttId, Urgency};
+
+use super::Draft;
+use crate::calls::state::Membership;
+use crate::decision::{Notice, Topic};
+use crate::notices;
+
+impl Draft<'_> {
+    /// In place of an invitation. One who comes late to an urgent call hears of the urgency.
+    pub(super) fn pass_over(&mut self, user: &McpttId) {
+        let is_new = self.call.session.as_mut().is_some_and(|session| {
+            session.members.entry(user.clone()).or_insert(Membership::Matched);
+            self.group.call.session.is_none()
+        });
+        if !is_new && self.kind().has_lasting_group() && self.urgency() != Urgency::Normal {
+            self.fall_back_to_message(user, Topic::Emergency, false);
+        }
+    }
+
+    /// The alert of a new call stands even if the call fails at once. Its urgency does not.
+    pub(super) fn tell_radio_of_new_call(&mut self) {
+        let group = self.group;
+        if group.radio_users.is_empty() || !self.has_opened {
+            return;
+        }
+        let members = group.affiliated_on_radio();
+        let is_by_message = self.decision.notices.iter().any(|notice| notice.alert_state().is_some());
+        let alert = self.decision.saved.first().filter(|_| group.definition.is_some() && !is_by_message);
+        if let Some(notice) = alert.map(|alert| notices::alert(alert, members.clone())) {
+            self.decide(|decision| decision.notify(notice));
+        }
+        if !members.is_empty() && self.kind().has_lasting_group() && self.urgency() != Urgency::Normal {
+            self.tell_by_message(&Topic::Emergency, &members);
+        }
+    }
+
+    /// An urgent call that nobody took has failed. Radio users have been told of its urgency, and so may those of a
+    /// partner, whose interworking function has only the INVITE to go by.
+    pub(super) fn withdraw_urgency(&mut self, initiator: &McpttId) {
+        let group = self.group;
+        let mut told = group.affiliated();
+        told.retain(|user| group.radio_users.contains(user) || group.is_partners(user));
+        if group.call.session.is_some() {
+            let info = notices::notification(group, initiator).emergency_ind(false).imminentperil_ind(false);
+            self.decide(|decision| decision.notify(Notice::new(told, info).on(Topic::Emergency)));
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! A call, as it is stored. Times are microseconds of Unix time, so a restart moves no deadline.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tocsin_bus::Relay;
+use tocsin_mcptt::sdp::Format;
+use tocsin_mcptt::{CallKind, McpttId, Urgency};
+use uuid::Uuid;
+
+use super::leg::{Leg, Phase, Update};
+use crate::decision::Topic;
+
+pub const SECOND: i64 = 1_000_000;
+
+/// All that outlasts a request: the session, the dialogs, which may outlast it, and the group's urgency, which does.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Call {
+    pub session: Option<Session>,
+    pub legs: Vec<Leg>,
+    /// The in-progress imminent peril state.
+    pub in_peril: bool,
+    /// Users who are themselves in an emergency or in peril.
+    pub urgent_users: BTreeMap<McpttId, Urgency>,
+    /// When the in-progress emergency ends by itself.
+    pub tng2: Option<i64>,
+    /// What INVITEs are to tell members, who get a MESSAGE instead if the INVITE has not done so in time.
+    #[serde(rename = "owed")]
+    pub fallbacks: Vec<MessageFallback>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct MessageFallback {
+    pub user: McpttId,
+    pub topic: Topic,
+    pub due_at: i64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Session {
+    pub id: Uuid,
+    #[serde(flatten, with = "stored_kind")]
+    pub kind: CallKind,
+    pub initiator: McpttId,
+    /// The initiator's speech format. Speech is relayed untouched, so it is everyone's.
+    pub format: Format,
+    pub relay: Option<Relay>,
+    /// What invitations say, apart from the urgency.
+    pub opening: Update,
+    /// Everyone who has been invited or has joined.
+    pub members: BTreeMap<McpttId, Membership>,
+    pub last_leg: u32,
+    /// Until when the initiator waits for a first match of the criteria.
+    pub determine_until: Option<i64>,
+    /// Whether the initiator was answered before anyone had joined, and still nobody has.
+    pub is_unconfirmed: bool,
+    pub tng3: Option<i64>,
+    /// When the media service is next reminded of the call.
+    pub remind_at: i64,
+    /// Its initiator has raised the group's urgency, and has not been answered yet.
+    pub is_urgency_tentative: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Membership {
+    /// Named by someone, so criteria do not remove them.
+    Listed,
+    /// By criteria or by affiliation.
+    Matched,
+    /// Has hung up, and is not invited again, but may rejoin.
+    Left,
+    /// Removed by someone, so criteria do not bring them back.
+    Removed,
+}
+
+/// Earlier releases write and read only `is_adhoc`.
+mod stored_kind {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+    use tocsin_mcptt::CallKind;
+
+    #[derive(Serialize, Deserialize)]
+    struct Fields {
+        kind: Option<CallKind>,
+        is_adhoc: bool,
+    }
+
+    pub fn serialize<S: Serializer>(kind: &CallKind, to: S) -> Result<S::Ok, S::Error> {
+        Fields { kind: Some(*kind), is_adhoc: *kind == CallKind::Adhoc }.serialize(to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<CallKind, D::Error> {
+        Fields::deserialize(from).map(|it| it.kind.unwrap_or(CallKind::adhoc_if(it.is_adhoc)))
+    }
+}
+
+impl Call {
+    /// Reads what this release or an earlier one has stored.
+    pub fn parse(stored: &str) -> serde_json::Result<Self> {
+        let mut call: Self = serde_json::from_str(stored)?;
+        call.legs.iter_mut().for_each(Leg::recover_offer_answer);
+        Ok(call)
+    }
+
+    /// The originators of the alerts that members may yet have to be told of by MESSAGE.
+    pub fn alerts_in_fallbacks(&self) -> impl Iterator<Item = &McpttId> {
+        self.fallbacks.iter().filter_map(|it| if let Topic::Alert(of) = &it.topic { Some(of) } else { None })
+    }
+
+    /// The next deadline.
+    pub fn due_at(&self) -> Option<i64> {
+        let session = self.session.iter().flat_map(|it| [it.determine_until, it.tng3, Some(it.remind_at)]);
+        let legs = self.legs.iter().map(Leg::due_at);
+        session
+            .chain(legs)
+            .chain([self.tng2])
+            .flatten()
+            .chain(self.fallbacks.iter().map(|fallback| fallback.due_at))
+            .min()
+    }
+
+    pub fn relay(&self) -> Option<Relay> {
+        self.session.as_ref()?.relay
+    }
+
+    pub fn urgency(&self, in_emergency: bool) -> Urgency {
+        match (in_emergency, self.in_peril) {
+            (true, _) => Urgency::Emergency,
+            (_, true) => Urgency::ImminentPeril,
+            _ => Urgency::Normal,
+        }
+    }
+
+    /// The leg whose latest INVITE or UPDATE has this key.
+    pub fn leg_that_received(&self, key: Uuid) -> Option<&Leg> {
+        self.legs.iter().find(|leg| leg.received.as_ref().is_some_and(|received| received.key == key))
+    }
+
+    pub fn legs_in(&self, phase: Phase) -> impl Iterator<Item = &Leg> {
+        self.legs.iter().filter(move |leg| leg.phase == phase)
+    }
+
+    /// The legs that need ports and have none.
+    pub fn portless(&mut self) -> impl Iterator<Item = &mut Leg> {
+        self.legs.iter_mut().filter(|leg| leg.ports.is_none() && leg.phase != Phase::Leaving)
+    }
+}

@@ -1,0 +1,4 @@
+//! The transactions of calls: INVITEs that wait for their answer, and the requests that the services have the edge send.
+
+pub mod invitations;
+pub mod requests;
