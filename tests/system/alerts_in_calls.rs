@@ -1,6 +1,7 @@
 //! An alert that comes in an INVITE stands, whatever becomes of its call.
 
 use serde_json::json;
+use sqlx::{Connection, Executor, PgConnection};
 use tocsin_mcptt::Info;
 use tocsin_sip::Part;
 
@@ -121,4 +122,49 @@ fn a_dispatcher_who_ends_the_emergency_through_the_api_is_told_in_the_call() {
     for phone in [&alice, &bob] {
         phone.answers(Info::new().emergency_ind(false).alert_ind(false));
     }
+}
+
+#[test]
+fn an_alert_and_its_cancellation_wait_neither_for_the_calls_row_nor_for_its_table() {
+    let scene = Scene::calls(json!({}));
+    let [_alice, bob] = start(&scene, call());
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
+    runtime.block_on(operator.execute("BEGIN; SELECT FROM calls FOR UPDATE")).unwrap();
+    // The call has a step to store meanwhile.
+    bob.send(bob.request("INFO"));
+    for _ in 0..2 {
+        scene.send("alice", raise()).is_ok();
+        scene.gets("carol", alert_of("alice"));
+        scene.send("alice", cancel()).is_ok();
+        scene.gets("carol", cancelled_by("alice"));
+        runtime.block_on(operator.execute("LOCK TABLE calls")).unwrap();
+    }
+}
+
+#[test]
+fn an_alert_does_not_wait_while_its_groups_call_waits_for_the_media_service() {
+    let scene = Scene::calls(json!({}));
+    let [alice] = scene.phones(["alice"]);
+    scene.stack.processes["media"].signal(rustix::process::Signal::STOP);
+    // They take turns, and each waits for the media service in vain. Together that outlasts an alert's deadline.
+    let invites = [(); 6].map(|()| alice.dials(call(), &[]));
+    assert_eq!(alice.outcome(&invites[0]).status, 500);
+    scene.send("bob", raise()).is_ok();
+    let failures = scene.stack.log("controlling").matches("no media service can take a call").count();
+    assert!(failures < 4, "the alert has waited for {failures} calls");
+}
+
+#[test]
+fn a_caller_whose_alert_is_not_allowed_is_told_so_only_after_the_ack() {
+    let mut directory = Scene::calls_directory(json!({}));
+    directory["groups"][0]["allow"].as_array_mut().unwrap().retain(|it| it != "emergency-alert");
+    let scene = Scene::calls_in(&directory);
+    let [alice, bob] = scene.phones(["alice", "bob"]);
+    let invite = alice.dials(emergency(true), &[]);
+    let ringing = bob.rings();
+    assert_eq!(scene.stack.count(r#"calls WHERE state LIKE '%"queue":[{"info"%'"#), 1);
+    bob.accepts(&ringing);
+    alice.outcome(&invite).has_warning(200, 149);
+    alice.gets("INFO", Info::new().emergency_ind(true).alert_ind(false));
 }

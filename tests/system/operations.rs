@@ -63,7 +63,12 @@ fn every_bus_event_of_an_alert_carries_the_same_trace() {
     scene.outbox_drains();
 
     let (mut subjects, mut traces) = (HashSet::new(), HashSet::new());
-    while let Some(event) = events.message_within(QUIET) {
+    // These two are sent by the clock, and not for a request.
+    let is_alerts = |subject: &str| !subject.ends_with(".check-in") && !subject.ends_with(".heard-from");
+    let until = std::time::Instant::now() + QUIET;
+    let waiting =
+        std::iter::from_fn(|| events.message_within(until.checked_duration_since(std::time::Instant::now())?));
+    for event in waiting.filter(|event| is_alerts(&event.subject)) {
         let traceparent = event.headers.unwrap().get("traceparent").unwrap().to_string();
         traces.insert(traceparent.split('-').nth(1).unwrap().to_owned());
         subjects.insert(event.subject.to_string());

@@ -290,6 +290,8 @@ fn an_alert_that_was_overtaken_on_its_way_to_the_radio_side_is_not_shown_as_deli
     scene.stack.processes["iwf"].signal(Signal::STOP);
     scene.alice_alerts();
     scene.send("alice", cancel()).is_ok();
+    let still_owed = "outbox WHERE destination = '/radio' AND expires_at = 'infinity' AND bit_count(pending) > 0";
+    until("the cancellation has replaced the alert", || (scene.stack.count(still_owed) == 0).then_some(()));
     scene.stack.processes["iwf"].signal(Signal::CONT);
     scene.stack.radio_hears("rita", json!({"alert": false}));
     scene.outbox_drains();

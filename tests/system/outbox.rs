@@ -1,14 +1,14 @@
 //! The simulator's store and the one in PostgreSQL, driven alike.
 
 use fastrand::Rng;
-use sqlx::QueryBuilder;
 use sqlx::types::Json;
+use sqlx::{Connection, Executor, PgConnection, QueryBuilder};
 use tocsin_controlling::delivery::store::{INSERTED, Inserted, NewRow, Outbox, push_insert};
+use tocsin_database::Pool;
 use tocsin_delivery::model::{NewBatch, Store};
 use tocsin_delivery::timing::{Micros, SECOND};
 use tocsin_delivery::{Destination, Message, Reading, Report, Slots, Stage, Work, claim, settle};
 use tocsin_mcptt::McpttId;
-use tocsin_store::Pool;
 use uuid::Uuid;
 
 use crate::harness::*;
@@ -68,7 +68,9 @@ impl Both {
         };
         self.sequence += 1;
         let (id, members) = (Uuid::from_u128(self.sequence as u128), self.members());
-        let text = if is_recall { String::new() } else { format!(r#"{{"stands":{raises}}}"#) };
+        // One that has been through `jsonb` has the space.
+        let space = self.random.choice(["", " "]).unwrap();
+        let text = if is_recall { String::new() } else { format!(r#"{{"stands":{space}{raises}}}"#) };
         let row = NewRow {
             batch: NewBatch { id, message, members, has_room: !is_recall && self.random.bool() },
             text: text.into(),
@@ -155,4 +157,36 @@ fn the_model_and_postgresql_give_the_same_answers_to_the_same_random_steps() {
         );
     };
     tokio::runtime::Runtime::new().unwrap().block_on(steps);
+}
+
+#[test]
+fn storing_a_batch_reads_none_of_the_groups_other_alerts() {
+    let stack = Stack::bare();
+    stack.succeeds(&["migrate"]);
+    let storing = async {
+        let mut connection = PgConnection::connect(&stack.settings["TOCSIN_DATABASE_URL"]).await.unwrap();
+        // As on the services' connections, the plan is made once, while the table is empty.
+        connection.execute("SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; BEGIN").await.unwrap();
+        for number in 0..200 {
+            let message = Message {
+                group: group("crew"),
+                destination: Destination::Own,
+                topics: vec![format!("alert/{}", number / 2)],
+                raises: true,
+                is_recall: false,
+                lifetime: None,
+            };
+            let batch = NewBatch { id: Uuid::now_v7(), message, members: vec![id("bob")], has_room: true };
+            let row = NewRow { batch, text: "{}".into() };
+            let mut query = QueryBuilder::new("WITH decided(n, group_id, version) AS (VALUES (1::bigint, ");
+            query.push_bind(row.batch.message.group.as_str()).push(", ").push_bind(i64::from(number)).push("))");
+            push_insert(&mut query, &[(1, &row)]);
+            query.push(format_args!(" SELECT {INSERTED}")).build().execute(&mut connection).await.unwrap();
+        }
+        let read =
+            "SELECT sum(pg_stat_get_xact_tuples_returned(oid))::bigint FROM pg_class WHERE relname LIKE 'outbox%'";
+        sqlx::query_scalar::<_, i64>(read).fetch_one(&mut connection).await.unwrap()
+    };
+    // Every second one has a neighbour.
+    assert_eq!(tokio::runtime::Runtime::new().unwrap().block_on(storing), 100);
 }

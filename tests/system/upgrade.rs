@@ -59,6 +59,9 @@ fn a_replica_of_the_last_release_and_a_new_one_keep_each_others_order() {
     let claims = || runtime.block_on(outbox::claim_due(&pool, &group("crew"))).unwrap();
     let bob_alone = |claim: &outbox::Claim| claim.members.iter().map(|(_, member)| member).eq([&id("bob")]);
     alert_that_bob_misses(&scene, Behaviour::Answers(480));
+    until("only bob is owed it", || {
+        (scene.stack.sql("SELECT sum(bit_count(pending))::text FROM outbox") == ["1"]).then_some(())
+    });
 
     // The old one takes over the retry of the new one's row, and the cancellation waits for that attempt.
     scene.stack.kill(&["controlling"]);

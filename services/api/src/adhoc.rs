@@ -7,10 +7,10 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tocsin_bus::Preview;
+use tocsin_database::{joined, within_deadline};
 use tocsin_http::{Body, Id, Params, Place, Problem};
 use tocsin_mcptt::criteria::Term;
 use tocsin_mcptt::{Criteria, Fix, GroupId, McpttId, Position};
-use tocsin_store::{joined, within_deadline};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -49,10 +49,10 @@ struct Row(AdhocGroup, Option<Fix>);
 
 const SELECT: &str = "
     SELECT json_build_array(json_build_object(
-        'id', it.group_id, 'originator', it.originator, 'criteria', it.criteria, 'alert', alerts.id,
-        'members', coalesce(recipients, ARRAY(SELECT user_id FROM call_legs WHERE group_id = it.group_id AND user_id IS NOT NULL ORDER BY 1))),
+        'id', it.group_id, 'originator', it.originator, 'criteria', it.criteria, 'alert', controlling_alerts.id,
+        'members', coalesce(recipients, ARRAY(SELECT user_id FROM controlling_call_legs WHERE group_id = it.group_id AND user_id IS NOT NULL ORDER BY 1))),
         coalesce(nullif(anchor, 'null'), origin))
-    FROM adhoc_groups it LEFT JOIN determinations USING (group_id) LEFT JOIN alerts ON alerts.group_id = it.group_id AND cancelled_at IS NULL
+    FROM controlling_adhoc_groups it LEFT JOIN determination_matches USING (group_id) LEFT JOIN controlling_alerts ON controlling_alerts.group_id = it.group_id AND cancelled_at IS NULL
     WHERE it.group_id ";
 
 fn with_regions(Row(mut group, anchor): Row) -> AdhocGroup {

@@ -70,7 +70,7 @@ async fn read(service: &Api, select: impl FnOnce(&mut QueryBuilder<Postgres>)) -
              'state', CASE WHEN cancelled_at IS NULL THEN 'active' ELSE 'cancelled' END, 'cancelled_by', cancelled_by,
              'group_name', (SELECT document->'name' FROM groups WHERE id = group_id),
              'originator_name', (SELECT profile->'name' FROM users WHERE id = originator),
-             'in_emergency', EXISTS (SELECT FROM group_states WHERE group_id = found.group_id AND in_emergency)),
+             'in_emergency', EXISTS (SELECT FROM controlling_groups WHERE group_id = found.group_id AND in_emergency)),
              info, location, sum(pg_column_size(recipients)) OVER (ORDER BY id DESC) - pg_column_size(recipients))
          FROM found ORDER BY id DESC",
     );
@@ -94,7 +94,8 @@ async fn counted(service: &Api, found: Vec<Row>) -> Result<Vec<Alert>, Problem> 
 }
 
 pub async fn find(service: &Api, id: Uuid) -> Result<Alert, Problem> {
-    let found = read(service, |query| _ = query.push("SELECT * FROM alerts WHERE id = ").push_bind(id)).await?;
+    let found =
+        read(service, |query| _ = query.push("SELECT * FROM controlling_alerts WHERE id = ").push_bind(id)).await?;
     counted(service, found).await?.pop().ok_or_else(|| missing(id))
 }
 
@@ -104,7 +105,7 @@ pub fn missing(id: Uuid) -> Problem {
 
 pub async fn latest_of(service: &Api, group: &GroupId, originator: &McpttId) -> Result<Option<Alert>, Problem> {
     let select = |query: &mut QueryBuilder<Postgres>| {
-        query.push("SELECT * FROM alerts WHERE group_id = ").push_bind(group.as_str());
+        query.push("SELECT * FROM controlling_alerts WHERE group_id = ").push_bind(group.as_str());
         query
             .push(" AND originator = ")
             .push_bind(originator.as_str())
@@ -141,10 +142,10 @@ pub async fn list(
         query.push(match filter.state {
             // Apart, or the few that stand would be looked for among all that ever were.
             Some(AlertState::Active) => {
-                "WITH it AS MATERIALIZED (SELECT * FROM alerts WHERE cancelled_at IS NULL) SELECT * FROM it WHERE"
+                "WITH it AS MATERIALIZED (SELECT * FROM controlling_alerts WHERE cancelled_at IS NULL) SELECT * FROM it WHERE"
             }
-            Some(AlertState::Cancelled) => "SELECT * FROM alerts WHERE cancelled_at IS NOT NULL AND",
-            None => "SELECT * FROM alerts WHERE",
+            Some(AlertState::Cancelled) => "SELECT * FROM controlling_alerts WHERE cancelled_at IS NOT NULL AND",
+            None => "SELECT * FROM controlling_alerts WHERE",
         });
         for (comparison, bound) in [(" raised_at >= ", filter.from), (" raised_at < ", filter.until)] {
             if let Some(bound) = bound {

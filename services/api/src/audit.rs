@@ -11,10 +11,10 @@ use futures_util::stream;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sqlx::{Postgres, QueryBuilder};
+use tocsin_audit::Action;
+use tocsin_database::Pool;
+use tocsin_directory::as_text;
 use tocsin_http::{Params, Problem};
-use tocsin_store::Pool;
-use tocsin_store::audit::Action;
-use tocsin_store::directory::as_text;
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 

@@ -54,7 +54,7 @@ const SELECT: &str = r#"
         'emergency', in_emergency, 'imminent_peril', stored->'in_peril',
         'participants', jsonb_path_query_array(stored, '$.legs[*] ? (@.phase == "joined" || @.phase == "calling").user'),
         'invited', jsonb_path_query_array(stored, '$.legs[*] ? (@.phase == "invited").user')), stored#>'{session,relay}', stored->'legs')
-    FROM calls JOIN group_states USING (group_id), LATERAL (SELECT state::jsonb AS stored OFFSET 0) parsed
+    FROM controlling_calls JOIN controlling_groups USING (group_id), LATERAL (SELECT state::jsonb AS stored OFFSET 0) parsed
     WHERE session IS NOT NULL AND group_id > "#;
 
 /// List the calls in progress

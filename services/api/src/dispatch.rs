@@ -10,9 +10,10 @@ use axum::{Extension, Json};
 use jiff::Timestamp;
 use serde::Deserialize;
 use tocsin_bus::{Dispatched, EmergencyNotification};
+use tocsin_database::within_deadline;
 use tocsin_http::{Body, Caller, Id, IdempotencyKey, Place, Problem, Right, digest};
 use tocsin_mcptt::{GroupId, Info, Location, McpttId, Position};
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::WAIT_AT_ENTRY;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -20,7 +21,6 @@ use crate::Api;
 use crate::alerts::{self, Alert, AlertState};
 
 const REPEATS_WITHIN: Duration = Duration::from_mins(15);
-const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
 
 /// It needs either a group or criteria.
 #[derive(Deserialize, ToSchema)]
@@ -73,7 +73,7 @@ async fn send(
     let key = given.map_or_else(Uuid::new_v4, |given| digest([given.as_str(), &info.to_xml()]));
     let location = position.filter(|it| it.is_fix()).map(Location::emergency_report);
     let request = EmergencyNotification::of_api(key, info, location, &caller.name);
-    let response = service.bus.request(&Dispatched(request), ANSWER_WITHIN).await?;
+    let response = service.bus.request(&Dispatched(request), WAIT_AT_ENTRY).await?;
     if response.is_success() { Ok(key) } else { Err(Problem::of_refusal(&subject, &response)) }
 }
 

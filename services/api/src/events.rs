@@ -10,8 +10,8 @@ use axum::Extension;
 use axum::extract::State;
 use axum::response::Response;
 use serde::Deserialize;
+use tocsin_database::{Pool, within_deadline};
 use tocsin_http::{Caller, Feed, LastEventId, Params, Problem};
-use tocsin_store::{Pool, within_deadline};
 use utoipa::IntoParams;
 
 use crate::Api;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
+use tocsin_database::{Pool, within_deadline};
 use tocsin_http::{Id, Params, Place, Problem};
 use tocsin_mcptt::{McpttId, Position};
-use tocsin_store::{Pool, within_deadline};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
@@ -93,8 +93,8 @@ impl Reach {
 pub async fn reach_of(pool: &Pool, alerts: &[Uuid]) -> anyhow::Result<HashMap<Uuid, Reach>> {
     let query = "SELECT id, is_tracked, array_to_string(recipients, ' '), (
                      SELECT coalesce(string_agg(user_id, ' '), '') FROM group_members
-                     WHERE group_id = alerts.group_id AND user_id = ANY(former))
-                 FROM alerts WHERE id = ANY($1)";
+                     WHERE group_id = controlling_alerts.group_id AND user_id = ANY(former))
+                 FROM controlling_alerts WHERE id = ANY($1)";
     let found: Vec<(Uuid, bool, String, String)> =
         within_deadline(sqlx::query_as(query).bind(alerts).fetch_all(pool)).await?;
     let reach = |(id, is_tracked, recipients, unaffiliated)| {
@@ -104,12 +104,12 @@ pub async fn reach_of(pool: &Pool, alerts: &[Uuid]) -> anyhow::Result<HashMap<Uu
     // A radio user's notification is removed only long after it is acknowledged.
     let query = "
         SELECT alert_id, stands, coalesce(at >= cancelled_at, false), to_json(answered)#>>'{}', members FROM (
-            SELECT alert_id, stands, at, at AS answered, members FROM deliveries WHERE alert_id = ANY($1) AND radio_batch IS NULL
+            SELECT alert_id, stands, at, at AS answered, members FROM controlling_deliveries WHERE alert_id = ANY($1) AND radio_batch IS NULL
             UNION ALL
             SELECT alert_id, stands, at, CASE WHEN id IS NULL THEN at ELSE acknowledged_at END, member
-            FROM deliveries CROSS JOIN string_to_table(members, ' ') member
-                LEFT JOIN radio_notifications ON user_id = member AND source = radio_batch
-            WHERE alert_id = ANY($1) AND radio_batch IS NOT NULL) answers JOIN alerts ON id = alert_id
+            FROM controlling_deliveries CROSS JOIN string_to_table(members, ' ') member
+                LEFT JOIN iwf_notifications ON user_id = member AND source = radio_batch
+            WHERE alert_id = ANY($1) AND radio_batch IS NOT NULL) answers JOIN controlling_alerts ON id = alert_id
         ORDER BY at";
     let answers: Vec<(Uuid, bool, bool, Option<String>, String)> =
         within_deadline(sqlx::query_as(query).bind(alerts).fetch_all(pool)).await?;
@@ -145,7 +145,7 @@ pub async fn people(pool: &Pool, users: &str) -> anyhow::Result<Vec<Person>> {
          FROM string_to_table(",
         users,
     );
-    select.push(", ' ') WITH ORDINALITY listed(member, n) LEFT JOIN users ON id = member LEFT JOIN positions ON user_id = member ORDER BY n");
+    select.push(", ' ') WITH ORDINALITY listed(member, n) LEFT JOIN users ON id = member LEFT JOIN determination_positions ON user_id = member ORDER BY n");
     let found: Vec<(Person, Option<u32>, Option<u32>)> = rows(pool, select).await?;
     let placed = |(person, latitude, longitude): (Person, Option<u32>, Option<u32>)| {
         let position = latitude.zip(longitude).and_then(|codes| Position::from_codes(codes.0, codes.1));
@@ -208,7 +208,7 @@ pub async fn list(
 #[utoipa::path(get, path = "/v1/alerts/{id}/originator", operation_id = "get_alert_originator", tag = "alerts",
     params(("id" = Uuid, Path)), responses((status = 200, description = "The user", body = Person), Problem))]
 pub async fn originator(State(service): State<Arc<Api>>, Id(id): Id<Uuid>) -> Result<Json<Person>, Problem> {
-    let query = sqlx::query_scalar("SELECT originator FROM alerts WHERE id = $1").bind(id);
+    let query = sqlx::query_scalar("SELECT originator FROM controlling_alerts WHERE id = $1").bind(id);
     let user: Option<String> = within_deadline(query.fetch_optional(&service.pool)).await?;
     people(&service.pool, &user.unwrap_or_default()).await?.pop().map(Json).ok_or_else(|| alerts::missing(id))
 }

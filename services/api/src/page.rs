@@ -4,8 +4,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use sqlx::{Postgres, QueryBuilder};
+use tocsin_database::{Pool, within_deadline};
 use tocsin_http::Problem;
-use tocsin_store::{Pool, within_deadline};
 use utoipa::{IntoParams, ToSchema};
 
 const DEFAULT_LIMIT: u16 = 50;

@@ -1,7 +1,7 @@
 //! Which requests are authorised (TS 24.379 6.3.3.1.13).
 
+use tocsin_directory::Group;
 use tocsin_mcptt::{GroupPermission, McpttId, Permission};
-use tocsin_store::directory::Group;
 
 use crate::request::Request;
 

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use tocsin_directory as directory;
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
-use tocsin_store::directory;
 use uuid::Uuid;
 
 use crate::calls::state::Call;

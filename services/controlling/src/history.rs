@@ -3,10 +3,10 @@
 use std::time::{Duration, SystemTime};
 
 use opentelemetry::KeyValue;
+use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_bus::SipResponse;
+use tocsin_database::Pool;
 use tocsin_mcptt::{Info, McpttId};
-use tocsin_store::Pool;
-use tocsin_store::audit::{self, Action, Entry};
 use uuid::{Builder, Uuid};
 
 use crate::Controlling;

@@ -27,9 +27,9 @@ use std::time::Duration;
 use anyhow::Result;
 use opentelemetry::metrics::Counter;
 use tocsin_bus::Bus;
+use tocsin_database::Pool;
+use tocsin_directory::Directory;
 use tocsin_runtime::{Process, Settings, telemetry};
-use tocsin_store::Pool;
-use tocsin_store::directory::Directory;
 
 use crate::alerts::{members, requests};
 use crate::delivery::{Delivery, follow_ups, reports, sender};

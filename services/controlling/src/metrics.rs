@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use opentelemetry::KeyValue;
 use parking_lot::Mutex;
+use tocsin_database::{Pool, within_deadline};
 use tocsin_runtime::telemetry::{self, Histogram};
-use tocsin_store::{Pool, within_deadline};
 use tokio::time::sleep;
 use uuid::Uuid;
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, SipRequest, SipResponse, ToControlling};
+use tocsin_database::joined;
+use tocsin_directory::{Partner, View};
 use tocsin_mcptt::{Exchange, Info, McpttId, Warning};
-use tocsin_store::directory::{Partner, View};
-use tocsin_store::joined;
 
 use crate::alerts::requests;
 use crate::repository::{RequestId, Scope};

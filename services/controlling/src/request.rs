@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{Info, Location, McpttId, feature};
-use tocsin_store::directory::{Profile, View};
 use uuid::Uuid;
 
 use crate::group::Group;

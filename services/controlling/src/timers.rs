@@ -6,8 +6,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::iter;
 use tocsin_bus::Matched;
+use tocsin_database::within_deadline;
 use tocsin_mcptt::GroupId;
-use tocsin_store::within_deadline;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
@@ -15,7 +15,7 @@ use crate::calls::relays;
 use crate::transaction::LARGE_DECISION_WITHIN;
 use crate::{Controlling, history, repository};
 
-const SWEEP: Duration = Duration::from_millis(200);
+const SWEEP: Duration = tocsin_timing::duration(tocsin_timing::delivery::POLL);
 /// Leaves most of the pool to requests.
 const GROUPS_AT_ONCE: usize = 3;
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::BindingsChanged;
+use tocsin_database::split;
 use tocsin_runtime::unix_micros;
-use tocsin_store::split;
 use tokio::time::{sleep, timeout};
 
 use crate::Determination;
@@ -23,7 +23,7 @@ pub async fn read(service: &Determination) -> Result<()> {
     let query =
         "SELECT (now() - interval '4 seconds')::text, coalesce(string_agg(user_id, ' ') FILTER (WHERE is_bound), ''),
                         coalesce(string_agg(user_id, ' ') FILTER (WHERE NOT is_bound), '')
-                 FROM accounts WHERE since > $1::timestamptz";
+                 FROM participating_accounts WHERE since > $1::timestamptz";
     let reading = sqlx::query_as(query).bind(since.as_deref().unwrap_or("-infinity")).fetch_one(&service.pool);
     let (now, bound, unbound): (String, String, String) = timeout(Duration::from_secs(20), reading).await??;
     let (bound, unbound) = (split(&bound)?, split(&unbound)?);

@@ -7,10 +7,10 @@ use std::time::Duration;
 use anyhow::Result;
 use sqlx::types::Json;
 use tocsin_bus::Affiliated;
+use tocsin_database::{joined, split, within_deadline};
+use tocsin_directory::{Area, Profile, Text, View};
 use tocsin_mcptt::criteria::{Term, name_key};
 use tocsin_mcptt::{GroupId, McpttId};
-use tocsin_store::directory::{Area, Profile, Text, View};
-use tocsin_store::{joined, split, within_deadline};
 use tokio::time::{sleep, timeout};
 
 use crate::matcher::{Traits, roster_of};
@@ -107,16 +107,16 @@ pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
     let rosters = sqlx::query_as(
         "SELECT id, coalesce(string_agg(user_id, ' '), ''),
                 coalesce(string_agg(user_id, ' ') FILTER (WHERE affiliated OR EXISTS (
-                    SELECT FROM group_affiliations joined WHERE joined.group_id = id AND joined.user_id = member.user_id)), ''),
+                    SELECT FROM controlling_affiliations joined WHERE joined.group_id = id AND joined.user_id = member.user_id)), ''),
                 coalesce(string_agg(user_id, ' ') FILTER (WHERE NOT EXISTS (SELECT FROM users WHERE users.id = user_id)), '')
          FROM string_to_table($1, ' ') named(id) LEFT JOIN LATERAL (
              SELECT user_id, affiliated AND NOT EXISTS (
-                 SELECT FROM group_deaffiliations WHERE group_id = id AND user_id = listed.user_id) AS affiliated
+                 SELECT FROM controlling_deaffiliations WHERE group_id = id AND user_id = listed.user_id) AS affiliated
              FROM group_members listed WHERE group_id = id
-             UNION ALL SELECT user_id, true FROM alias_holders WHERE alias = id
+             UNION ALL SELECT user_id, true FROM participating_alias_holders WHERE alias = id
              UNION ALL
              -- Of a partner's group, we know only those of our users who have affiliated.
-             SELECT user_id, true FROM user_affiliations WHERE group_id = id AND pending_until IS NULL
+             SELECT user_id, true FROM participating_affiliations WHERE group_id = id AND pending_until IS NULL
                  AND NOT EXISTS (SELECT FROM groups WHERE groups.id = named.id)) member ON true
          GROUP BY id",
     );

@@ -22,10 +22,10 @@ use tocsin_runtime::telemetry::{self, Histogram};
 use anyhow::Result;
 use parking_lot::Mutex;
 use tocsin_bus::Bus;
+use tocsin_database::Pool;
+use tocsin_directory::Directory;
 use tocsin_mcptt::{Fix, GroupId, McpttId};
 use tocsin_runtime::{Process, Settings};
-use tocsin_store::Pool;
-use tocsin_store::directory::Directory;
 use tokio::sync::Notify;
 use uuid::Uuid;
 
@@ -124,8 +124,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     let leaving = service.clone();
     process.spawn(async move {
         leaving.process.stopping().await;
-        let _ = tocsin_store::within_deadline(positions::write(&leaving)).await;
-        let _ = tocsin_store::within_deadline(sharing::leave(&leaving)).await;
+        let _ = tocsin_database::within_deadline(positions::write(&leaving)).await;
+        let _ = tocsin_database::within_deadline(sharing::leave(&leaving)).await;
     });
     process.spawn_loop(async move {
         let (mut users, mut fixes) = (following::Users::default(), positions::Reader::default());

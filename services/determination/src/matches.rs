@@ -5,8 +5,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use sqlx::types::Json;
 use tocsin_bus::Matched;
+use tocsin_database::{joined, parsed, within_deadline};
 use tocsin_mcptt::GroupId;
-use tocsin_store::{joined, parsed, within_deadline};
 use tracing::Instrument;
 
 use crate::matcher::Matches;

@@ -11,8 +11,8 @@ use anyhow::{Context, Result, bail};
 use tocsin_bus::{
     CriteriaChanged, Determine, DetermineAsIwf, Recipient, SendMessage, SipResponse, StopDetermining, Template,
 };
+use tocsin_database::{joined, split, within_deadline};
 use tocsin_mcptt::{Exchange, GroupId, Info, McpttId, ResourceList, Warning};
-use tocsin_store::{joined, split, within_deadline};
 use tracing::Instrument;
 
 use crate::Determination;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::{Keyed, Locate, Located, Moved, Whereabouts};
+use tocsin_database::{parsed, within_deadline};
 use tocsin_mcptt::{Fix, McpttId, Position};
 use tocsin_runtime::unix_micros;
-use tocsin_store::{parsed, within_deadline};
 use tokio::time::sleep;
 
 use crate::Determination;

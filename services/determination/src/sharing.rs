@@ -10,8 +10,8 @@ use std::time::Duration;
 use anyhow::Result;
 use sqlx::types::Json;
 use tocsin_bus::CriteriaChanged;
+use tocsin_database::{joined, parsed, split, within_deadline};
 use tocsin_mcptt::{Criteria, Fix, GroupId};
-use tocsin_store::{joined, parsed, split, within_deadline};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use uuid::Uuid;
@@ -99,7 +99,7 @@ async fn take_share(service: &Determination, replicas: &[Uuid], only: Option<&Ve
         None => sqlx::query_as(
             "WITH stopped AS (
                  DELETE FROM determinations WHERE partner IS NULL AND NOT EXISTS (
-                     SELECT FROM adhoc_groups WHERE group_id = determinations.group_id AND criteria IS NOT NULL))
+                     SELECT FROM controlling_adhoc_groups WHERE group_id = determinations.group_id AND criteria IS NOT NULL))
              SELECT group_id, wanted.epoch, owner FROM standing_criteria wanted LEFT JOIN determinations USING (group_id)",
         ),
     };

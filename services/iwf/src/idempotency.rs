@@ -1,7 +1,7 @@
 //! A request that the gateway repeats under the same key is one request.
 
+use tocsin_database::{Pool, within_deadline};
 use tocsin_http::{IdempotencyKey, Problem, digest};
-use tocsin_store::{Pool, within_deadline};
 use uuid::Uuid;
 
 /// Runs a request unless it has been accepted before. `content` tells it from another under the same key.

@@ -17,17 +17,15 @@ use std::time::Duration;
 use anyhow::Result;
 use axum::{Router, middleware};
 use tocsin_bus::{Bus, RadioNews};
+use tocsin_database::{Pool, within_deadline};
+use tocsin_directory::{Directory, Profile};
 use tocsin_http::{Gate, Problem, Right, Streams};
 use tocsin_mcptt::McpttId;
 use tocsin_runtime::{Process, telemetry};
-use tocsin_store::directory::{Directory, Profile};
-use tocsin_store::{Pool, within_deadline};
 use utoipa::openapi::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-/// Longer than another service works on a request, and shorter than the edge waits.
-const ANSWER_WITHIN: Duration = Duration::from_secs(4);
 const UPKEEP: Duration = Duration::from_secs(5);
 
 struct Iwf {

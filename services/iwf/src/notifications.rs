@@ -6,9 +6,9 @@ use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
 use serde::{Deserialize, Serialize};
+use tocsin_database::{Pool, within_deadline};
 use tocsin_http::{Body, Feed, LastEventId, Params, Problem, issued};
 use tocsin_mcptt::McpttId;
-use tocsin_store::{Pool, within_deadline};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::queue::{self, Notification, Selection};

@@ -8,13 +8,14 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tocsin_bus::{EmergencyNotification, Located, RadioNews, Recipient};
+use tocsin_database::within_deadline;
 use tocsin_http::{Body, IdempotencyKey, Place, Problem, digest};
 use tocsin_mcptt::{Fix, GroupId, Info, Location, McpttId, Position};
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use utoipa::ToSchema;
 
 use crate::news::News;
-use crate::{ANSWER_WITHIN, Iwf, idempotency, queue, radio_user};
+use crate::{Iwf, idempotency, queue, radio_user};
 
 /// A radio user's alert. Only a wrong `user` or `group` stops it.
 #[derive(Deserialize, ToSchema)]
@@ -135,7 +136,7 @@ async fn pass_on(
                 service.bus.publish(&Located(vec![(user.clone(), Fix { position, at: request.received_at })])).await;
         }
         let response = match partner {
-            None => service.bus.request(&request, ANSWER_WITHIN).await?,
+            None => service.bus.request(&request, WAIT_FOR_SERVICE).await?,
             Some(partner) => {
                 let function = Recipient::function(&partner.controlling, partner.next_hop.as_deref())
                     .protected(directory.partner_protection(partner, &directory.own()?.iwf));

@@ -6,12 +6,13 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use serde::Deserialize;
 use tocsin_bus::Located;
+use tocsin_database::within_deadline;
 use tocsin_http::{Body, Place, Problem};
 use tocsin_mcptt::{Fix, McpttId};
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use utoipa::ToSchema;
 
-use crate::{ANSWER_WITHIN, Iwf, radio_user};
+use crate::{Iwf, radio_user};
 
 /// Where a radio user is now.
 #[derive(Deserialize, ToSchema)]
@@ -33,6 +34,6 @@ pub async fn report(
     let fix = Fix { position, at: tocsin_runtime::unix_micros() };
     let directory = within_deadline(service.directory.view()).await?;
     radio_user("user", &user, within_deadline(directory.user(&user)).await?.as_deref())?;
-    service.bus.request(&Located(vec![(user, fix)]), ANSWER_WITHIN).await?;
+    service.bus.request(&Located(vec![(user, fix)]), WAIT_FOR_SERVICE).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use tocsin_bus::Slot;
+use tocsin_database::{Pool, joined};
 use tocsin_mcptt::McpttId;
-use tocsin_store::{Pool, joined};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -50,7 +50,7 @@ pub async fn append_batch(
     members: &[(Slot, McpttId)],
 ) -> sqlx::Result<Vec<String>> {
     let query = append!(
-        "SELECT user_id, NULL::timestamptz AS heard_at FROM (SELECT pending FROM outbox WHERE id = $1 FOR SHARE) batch,
+        "SELECT user_id, NULL::timestamptz AS heard_at FROM (SELECT pending FROM controlling_batches WHERE id = $1 FOR SHARE) batch,
              unnest($3, string_to_array($4, ' ')) member(slot, user_id)
          WHERE get_bit(pending, slot) = 1"
     );

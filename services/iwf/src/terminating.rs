@@ -8,12 +8,13 @@ use tocsin_bus::{
     DeliverToRadio, Determine, DetermineAsIwf, RadioNews, Report, SipRequest, SipResponse, Stage, StopDetermining,
     ToControlling, ToIwf,
 };
+use tocsin_database::within_deadline;
+use tocsin_directory::View;
 use tocsin_mcptt::{Bodies, Exchange, Info, Warning};
-use tocsin_store::directory::View;
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::news::News;
-use crate::{ANSWER_WITHIN, Iwf, queue};
+use crate::{Iwf, queue};
 
 pub async fn from_controlling(service: Arc<Iwf>, DeliverToRadio { attempt, batch, group, members }: DeliverToRadio) {
     let storing = async {
@@ -35,7 +36,7 @@ pub async fn from_controlling(service: Arc<Iwf>, DeliverToRadio { attempt, batch
             let _ = service.bus.publish(&RadioNews).await;
         }
         (report.ticket, report.stage) = (attempt.ticket, Stage::Over);
-        anyhow::Ok(service.bus.request(&report, ANSWER_WITHIN).await?)
+        anyhow::Ok(service.bus.request(&report, WAIT_FOR_SERVICE).await?)
     };
     if let Err(error) = storing.await {
         tracing::warn!(%error, %group, "cannot store notifications for the radio side; they will be retried");
@@ -60,7 +61,7 @@ async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
     let bodies = request.bodies().unwrap_or_default();
     let info = bodies.info.clone().unwrap_or_default();
     if request.in_dialog().is_some() || !is_for_participating_role(&directory, &info).await? {
-        return Ok(service.bus.request(&ToControlling(request), ANSWER_WITHIN).await?);
+        return Ok(service.bus.request(&ToControlling(request), WAIT_FOR_SERVICE).await?);
     }
     if !request.uri.as_ref().is_some_and(|uri| *uri == own.iwf || *uri == own.participating) {
         return Ok(SipResponse::new(404).because(format_args!("this service is {}", own.iwf)));
@@ -76,10 +77,10 @@ async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
         // TS 24.379 12.1A.2.4 and 12.1A.2.5.
         Some((Exchange::Ask, group)) => {
             let question = Determine { key: request.key, partner, group, criteria: info.criteria.unwrap_or_default() };
-            service.bus.request(&DetermineAsIwf(question), ANSWER_WITHIN).await?
+            service.bus.request(&DetermineAsIwf(question), WAIT_FOR_SERVICE).await?
         }
         Some((Exchange::Stop, group)) => {
-            service.bus.request(&StopDetermining { partner, group }, ANSWER_WITHIN).await?
+            service.bus.request(&StopDetermining { partner, group }, WAIT_FOR_SERVICE).await?
         }
         Some((exchange, _)) if exchange != Exchange::ChangeCriteria => {
             SipResponse::new(400).because("a list of users goes to the controlling function")

@@ -3,12 +3,11 @@
 //! A call lives in one replica's memory. The controlling function repeats the call's whole state with each change
 //! and every few seconds, so nothing here needs a database.
 
-mod call;
 mod drain;
 mod floor;
-mod nat;
-mod ports;
+mod session;
 mod speech;
+mod transport;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -16,7 +15,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ipnet::IpNet;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
 use tocsin_bus::{Bus, CloseSession, MediaSession, Relay, Reserve, Reserved, WhoTalks};
@@ -24,18 +22,16 @@ use tocsin_runtime::telemetry::Histogram;
 use tocsin_runtime::{Settings, telemetry};
 use uuid::Uuid;
 
-use crate::call::Call;
-use crate::ports::Range;
+use crate::session::Session;
+use crate::transport::udp;
 
 struct Media {
     relay: Relay,
     bus: Bus,
-    range: Range,
-    /// Where a client behind NAT may be found.
-    nat: Vec<IpNet>,
+    network: Arc<udp::Network>,
     /// T2.
     talk_limit: Duration,
-    calls: Mutex<HashMap<Uuid, Arc<Call>>>,
+    calls: Mutex<HashMap<Uuid, Arc<Session>>>,
     dropped: Counter<u64>,
     /// For requests that found the floor idle, and for the others.
     grant_times: [Histogram; 2],
@@ -64,12 +60,12 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
     let grant_time = |floor| {
         telemetry::seconds("tocsin_floor_grant", "From a Floor Request to its Floor Granted", &[("floor", floor)])
     };
+    let nat = tocsin_runtime::settings::networks("TOCSIN_MEDIA_NAT", &settings.media_nat)?;
     let media = Arc::new(Media {
         grant_times: [grant_time("idle")?, grant_time("taken")?],
         relay: Relay { replica: Uuid::new_v4(), address: advertised },
         bus: bus.clone(),
-        range: Range::new(bound, &settings.media_ports)?,
-        nat: tocsin_runtime::settings::networks("TOCSIN_MEDIA_NAT", &settings.media_nat)?,
+        network: Arc::new(udp::Network::new(bound, &settings.media_ports, nat)?),
         talk_limit: Duration::from_secs(settings.talk_seconds.into()),
         calls: Mutex::default(),
         dropped: meter.u64_counter("tocsin_media_dropped").with_description("Media packets dropped, by cause").build(),
@@ -92,13 +88,13 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
 }
 
 impl Media {
-    fn call(&self, id: &Uuid) -> Option<Arc<Call>> {
+    fn call(&self, id: &Uuid) -> Option<Arc<Session>> {
         self.calls.lock().get(id).cloned()
     }
 }
 
 async fn reserve(media: Arc<Media>, Reserve { call, legs }: Reserve) -> Option<Reserved> {
-    let call = media.calls.lock().entry(call).or_insert_with(|| Call::start(&media, call)).clone();
+    let call = media.calls.lock().entry(call).or_insert_with(|| Session::start(&media, call)).clone();
     let log = |error: &_| tracing::warn!(%error, "no ports for a call; widen TOCSIN_MEDIA_PORTS or add a replica");
     Some(Reserved { relay: media.relay, ports: call.reserve(&legs).inspect_err(log).ok()? })
 }

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use tocsin_bus::{Affiliated, AffiliatedImplicitly, SipResponse};
+use tocsin_database::{Pool, within_deadline};
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{GroupId, McpttId, Warning};
-use tocsin_store::directory::{Profile, View};
-use tocsin_store::{Pool, within_deadline};
 use uuid::Uuid;
 
 use crate::service::Participating;
@@ -84,7 +84,7 @@ async fn begin(pool: &Pool, user: &Profile, group: &GroupId, request: Uuid) -> s
     let (is_affiliated, has_room): (bool, bool) = sqlx::query_as(
         "WITH held AS (
              SELECT group_id, true AS is_complete FROM group_members WHERE user_id = $1 AND affiliated
-                 AND NOT EXISTS (SELECT FROM group_deaffiliations WHERE group_id = group_members.group_id AND user_id = $1)
+                 AND NOT EXISTS (SELECT FROM controlling_deaffiliations WHERE group_id = group_members.group_id AND user_id = $1)
              UNION ALL
              SELECT group_id, pending_until IS NULL FROM user_affiliations
              WHERE user_id = $1 AND coalesce(pending_until > now(), true)),

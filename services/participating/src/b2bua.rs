@@ -10,17 +10,18 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use sqlx::types::Json;
 use tocsin_bus::{Abandon, Contact, Dialog, Forwarded, Outgoing, Part, Party, SipRequest, SipResponse, Within};
+use tocsin_database::{Pool, parsed, within_deadline};
+use tocsin_directory::{Partner, Profile, View};
 use tocsin_mcptt::body::has_type;
 use tocsin_mcptt::protection::Protection;
 use tocsin_mcptt::{
     Bodies, CallKind, GroupId, Info, McpttId, Permission, PublicIdentity, Urgency, Warning, feature, info,
 };
-use tocsin_store::directory::{Partner, Profile, View};
-use tocsin_store::{Pool, parsed, within_deadline};
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use tracing::Instrument;
 use uuid::Uuid;
 
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 use crate::{affiliation, emergency, invitations};
 
 /// The user part of our Contact starts with this.
@@ -366,7 +367,7 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
         }
         // These say that the partner lacks room, a codec or a server, and it may have dropped the alert with the call.
         // After a late one, the user may have cancelled it already.
-        let is_prompt = tocsin_runtime::unix_micros() - request.received_at < ANSWER_WITHIN.as_micros() as i64;
+        let is_prompt = tocsin_runtime::unix_micros() - request.received_at < WAIT_FOR_SERVICE.as_micros() as i64;
         if is_from_client
             && is_prompt
             && request.method == "INVITE"

@@ -2,12 +2,13 @@
 
 use anyhow::Result;
 use tocsin_bus::{CallFrom, SipRequest, SipResponse};
+use tocsin_database::within_deadline;
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{Bodies, CallKind, Urgency, Warning};
-use tocsin_store::directory::{Profile, View};
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::invitations::is_busy;
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 use crate::{affiliation, b2bua, emergency, location};
 
 /// An INVITE from a client that is bound (17.3.2.1.1).
@@ -49,7 +50,7 @@ pub async fn originate(
         if is_ours {
             return Ok(service
                 .bus
-                .request(&CallFrom { user: sender.id.clone(), request: request.clone() }, ANSWER_WITHIN)
+                .request(&CallFrom { user: sender.id.clone(), request: request.clone() }, WAIT_FOR_SERVICE)
                 .await?);
         }
         within_deadline(b2bua::to_partner(service, directory, sender, request, bodies, group.as_ref())).await

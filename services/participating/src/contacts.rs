@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
+use tocsin_database::{Pool, joined, parsed};
 use tocsin_mcptt::PublicIdentity;
-use tocsin_store::{Pool, joined, parsed};
 
 /// Beyond this many contacts for one identity, those that would expire first are dropped.
 const MAX_CONTACTS: i32 = 16;

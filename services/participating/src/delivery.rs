@@ -7,9 +7,9 @@ use anyhow::Result;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tocsin_bus::{Deliver, FanOut, Recipient, SendMessage, SipResponse, Slot, Template};
+use tocsin_database::within_deadline;
+use tocsin_directory::Binding;
 use tocsin_mcptt::McpttId;
-use tocsin_store::directory::Binding;
-use tocsin_store::within_deadline;
 
 use tracing::Instrument;
 

@@ -2,12 +2,13 @@
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, Recipient, SipRequest, SipResponse};
+use tocsin_database::within_deadline;
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Warning};
-use tocsin_store::directory::{Profile, View};
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::affiliation;
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 
 /// Steps 8 and 9: the client's body, with nothing in it that this function cannot vouch for.
 pub async fn vouched_for(directory: &View, mut info: Info, sender: &Profile) -> Result<Info> {
@@ -73,7 +74,7 @@ pub async fn pass_on_adhoc(
 }
 
 async fn to_ours(service: &Participating, request: &EmergencyNotification) -> Result<SipResponse> {
-    Ok(service.bus.request(request, ANSWER_WITHIN).await?)
+    Ok(service.bus.request(request, WAIT_FOR_SERVICE).await?)
 }
 
 /// Steps 5 to 12: the group's domain says whose controlling function it has.

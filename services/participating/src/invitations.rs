@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{InviteUsers, Outgoing, Progressed, SendRequests, SipResponse, Ticketed};
+use tocsin_database::{Pool, within_deadline};
+use tocsin_directory::Profile;
 use tocsin_mcptt::{CallKind, GroupId, McpttId, Permission, Urgency, Warning};
-use tocsin_store::directory::Profile;
-use tocsin_store::{Pool, within_deadline};
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use uuid::Uuid;
 
 use crate::delivery;
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 
 /// Whether the user is in N6 calls, apart from the one of this Call-ID, group or session.
 pub async fn is_busy(
@@ -22,7 +23,7 @@ pub async fn is_busy(
 ) -> sqlx::Result<bool> {
     let Some(most) = user.max_calls else { return Ok(false) };
     let query =
-        "SELECT (SELECT count(*) FROM call_legs JOIN calls USING (group_id) WHERE user_id = $1 AND call_id <> $2
+        "SELECT (SELECT count(*) FROM controlling_call_legs JOIN controlling_calls USING (group_id) WHERE user_id = $1 AND call_id <> $2
                              AND group_id IS DISTINCT FROM $4 AND session IS DISTINCT FROM $5)
                       + (SELECT count(*) FROM relayed_calls WHERE user_id = $1 AND NOT is_over AND expires_at > now()
                              AND $2 NOT IN (to_client->>'call_id', to_partner->>'call_id')) >= $3";
@@ -97,7 +98,7 @@ pub async fn invite_users(service: Arc<Participating>, InviteUsers { is_adhoc, m
         }
         service.bus.publish(&SendRequests(addressed)).await?;
         if !refused.is_empty() {
-            service.bus.request(&Progressed(refused), ANSWER_WITHIN).await?;
+            service.bus.request(&Progressed(refused), WAIT_FOR_SERVICE).await?;
         }
         anyhow::Ok(())
     };

@@ -21,10 +21,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::Bus;
+use tocsin_directory::Directory;
 use tocsin_idms::Idms;
 use tocsin_mcptt::location::Triggers;
 use tocsin_runtime::{Process, Settings};
-use tocsin_store::directory::Directory;
 
 use crate::service::Participating;
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use tocsin_bus::{Keyed, Locate, Located, LocationReport, LocationReports, Part, SipRequest, SipResponse, Template};
+use tocsin_database::within_deadline;
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::location::{Purpose, Triggers};
 use tocsin_mcptt::{Fix, Info, Location, McpttId, Warning, body};
-use tocsin_store::directory::{Profile, View};
-use tocsin_store::within_deadline;
 use tracing::Instrument;
 use uuid::Uuid;
 

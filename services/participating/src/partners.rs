@@ -2,11 +2,12 @@
 
 use anyhow::Result;
 use tocsin_bus::{Determine, Part, SipRequest, SipResponse, StopDetermining, Template, ToIwf};
+use tocsin_database::within_deadline;
+use tocsin_directory::{Partner, View};
 use tocsin_mcptt::{Bodies, Exchange, Info, Location};
-use tocsin_store::directory::{Partner, View};
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 use crate::{b2bua, delivery};
 
 pub async fn answer(
@@ -26,7 +27,7 @@ pub async fn answer(
     if let Some(user) = info.requested_user().filter(|_| exchange.is_none())
         && within_deadline(directory.user(&user)).await?.is_some_and(|user| user.is_on_radio())
     {
-        return Ok(service.bus.request(&ToIwf(request.clone()), ANSWER_WITHIN).await?);
+        return Ok(service.bus.request(&ToIwf(request.clone()), WAIT_FOR_SERVICE).await?);
     }
     if request.method == "INVITE" {
         return match info.requested_user() {
@@ -41,12 +42,12 @@ pub async fn answer(
             let criteria = info.criteria.unwrap_or_default();
             service
                 .bus
-                .request(&Determine { key: request.key, partner: partner_domain, group, criteria }, ANSWER_WITHIN)
+                .request(&Determine { key: request.key, partner: partner_domain, group, criteria }, WAIT_FOR_SERVICE)
                 .await?
         }
         // 12.1A.2.5.
         Some((Exchange::Stop, group)) => {
-            service.bus.request(&StopDetermining { partner: partner_domain, group }, ANSWER_WITHIN).await?
+            service.bus.request(&StopDetermining { partner: partner_domain, group }, WAIT_FOR_SERVICE).await?
         }
         Some(_) => SipResponse::new(400).because("a list of users goes to the controlling function"),
         None => pass_on(service, partner, request, &info, location.as_ref()).await?,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{Bound, SipRequest, SipResponse};
+use tocsin_database::{Pool, joined};
+use tocsin_directory::View;
 use tocsin_mcptt::{PublicIdentity, Warning};
-use tocsin_store::directory::View;
-use tocsin_store::{Pool, joined};
 
 use crate::accounts::authorisation::Applicant;
 use crate::accounts::{authorisation, fields};

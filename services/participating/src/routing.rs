@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_bus::{Dispatched, EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
+use tocsin_database::{joined, within_deadline};
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{Bodies, Exchange, Info, Urgency, Warning};
-use tocsin_store::audit::{self, Action, Entry};
-use tocsin_store::directory::{Profile, View};
-use tocsin_store::{joined, within_deadline};
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::limits::Kind;
-use crate::service::{ANSWER_WITHIN, Participating, misdirected};
+use crate::service::{Participating, misdirected};
 use crate::{accounts, b2bua, calls, emergency, location, partners, registration};
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
@@ -152,7 +153,7 @@ async fn out_of_dialog(
 }
 
 async fn to_controlling(service: &Participating, request: &SipRequest) -> Result<SipResponse> {
-    Ok(service.bus.request(&ToControlling(request.clone()), ANSWER_WITHIN).await?)
+    Ok(service.bus.request(&ToControlling(request.clone()), WAIT_FOR_SERVICE).await?)
 }
 
 fn is_about_an_emergency(info: &Info) -> bool {

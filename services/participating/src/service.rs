@@ -1,20 +1,16 @@
 //! What all of the service's parts share.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tocsin_bus::{Bus, SipResponse};
+use tocsin_database::Pool;
+use tocsin_directory::{Directory, View};
 use tocsin_idms::Idms;
 use tocsin_mcptt::location::Triggers;
 use tocsin_mcptt::{PublicIdentity, Warning};
 use tocsin_runtime::Process;
-use tocsin_store::Pool;
-use tocsin_store::directory::{Directory, View};
 
 use crate::{limits, signs_of_life};
-
-/// Longer than another service works on a request, and shorter than the edge waits.
-pub const ANSWER_WITHIN: Duration = Duration::from_secs(4);
 
 pub struct Participating {
     pub bus: Bus,

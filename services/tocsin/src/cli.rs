@@ -7,7 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use tocsin_runtime::{Settings, settings};
 
 use crate::serve::Role;
-use crate::{bench, client, database, demo, dev, serve};
+use crate::{client, database, demo, dev, serve};
 
 /// An MCPTT emergency server
 #[derive(Parser)]
@@ -33,7 +33,7 @@ enum Command {
     /// Act as an MCPTT client
     Client(client::Options),
     /// Measure a local stack, or a deployment, over SIP
-    Bench(bench::Options),
+    Bench(tocsin_bench::Options),
 }
 
 /// Runs the command that the process was started with.
@@ -44,7 +44,7 @@ pub async fn run() -> Result<()> {
         Command::Directory(command) => database::directory(command).await,
         Command::Dev(options) => dev::run(options).await,
         Command::Demo(options) => demo::run(options).await,
-        Command::Bench(options) => bench::run(options),
+        Command::Bench(options) => tocsin_bench::run(options),
         Command::Client(options) => client::run(options).await,
     }
 }

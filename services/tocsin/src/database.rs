@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
 use clap::{Subcommand, ValueEnum};
+use tocsin_database::connect_once;
+use tocsin_directory::{self as directory, Change, DirectoryFile};
 use tocsin_runtime::Settings;
-use tocsin_store::connect_once;
-use tocsin_store::directory::{self, Change, DirectoryFile};
 
 /// Fewer users than this take no time worth reporting.
 const REPORT_FROM: usize = 10_000;
@@ -61,7 +61,7 @@ pub enum Format {
 }
 
 pub async fn migrate(settings: &Settings) -> Result<()> {
-    let version = tocsin_store::migrate(&mut connect_once(settings).await?).await?;
+    let version = tocsin_database::migrate(&mut connect_once(settings).await?).await?;
     say!("The database is at schema version {version}.");
     Ok(())
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
+use tocsin_directory::{self as directory, DirectoryFile};
 use tocsin_runtime::{Settings, telemetry, termination};
-use tocsin_store::directory::{self, DirectoryFile};
 
 use crate::local::{DataFolder, Nats, Postgres};
 use crate::serve::{Role, Services};
@@ -67,8 +67,8 @@ impl Stack {
             &[("database_url", postgres.url()), ("nats_url", nats.url()), ("api_token", token.clone())],
         )?;
 
-        let mut connection = tocsin_store::connect_once(&settings).await?;
-        tocsin_store::migrate(&mut connection).await?;
+        let mut connection = tocsin_database::connect_once(&settings).await?;
+        tocsin_database::migrate(&mut connection).await?;
         if needs_sample || directory::is_empty(&mut connection).await? {
             let imported =
                 directory::import(&mut connection, &[DirectoryFile::parse("the sample crew", SAMPLE)?]).await?;

@@ -10,12 +10,11 @@ use anyhow::Result;
 use axum::Router;
 use clap::ValueEnum;
 use opentelemetry::KeyValue;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tocsin_bus::Bus;
+use tocsin_database::Pool;
+use tocsin_directory::Directory;
 use tocsin_http::Gate;
-use tocsin_runtime::{Process, Settings, telemetry, termination};
-use tocsin_store::Pool;
-use tocsin_store::directory::Directory;
+use tocsin_runtime::{Process, Settings, raise_file_limit, telemetry, termination};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Role {
@@ -135,10 +134,4 @@ fn show_roles(roles: &[Role], process: &Process) {
         .with_description("Whether a role of the process can do its work"))
     .with_callback(move |gauge| labels.iter().for_each(|role| gauge.observe(process.missing().is_empty().into(), role)))
     .build();
-}
-
-/// Lets this process open as many sockets as the system allows it.
-pub fn raise_file_limit() {
-    let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 }

@@ -189,7 +189,7 @@ pub struct SendMessage {
 
 impl SendMessage {
     /// For how long the edge waits for the response.
-    pub const PATIENCE: Duration = Duration::from_millis(3700);
+    pub const PATIENCE: Duration = tocsin_timing::requests::WAIT_FOR_PEER;
 
     /// A new request.
     pub fn new(template: Template, recipient: Recipient) -> Self {

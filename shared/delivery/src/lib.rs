@@ -20,7 +20,6 @@ mod report;
 mod scheduler;
 mod sending;
 mod slots;
-pub mod timing;
 
 pub use batch::{AtNextHop, Batch, Destination, Message, State, Write};
 pub use check_in::CheckIns;
@@ -29,3 +28,4 @@ pub use report::{Renewal, Report, Settled, Stage, settle};
 pub use scheduler::{Limits, Priority, Reservation, Scheduler, Work};
 pub use sending::{Answer, Sending};
 pub use slots::{BATCH_SIZE, Slot, Slots};
+pub use tocsin_timing::delivery as timing;

@@ -12,3 +12,10 @@ pub use settings::Settings;
 pub fn unix_micros() -> i64 {
     std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
 }
+
+/// Lets this process open as many sockets as the system allows it.
+pub fn raise_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+}

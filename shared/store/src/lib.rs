@@ -1,23 +1,11 @@
-//! PostgreSQL: the pool, the migrations, the directory, the outbox and the audit trail.
-//!
-//! The services use no explicit transactions. Each change is one statement, so a replica that is paused or cut
-//! off holds no lock.
+//! The names under which programs written against earlier releases find the database, the directory and the audit
+//! trail. New code uses `tocsin_database`, `tocsin_directory` and `tocsin_audit`.
 
-pub mod audit;
-mod batcher;
-mod connection;
-mod deadline;
-pub mod directory;
-mod list;
 pub mod outbox;
-mod pool;
-mod servers;
-mod writable;
 
-/// Another name for it.
-pub use batcher::StatementBatcher as Together;
-pub use batcher::{MOST_MEMBERS_TOGETHER, Statement, StatementBatcher};
-pub use connection::{connect_once, migrate};
-pub use deadline::within_deadline;
-pub use list::{column, joined, parsed, split};
-pub use pool::Pool;
+pub use tocsin_audit as audit;
+pub use tocsin_database::{
+    MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher as Together, column, connect_once, joined, migrate,
+    parsed, split, within_deadline,
+};
+pub use tocsin_directory as directory;

@@ -24,7 +24,7 @@ pub const TARGETS: [(&str, Target); 7] = [
     ("sdp", media::description),
     ("packets", media::packet),
     ("texts", texts::any),
-    ("directory", |input| tocsin_store::directory::DirectoryFile::parse("input", input).is_ok()),
+    ("directory", |input| tocsin_directory::DirectoryFile::parse("input", input).is_ok()),
 ];
 
 /// Gives whether there was a value.

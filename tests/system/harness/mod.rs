@@ -7,6 +7,7 @@ mod idms;
 mod phone;
 mod publish;
 mod stack;
+mod statements;
 mod tap;
 
 use std::time::{Duration, Instant};

@@ -15,9 +15,10 @@ use serde_json::Value;
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
 use tocsin::local::{Nats, Postgres};
+use tocsin_database::Pool;
 use tocsin_runtime::Settings;
-use tocsin_store::Pool;
 
+use super::statements;
 use super::until;
 
 /// A port that is free for TCP and UDP. It lies below the range from which the kernel picks.
@@ -58,6 +59,8 @@ pub fn new_cluster() -> &'static Path {
         drop(Postgres::start(folder.path(), Some(free_port())).unwrap());
         let _ = fs::remove_dir_all(kept.join("postgres"));
         copy(&folder.path().join("postgres"), kept);
+        let settings = kept.join("postgres/data/postgresql.conf");
+        fs::write(&settings, fs::read_to_string(&settings).unwrap() + statements::SETTINGS).unwrap();
         kept.join("postgres")
     });
     &KEPT
@@ -209,7 +212,8 @@ impl Stack {
     }
 
     pub fn log(&self, name: &str) -> String {
-        fs::read_to_string(self.folder().join(format!("{name}.log"))).unwrap_or_default()
+        let log = fs::read_to_string(self.folder().join(format!("{name}.log"))).unwrap_or_default();
+        if name == "postgres" { statements::without(&log) } else { log }
     }
 
     pub fn sql(&self, query: &str) -> Vec<String> {
@@ -238,5 +242,6 @@ impl Drop for Stack {
         }
         self.processes.clear();
         self.postgres.take().into_iter().for_each(Postgres::crash);
+        statements::keep(&self.folder().join("postgres.log"));
     }
 }

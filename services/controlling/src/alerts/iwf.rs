@@ -1,7 +1,7 @@
 //! What the interworking function asks of a group that it controls (TS 29.379 12.2.1, and 12.2.2 from "needs to
 //! generate"). Requests that it receives from MCPTT users take the steps of `alert` and `cancellation`.
 
-use tocsin_store::directory;
+use tocsin_directory as directory;
 
 use super::cancellation;
 use crate::decision::Decision;

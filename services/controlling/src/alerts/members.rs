@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tocsin_bus::{Bound, ChangeAffiliation, NewClient, SipResponse};
-use tocsin_store::within_deadline;
+use tocsin_database::within_deadline;
 use uuid::Uuid;
 
 use super::{affiliation, requests};

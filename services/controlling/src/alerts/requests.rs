@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
+use tocsin_database::within_deadline;
+use tocsin_directory::View;
 use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId};
-use tocsin_store::directory::View;
-use tocsin_store::within_deadline;
 
 use super::alert;
 use crate::adhoc::members::{Checked, Proposal};

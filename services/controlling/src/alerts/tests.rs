@@ -1,8 +1,8 @@
 use std::sync::Arc;
 
 use serde_json::json;
+use tocsin_directory as directory;
 use tocsin_mcptt::{Info, McpttId};
-use tocsin_store::directory;
 use uuid::Uuid;
 
 use super::{alert, correction};

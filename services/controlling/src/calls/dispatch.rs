@@ -13,9 +13,12 @@ use tocsin_bus::{
     Abandon, BusError, CloseSession, Inactive, InviteUsers, IsRunning, MediaSession, Progressed, Relay, SendRequests,
     SipResponse, Ticketed,
 };
+use tocsin_database::within_deadline;
+use tocsin_directory::View;
 use tocsin_mcptt::{CallKind, GroupId, McpttId, PublicIdentity};
-use tocsin_store::directory::View;
-use tocsin_store::within_deadline;
+use tocsin_timing::calls::MEDIA_WITHIN;
+use tocsin_timing::calls::RUNNING_WITHIN;
+use tocsin_timing::duration;
 use tracing::Instrument;
 use uuid::Uuid;
 
@@ -27,9 +30,6 @@ use crate::decision::{Answer, Decision};
 use crate::group::Group;
 use crate::repository::Scope;
 
-pub const MEDIA_WITHIN: Duration = Duration::from_millis(700);
-/// An edge that runs a request says so at once, and the others keep silent.
-const RUNNING_WITHIN: Duration = Duration::from_millis(700);
 const REQUESTS_PER_EVENT: usize = 16;
 
 #[derive(Serialize, Deserialize)]
@@ -140,7 +140,10 @@ impl Dispatch {
                 let _ = bus.at(relay.replica).publish(&CloseSession(call)).await;
             }
             let checks = self.unanswered.into_iter().map(async |each| {
-                bus.request(&IsRunning(each.ticketed.request.id), RUNNING_WITHIN).await.is_err().then_some(each)
+                bus.request(&IsRunning(each.ticketed.request.id), duration(RUNNING_WITHIN))
+                    .await
+                    .is_err()
+                    .then_some(each)
             });
             send(service, self.kind, join_all(checks).await.into_iter().flatten().collect()).await;
         };
@@ -179,7 +182,7 @@ async fn send(service: &Controlling, kind: Option<CallKind>, mut requests: Vec<U
 async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSession) {
     let bus = service.bus.at(relay.replica);
     let is_lost = |outcome| matches!(outcome, Ok(false) | Err(BusError::NobodyThere(_)));
-    if !is_lost(bus.request(&session, MEDIA_WITHIN).await) {
+    if !is_lost(bus.request(&session, duration(MEDIA_WITHIN)).await) {
         return;
     }
     let service = service.clone();
@@ -187,7 +190,7 @@ async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSe
         // A replica that is only reconnecting to NATS is back within this.
         tokio::time::sleep(Duration::from_secs(2)).await;
         if let Some(group) = session.group.as_ref()
-            && is_lost(bus.request(&session, MEDIA_WITHIN).await)
+            && is_lost(bus.request(&session, duration(MEDIA_WITHIN)).await)
         {
             let _ = service
                 .decide_on_call(group, |group| {

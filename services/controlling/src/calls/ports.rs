@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 
 use tocsin_bus::{Bus, Ports, Relay, Reserve};
+use tocsin_timing::calls::MEDIA_WITHIN;
+use tocsin_timing::duration;
 use uuid::Uuid;
 
-use super::dispatch::MEDIA_WITHIN;
 use super::state::Call;
 
 /// What the media service has given to one transaction. A decision that has to be made again does not ask again.
@@ -38,7 +39,7 @@ impl ReservedPorts {
         let legs: Vec<u32> = call.portless().map(|leg| leg.id).collect();
         let Some(session) = &call.session else { return };
         let bus = session.relay.map_or_else(|| bus.clone(), |relay| bus.at(relay.replica));
-        let reply = bus.request(&Reserve { call: session.id, legs: legs.clone() }, MEDIA_WITHIN).await;
+        let reply = bus.request(&Reserve { call: session.id, legs: legs.clone() }, duration(MEDIA_WITHIN)).await;
         match reply.inspect_err(|error| tracing::warn!(%error, "no media service can take a call")) {
             Ok(Some(reserved)) => {
                 self.at = Some((session.id, reserved.relay));

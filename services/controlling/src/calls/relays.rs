@@ -8,8 +8,8 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::iter;
 use tocsin_bus::{HandOver, WhoTalks};
+use tocsin_database::within_deadline;
 use tocsin_mcptt::GroupId;
-use tocsin_store::within_deadline;
 use tokio::time::sleep;
 use uuid::Uuid;
 

@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 
 use tocsin_bus::{Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse};
+use tocsin_directory::View;
 use tocsin_mcptt::sdp::{self, Description, FloorControl};
 use tocsin_mcptt::{CallKind, GroupId, Info, PublicIdentity, Urgency, feature};
-use tocsin_store::directory::View;
 
 use super::leg::{Leg, OutgoingRequest, Phase, Sent, Update};
 use super::state::{Call, Session};

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{CallFrom, SipRequest, SipResponse, WhoTalks, Within};
+use tocsin_directory::View;
 use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, ResourceList, Warning, feature};
-use tocsin_store::directory::View;
 use uuid::Uuid;
 
 use super::leg::session_timer::TimerHeaders;

@@ -11,8 +11,6 @@ use uuid::Uuid;
 use super::leg::{Leg, Phase, Update};
 use crate::decision::Topic;
 
-pub const SECOND: i64 = 1_000_000;
-
 /// All that outlasts a request: the session, the dialogs, which may outlast it, and the group's urgency, which does.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

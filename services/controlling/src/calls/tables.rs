@@ -1,8 +1,8 @@
 //! The `calls` and `call_legs` tables.
 
 use sqlx::{Postgres, QueryBuilder};
+use tocsin_database::{Pool, parsed};
 use tocsin_mcptt::GroupId;
-use tocsin_store::{Pool, parsed};
 use uuid::Uuid;
 
 use super::leg::Phase;

@@ -11,9 +11,9 @@ use std::time::Duration;
 use anyhow::Result;
 use sqlx::{Postgres, QueryBuilder};
 use tocsin_bus::Template;
+use tocsin_database::{joined, parsed, split, within_deadline};
 use tocsin_delivery::Destination;
 use tocsin_mcptt::{GroupId, Info, McpttId};
-use tocsin_store::{joined, parsed, split, within_deadline};
 use tokio::time::timeout;
 use uuid::Uuid;
 

@@ -10,9 +10,9 @@ use tocsin_bus::Template;
 use tocsin_delivery::model::NewBatch;
 use tocsin_delivery::timing::Micros;
 use tocsin_delivery::{Destination, Message};
+use tocsin_directory::View;
 use tocsin_mcptt::{Exchange, McpttId, PublicIdentity, Uri};
 use tocsin_runtime::telemetry::Origin;
-use tocsin_store::directory::View;
 use uuid::Uuid;
 
 use super::store::NewRow;

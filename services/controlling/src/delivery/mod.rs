@@ -17,10 +17,10 @@ pub mod store;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use tocsin_database::Pool;
 use tocsin_delivery::timing::Micros;
 use tocsin_delivery::{Reservation, Scheduler, Work};
 use tocsin_mcptt::McpttId;
-use tocsin_store::Pool;
 use tokio::sync::Notify;
 use uuid::Uuid;
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{CheckIn, Released, Renewal, Report, Slot, Stage};
+use tocsin_database::within_deadline;
 use tocsin_delivery::timing::{MILLISECOND, Micros};
 use tocsin_delivery::{self as rules, Destination, Reservation, Slots, Work};
-use tocsin_store::within_deadline;
 
 use super::messages::Purpose;
 use super::sender::Ticket;

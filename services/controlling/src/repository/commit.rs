@@ -10,9 +10,10 @@
 use anyhow::Result;
 use sqlx::types::Json;
 use sqlx::{Postgres, QueryBuilder};
+use tocsin_audit as audit;
+use tocsin_database::{Pool, Statement, column, joined};
 use tocsin_mcptt::{GroupId, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
-use tocsin_store::{Pool, Statement, audit, column, joined};
 use uuid::Uuid;
 
 use super::loaded::ABANDONED_AFTER;

@@ -6,10 +6,10 @@ use std::sync::LazyLock;
 use anyhow::Result;
 use serde::Deserialize;
 use sqlx::types::Json;
+use tocsin_database::{MOST_MEMBERS_TOGETHER, Pool, Statement, column, joined, split};
+use tocsin_directory::View;
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
-use tocsin_store::directory::View;
-use tocsin_store::{MOST_MEMBERS_TOGETHER, Pool, Statement, column, joined, split};
 use uuid::Uuid;
 
 use super::{Batchers, Loaded, RequestId, Scope};
@@ -74,7 +74,7 @@ const ALERTS: &str = "
         array_to_string(former, ' '), trace)), '[]')
     FROM alerts WHERE group_id = asked AND cancelled_at IS NULL";
 const CALL: &str = "
-    (SELECT state FROM calls WHERE group_id = asked) AS call, EXISTS (SELECT FROM bindings) AS has_bindings,
+    (SELECT state FROM calls WHERE group_id = asked) AS call, EXISTS (SELECT FROM participating_bindings) AS has_bindings,
     (SELECT json_build_object('id', id, 'version', version) FROM calls WHERE group_id = asked) AS call_version,
     (SELECT coalesce(string_agg(originator, ' '), '') FROM alerts WHERE group_id = asked AND cancelled_at IS NULL) AS alerting";
 const NO_CALL: &str = "NULL::text AS call, false AS has_bindings, NULL::json AS call_version, '' AS alerting";
@@ -86,7 +86,7 @@ const ADHOC: &str = "
     '' AS affiliations, '' AS deaffiliations,
     EXISTS (SELECT FROM alerts WHERE group_id = asked OFFSET 0) AS has_had_alerts,
     (SELECT to_json(adhoc_groups) FROM adhoc_groups WHERE group_id = asked) AS adhoc,
-    (SELECT json_build_array(revision, epoch, anchor, array_to_string(members, ' ')) FROM determinations
+    (SELECT json_build_array(revision, epoch, anchor, array_to_string(members, ' ')) FROM determination_matches
      WHERE group_id = asked AND partner IS NULL AND is_whole AND NOT is_ending) AS matches";
 
 /// Which statement a group is read with.

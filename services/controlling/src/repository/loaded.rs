@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use tocsin_bus::SipRequest;
+use tocsin_directory::View;
 use tocsin_mcptt::McpttId;
 use tocsin_runtime::telemetry::Origin;
-use tocsin_store::directory::View;
 use uuid::Uuid;
 
 use super::{LARGE, Scope};
@@ -14,7 +14,7 @@ use crate::decision::Decision;
 use crate::group::Group;
 
 /// By this many microseconds after a request came, its sender has been told to try again.
-pub(super) const ABANDONED_AFTER: i64 = 4_000_000;
+pub(super) const ABANDONED_AFTER: i64 = tocsin_timing::requests::WAIT_FOR_SERVICE.as_micros() as i64;
 
 /// Tells one request from another, and from its own repeats.
 #[derive(Debug, Clone, Copy)]

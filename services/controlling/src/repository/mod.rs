@@ -6,9 +6,9 @@ mod loaded;
 mod scope;
 mod writes;
 
+use tocsin_database::{MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher, parsed, split};
+use tocsin_directory::View;
 use tocsin_mcptt::{GroupId, McpttId};
-use tocsin_store::directory::View;
-use tocsin_store::{MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher, parsed, split};
 
 pub use self::commit::Commit;
 pub use self::load::{Readers, load};
@@ -62,8 +62,9 @@ pub async fn alerts_addressed_to(pool: &Pool, user: &McpttId) -> sqlx::Result<Ve
 
 /// The adhoc groups whose latest matches have not been acted on.
 pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
-    let query = "SELECT coalesce(string_agg(group_id, ' '), '') FROM adhoc_groups JOIN determinations USING (group_id)
-                 WHERE adhoc_groups.revision <> determinations.revision";
+    let query =
+        "SELECT coalesce(string_agg(group_id, ' '), '') FROM adhoc_groups JOIN determination_matches USING (group_id)
+                 WHERE adhoc_groups.revision <> determination_matches.revision";
     split(&sqlx::query_scalar::<_, String>(query).fetch_one(pool).await?)
 }
 

@@ -2,8 +2,9 @@
 
 use sqlx::types::Json;
 use sqlx::{Postgres, QueryBuilder};
+use tocsin_audit as audit;
+use tocsin_database::column;
 use tocsin_mcptt::Criteria;
-use tocsin_store::{audit, column};
 
 use super::Commit;
 use crate::decision::{Decision, GroupChange};

@@ -10,8 +10,8 @@ use std::time::Duration;
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use tocsin_bus::{Affiliated, AffiliatedImplicitly, CriteriaChanged};
+use tocsin_directory::View;
 use tocsin_mcptt::{GroupId, McpttId};
-use tocsin_store::directory::View;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tracing::Instrument;
 

@@ -1,8 +1,8 @@
 //! Circles and polygons on WGS 84, with the boxes of longitude and latitude that index them.
 
 use rstar::AABB;
+use tocsin_directory::{Area, Ring};
 use tocsin_mcptt::Position;
-use tocsin_store::directory::{Area, Ring};
 
 pub type Point = [f64; 2];
 pub type Bounds = AABB<Point>;

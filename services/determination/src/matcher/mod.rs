@@ -15,9 +15,9 @@ use std::collections::{HashMap, HashSet};
 
 use rstar::primitives::{GeomWithData, Rectangle};
 use rstar::{Envelope, RTree};
+use tocsin_directory::Area;
 use tocsin_mcptt::criteria::Term;
 use tocsin_mcptt::{Criteria, Fix, GroupId, McpttId};
-use tocsin_store::directory::Area;
 
 use self::geometry::{Bounds, Point};
 pub use self::world::Traits;

@@ -4,9 +4,9 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::json;
+use tocsin_directory::Area;
 use tocsin_mcptt::criteria::Term;
 use tocsin_mcptt::{Criteria, Fix, GroupId, McpttId, Position};
-use tocsin_store::directory::Area;
 
 use super::geometry::Shape;
 use super::{Matcher, Standing, Traits};

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use tocsin_bus::{Acknowledged, Answer, SipRequest, SipResponse};
 use tocsin_sip::{Request, Responder, Response};
+use tocsin_timing::calls::HOLD_INVITE_FOR;
+use tocsin_timing::duration;
+use tocsin_timing::requests::WAIT_AT_ENTRY;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -13,8 +16,6 @@ use crate::{Edge, convert, inbound};
 
 /// How often a service is asked again, in case its answer was lost.
 const ASK_EVERY: Duration = Duration::from_secs(1);
-/// Longer than any service lets a call ring.
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, turn: Turn) -> SipResponse {
     responder.proceed(&Response::new(100));
@@ -35,7 +36,7 @@ pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, tur
             Some(answer) = answers.recv() => answer,
             reply = asking_again => reply,
         };
-        if reply.status == 100 && started.elapsed() > LONGEST_WAIT {
+        if reply.status == 100 && started.elapsed() > duration(HOLD_INVITE_FOR) {
             reply = SipResponse::try_again();
         }
     }
@@ -72,7 +73,7 @@ pub async fn cancel(edge: &Edge, cancel: &SipRequest) -> SipResponse {
         }
         reply
     };
-    timeout(inbound::ANSWER_WITHIN, asking).await.unwrap_or_else(|_| SipResponse::try_again())
+    timeout(WAIT_AT_ENTRY, asking).await.unwrap_or_else(|_| SipResponse::try_again())
 }
 
 /// Another edge may have sent the 2xx. And a call whose service never hears of the ACK would be ended.

@@ -8,6 +8,7 @@ use tocsin_bus::{
     SipResponse, Ticket, Ticketed,
 };
 use tocsin_sip::{Failure, Response};
+use tocsin_timing::requests::WAIT_AT_ENTRY;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
@@ -94,7 +95,7 @@ pub async fn report_all(edge: Arc<Edge>, mut reported: mpsc::UnboundedReceiver<R
         let (edge, (responses, waiting)): (_, (Vec<_>, Vec<_>)) = (edge.clone(), batch.drain(..).unzip());
         let storing = async move {
             let (event, started) = (Progressed(responses), Instant::now());
-            while !matches!(edge.bus.request(&event, inbound::ANSWER_WITHIN).await, Ok(true))
+            while !matches!(edge.bus.request(&event, WAIT_AT_ENTRY).await, Ok(true))
                 && started.elapsed() < tocsin_sip::TIMEOUT
             {
                 sleep(Duration::from_millis(250)).await;
@@ -114,7 +115,7 @@ pub async fn forward(edge: &Arc<Edge>, request: SipRequest, onward: Outgoing) ->
     let (event, started) = (Forwarded { request, response }, Instant::now());
     loop {
         // The far side is in the call already, so its 200 is not given up at the first failure.
-        let back = inbound::or_try_again(edge.bus.request(&event, inbound::ANSWER_WITHIN).await);
+        let back = inbound::or_try_again(edge.bus.request(&event, WAIT_AT_ENTRY).await);
         if back.status != 500 || !event.response.is_success() || started.elapsed() > tocsin_sip::TIMEOUT / 2 {
             return back;
         }

@@ -7,7 +7,6 @@ pub mod trust;
 use std::future::ready;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -16,6 +15,8 @@ use tocsin_bus::{BusError, SipRequest, SipResponse, ToControlling, ToIwf, ToPart
 use tocsin_mcptt::{PublicIdentity, info, location};
 use tocsin_runtime::telemetry;
 use tocsin_sip::{Incoming, Request, Responder, Response};
+use tocsin_timing::requests::SECOND_TRIES;
+use tocsin_timing::requests::WAIT_AT_ENTRY;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tracing::field::Empty;
@@ -31,11 +32,6 @@ pub const ALLOWED: [&str; 11] =
 const KNOWN: [&str; 3] = ["PRACK", "REFER", "NOTIFY"];
 /// The option tags that a request may require.
 const SUPPORTED: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
-/// A request that cannot be stored is refused within five seconds of its turn.
-pub const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
-/// A replica that has died or hangs never answers. So an unanswered MESSAGE or BYE goes out again after each of these
-/// seconds.
-const SECOND_TRIES: [u64; 3] = [1, 2, 3];
 /// If more are unanswered than this, the cause is overload, which second tries would add to.
 pub const MAX_SECOND_TRIES: usize = 256;
 
@@ -141,8 +137,8 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder, 
 
 /// Gives the answer to the first try, or an acceptance of a later one. It leaves `spared` second tries to others.
 async fn hedged_request(edge: &Edge, event: &SipRequest, spared: usize) -> SipResponse {
-    let again = |seconds| async move {
-        sleep(Duration::from_secs(seconds)).await;
+    let again = |after| async move {
+        sleep(after).await;
         let _seat = edge.second_tries.try_acquire().ok().filter(|_| edge.second_tries.available_permits() >= spared)?;
         let mut copy = event.clone();
         copy.is_second_try = true;
@@ -159,9 +155,9 @@ async fn hedged_request(edge: &Edge, event: &SipRequest, spared: usize) -> SipRe
 /// Asks the service that the Request-URI names.
 pub async fn ask(edge: &Edge, event: SipRequest) -> SipResponse {
     or_try_again(match function_for(edge, &event) {
-        Function::Participating => edge.bus.request(&ToParticipating(event), ANSWER_WITHIN).await,
-        Function::Controlling => edge.bus.request(&ToControlling(event), ANSWER_WITHIN).await,
-        Function::Interworking => edge.bus.request(&ToIwf(event), ANSWER_WITHIN).await,
+        Function::Participating => edge.bus.request(&ToParticipating(event), WAIT_AT_ENTRY).await,
+        Function::Controlling => edge.bus.request(&ToControlling(event), WAIT_AT_ENTRY).await,
+        Function::Interworking => edge.bus.request(&ToIwf(event), WAIT_AT_ENTRY).await,
     })
 }
 

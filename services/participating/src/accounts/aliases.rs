@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use tocsin_bus::Affiliated;
+use tocsin_database::{Pool, parsed};
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{McpttId, Permission, Uri};
-use tocsin_store::directory::{Profile, View};
-use tocsin_store::{Pool, parsed};
 
 use super::account::Outcome;
 use super::repository;

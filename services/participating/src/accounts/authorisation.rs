@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{Bound, SipRequest, SipResponse};
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::presence::{ClientSettings, FOREVER, SETTINGS_CONTENT_TYPE};
 use tocsin_mcptt::protection::encrypted_elements;
 use tocsin_mcptt::{Info, McpttId, PublicIdentity, Warning};
-use tocsin_store::directory::{Profile, View};
 
 use super::account::{Account, Authorisation, Client, Facts, PendingTask, SECOND};
 use super::fields::{EntityTag, Refusal, check_client_id, expires, read_part};

@@ -2,14 +2,15 @@
 
 use anyhow::Result;
 use tocsin_bus::{ChangeAffiliation, Dialog, Outgoing, Part, Party, SendRequest, Wish};
+use tocsin_directory::{Partner, View};
 use tocsin_mcptt::presence::{self, Entry, FOREVER, Presence, Subject};
 use tocsin_mcptt::{GroupId, Info, McpttId, feature};
-use tocsin_store::directory::{Partner, View};
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use uuid::Uuid;
 
 use super::account::{Facts, Outcome};
 use crate::affiliation;
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 
 /// `clients` are those that want the group.
 pub async fn change(
@@ -26,10 +27,10 @@ pub async fn change(
         _ if is_ours => {
             // With the time of the claim, one that has lain in a paused process is known to be stale.
             let change = ChangeAffiliation { group: group.clone(), user: user.clone(), wish, sent_at: facts.now };
-            service.bus.request(&change, ANSWER_WITHIN).await?.status
+            service.bus.request(&change, WAIT_FOR_SERVICE).await?.status
         }
         Some(partner) => {
-            service.bus.request(&publication(directory, partner, user, group, clients)?, ANSWER_WITHIN).await?.status
+            service.bus.request(&publication(directory, partner, user, group, clients)?, WAIT_FOR_SERVICE).await?.status
         }
         None => 404,
     };

@@ -20,8 +20,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{SipRequest, SipResponse};
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::Warning;
-use tocsin_store::directory::{Profile, View};
 
 use crate::service::{Participating, misdirected};
 

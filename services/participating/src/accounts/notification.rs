@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use tocsin_bus::{Contact, Outgoing, Part, SendRequest};
+use tocsin_directory::View;
 use tocsin_mcptt::presence::{self, ClientSettings, Entry, FOREVER, Presence, Subject};
 use tocsin_mcptt::{McpttId, Uri};
-use tocsin_store::directory::View;
 use uuid::Uuid;
 
 use super::account::{Account, Client, Facts, SECOND, Subscription, Watched};

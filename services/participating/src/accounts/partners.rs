@@ -6,14 +6,15 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{ChangeAffiliation, SipRequest, SipResponse, Wish};
+use tocsin_directory::{Partner, View};
 use tocsin_mcptt::Warning;
 use tocsin_mcptt::presence::{self, Presence};
-use tocsin_store::directory::{Partner, View};
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use super::account::Watched;
 use super::fields::{EntityTag, MAX_CLIENT_ID, read_part};
 use super::{publication, repository, settle, subscription};
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 
 const MAX_CLIENTS: usize = 64;
 
@@ -59,7 +60,7 @@ pub async fn answer(
     let clients: Vec<String> = clients.take(MAX_CLIENTS).collect();
     let wish = if clients.is_empty() { Wish::Deaffiliate } else { Wish::Affiliate };
     let change = ChangeAffiliation { group: group.clone(), user: user.clone(), wish, sent_at: request.received_at };
-    let response = service.bus.request(&change, ANSWER_WITHIN).await?;
+    let response = service.bus.request(&change, WAIT_FOR_SERVICE).await?;
     if !response.is_success() {
         return Ok(response);
     }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tocsin_bus::{SipRequest, SipResponse};
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::presence::{self, FOREVER, Presence, Subject};
 use tocsin_mcptt::{GroupId, Permission, PublicIdentity, Uri, Warning};
-use tocsin_store::directory::{Profile, View};
 
 use super::account::{Account, Client, Facts, PendingTask};
 use super::fields::{EntityTag, Refusal, check_client_id, expires, read_part};

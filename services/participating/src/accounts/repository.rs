@@ -3,8 +3,8 @@
 use anyhow::Result;
 use sqlx::types::Json;
 use tocsin_bus::BindingsChanged;
+use tocsin_database::{Pool, joined, parsed, split};
 use tocsin_mcptt::{McpttId, PublicIdentity};
-use tocsin_store::{Pool, joined, parsed, split};
 
 use super::account::{Account, Facts};
 use super::notification;
@@ -30,8 +30,8 @@ const LOAD: &str = "
         (SELECT coalesce(string_agg(group_id, ' '), '') FROM provisioned) AS provisioned,
         (SELECT coalesce(string_agg(group_id, ' '), '') FROM (
              SELECT group_id FROM provisioned
-             WHERE NOT EXISTS (SELECT FROM group_deaffiliations WHERE group_id = provisioned.group_id AND user_id = $1)
-             UNION SELECT group_id FROM group_affiliations WHERE user_id = $1
+             WHERE NOT EXISTS (SELECT FROM controlling_deaffiliations WHERE group_id = provisioned.group_id AND user_id = $1)
+             UNION SELECT group_id FROM controlling_affiliations WHERE user_id = $1
              UNION SELECT group_id FROM user_affiliations
              WHERE user_id = $1 AND pending_until IS NULL AND NOT EXISTS (SELECT FROM groups WHERE id = group_id)) every) AS affiliated,
         (SELECT coalesce(string_agg(alias, ' '), '') FROM alias_holders WHERE user_id = $1) AS held

@@ -7,21 +7,21 @@ use std::time::Duration;
 use anyhow::Result;
 use futures_util::future::join_all;
 use tocsin_bus::{AffiliatedImplicitly, NewClient, Wish};
+use tocsin_database::within_deadline;
 use tocsin_mcptt::{GroupId, McpttId, Uri};
-use tocsin_store::within_deadline;
+use tocsin_timing::requests::TASK;
+use tocsin_timing::requests::TASK_LEASE;
+use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 use uuid::Uuid;
 
-use super::account::{Account, Facts, Outcome, PendingTask, SECOND, Subscription};
+use super::account::{Account, Facts, Outcome, PendingTask, Subscription};
 use super::{aliases, groups, notification, repository};
-use crate::service::{ANSWER_WITHIN, Participating};
+use crate::service::Participating;
 
-const LEASE: i64 = 6 * SECOND;
-/// Within the lease.
-const CHORE_TIMEOUT: Duration = Duration::from_millis(4500);
-const CHORES_PER_ROUND: usize = 16;
+const TASKS_PER_ROUND: usize = 16;
 const SWEEP: Duration = Duration::from_millis(200);
 const ACCOUNTS_AT_ONCE: usize = 128;
 /// How long a response waits for its consequences, so that a client's next request finds them.
@@ -84,7 +84,7 @@ async fn settle(service: &Participating, user: &McpttId) {
                 return anyhow::Ok(());
             }
             let attempts: Vec<_> =
-                tasks.iter().map(|(_, task)| timeout(CHORE_TIMEOUT, perform(service, &facts, task))).collect();
+                tasks.iter().map(|(_, task)| timeout(TASK, perform(service, &facts, task))).collect();
             let outcomes =
                 join_all(attempts).await.into_iter().map(|it| it.ok().and_then(Result::ok).unwrap_or(Outcome::Failed));
             results =
@@ -104,12 +104,12 @@ fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
     let is_due = |task: &PendingTask| task.not_before <= facts.now;
     let mut tasks: Vec<_> =
         account.owed_alerts.iter().filter(|task| is_due(task)).map(|task| (task.id, Task::Alerts)).collect();
-    for (group, task) in account.unsettled_groups.iter().filter(|(_, task)| is_due(task)).take(CHORES_PER_ROUND) {
+    for (group, task) in account.unsettled_groups.iter().filter(|(_, task)| is_due(task)).take(TASKS_PER_ROUND) {
         let clients =
             account.clients.iter().filter(|(_, client)| client.wanted().contains(group)).map(|(id, _)| id.clone());
         tasks.push((task.id, Task::Group(group.clone(), account.wish(facts, group), clients.collect())));
     }
-    for (id, task) in account.unsettled_aliases.iter().filter(|(_, task)| is_due(task)).take(CHORES_PER_ROUND) {
+    for (id, task) in account.unsettled_aliases.iter().filter(|(_, task)| is_due(task)).take(TASKS_PER_ROUND) {
         let (is_wanted, takes_over) = (account.wants_alias(id), account.to_take_over.contains(id));
         tasks.push((task.id, Task::Alias { id: id.clone(), is_wanted, takes_over }));
     }
@@ -129,7 +129,7 @@ fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
         }
     }
     if !tasks.is_empty() {
-        account.leased_until = facts.now + LEASE;
+        account.leased_until = facts.now + TASK_LEASE.as_micros() as i64;
     }
     tasks
 }
@@ -141,7 +141,7 @@ async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<
         Task::Alias { id, is_wanted, takes_over } => {
             aliases::change(service, &directory, user, id, *is_wanted, *takes_over).await?
         }
-        Task::Alerts if service.bus.request(&NewClient(user.clone()), ANSWER_WITHIN).await? => Outcome::Done,
+        Task::Alerts if service.bus.request(&NewClient(user.clone()), WAIT_FOR_SERVICE).await? => Outcome::Done,
         Task::Alerts => Outcome::Failed,
         Task::Notify(it, body) => {
             if it.by.is_some()
@@ -150,7 +150,7 @@ async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<
                 return Ok(Outcome::Refused);
             }
             let request = notification::request(&directory, facts, it, body).await?;
-            match service.bus.request(&request, ANSWER_WITHIN).await?.status {
+            match service.bus.request(&request, WAIT_FOR_SERVICE).await?.status {
                 200..300 => Outcome::Done,
                 408 | 500 | 503 | 504 => Outcome::Failed,
                 _ => Outcome::Refused,
@@ -172,7 +172,7 @@ fn finish<K: Ord>(tasks: &mut BTreeMap<K, PendingTask>, key: &K, id: Uuid, outco
 /// Each result comes with the instant at which it was claimed.
 fn conclude(account: &mut Account, facts: &Facts, results: &[(Uuid, Task, Outcome, i64)]) {
     for (id, task, outcome, claimed_at) in results {
-        if account.leased_until == claimed_at + LEASE {
+        if account.leased_until == claimed_at + TASK_LEASE.as_micros() as i64 {
             account.leased_until = 0;
         }
         match task {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{SipRequest, SipResponse};
+use tocsin_directory::{Profile, View};
 use tocsin_mcptt::presence::ALIAS_REQUEST;
 use tocsin_mcptt::{McpttId, Permission, PublicIdentity, Warning};
-use tocsin_store::directory::{Profile, View};
 
 use super::account::{PendingTask, SECOND, Subscription, Watched, is_about_settings};
 use super::fields::{decoded, expires};

@@ -9,15 +9,13 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{Dialog, Ports};
 use tocsin_mcptt::{Info, Location, McpttId, Urgency};
+use tocsin_timing::SECOND;
+use tocsin_timing::calls::TRANSACTION;
 use uuid::Uuid;
 
 pub use self::offer_answer::OfferAnswer;
 pub use self::requests::{Elapsed, Outcome};
 use self::session_timer::{SESSION_SECONDS, SessionTimer};
-use super::state::SECOND;
-
-/// A little over Timers B, F and H.
-const TRANSACTION: i64 = 34 * SECOND;
 
 /// The bodies of an INVITE, beside its SDP.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -3,15 +3,14 @@
 use tocsin_bus::SipResponse;
 use tocsin_mcptt::sdp::Description;
 use tocsin_mcptt::{McpttId, Urgency};
+use tocsin_timing::SECOND;
+use tocsin_timing::calls::CHECK_EVERY;
+use tocsin_timing::calls::RING_FOR;
 use uuid::Uuid;
 
 use super::session_timer::{self, TimerHeaders};
-use super::{Leg, OutgoingRequest, Phase, SECOND, Sent, TRANSACTION};
+use super::{Leg, OutgoingRequest, Phase, Sent, TRANSACTION};
 
-/// How often to see that an edge still runs a request.
-const CHECK_EVERY: i64 = 2 * SECOND;
-/// How long a member's client may ring.
-const RING_FOR: i64 = 30 * SECOND;
 const MAX_RETRIES: u8 = 5;
 
 /// What a final response leaves for the call to do.

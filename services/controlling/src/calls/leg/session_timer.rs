@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 use tocsin_bus::SipResponse;
+use tocsin_timing::SECOND;
 
-use crate::calls::state::SECOND;
 use crate::decision::Refusal;
 
 /// The session interval, unless the peer wants another.

@@ -2,15 +2,13 @@
 
 use tocsin_mcptt::sdp::Description;
 use tocsin_mcptt::{CallKind, Info, Permission, Urgency, Warning};
+use tocsin_timing::calls::DETERMINE_FOR;
 
 use super::{Draft, Invite, admission, urgency};
-use crate::calls::state::{Membership, SECOND};
+use crate::calls::state::Membership;
 use crate::decision::{Decision, Refusal};
 use crate::group::{Adhoc, Group};
 use crate::{adhoc, authorisation};
-
-/// How long an initiator waits for a first match of the criteria, here or at a partner.
-const DETERMINE_FOR: i64 = 4 * SECOND;
 
 /// `group` is the alert's if the INVITE names one, and otherwise a new one. Step 1 falls to the caller.
 pub fn start(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {

@@ -5,16 +5,14 @@ use std::collections::BTreeMap;
 use tocsin_bus::SipResponse;
 use tocsin_mcptt::sdp::Description;
 use tocsin_mcptt::{CallKind, Info, Urgency, Warning};
+use tocsin_timing::calls::REMIND_EVERY;
 
 use super::draft::MAX_LEGS;
 use super::{Draft, Invite};
 use crate::calls::leg::{Phase, Received, Update, session_timer};
-use crate::calls::state::{Membership, SECOND, Session};
+use crate::calls::state::{Membership, Session};
 use crate::decision::Refusal;
 use crate::group::Group;
-
-/// How often the media service is reminded of a call, which also shows whether it still has it.
-pub const REMIND_EVERY: i64 = 5 * SECOND;
 
 /// The peer's SDP with the one format that suits the call.
 pub fn usable(group: &Group, sdp: &Description) -> Result<Description, Refusal> {

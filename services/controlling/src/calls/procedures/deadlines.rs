@@ -2,10 +2,10 @@
 
 use tocsin_bus::SipResponse;
 use tocsin_mcptt::{CallKind, McpttId, Urgency};
+use tocsin_timing::calls::REMIND_EVERY;
 use uuid::Uuid;
 
 use super::Draft;
-use super::admission::REMIND_EVERY;
 use crate::alerts::correction;
 use crate::calls::leg::Elapsed;
 use crate::calls::state::MessageFallback;

@@ -3,18 +3,17 @@
 
 use tocsin_bus::{Dialog, Party, SipResponse};
 use tocsin_mcptt::{CallKind, McpttId, Urgency, Warning};
+use tocsin_timing::calls::TELL_OTHERWISE_AFTER;
 use uuid::Uuid;
 
 use crate::adhoc;
 use crate::calls::leg::{Leg, OutgoingRequest, Phase};
-use crate::calls::state::{Call, Membership, MessageFallback, SECOND, Session};
+use crate::calls::state::{Call, Membership, MessageFallback, Session};
 use crate::decision::{Answer, Decision, Topic};
 use crate::group::Group;
 
 /// The most legs in one call.
 pub const MAX_LEGS: usize = 1000;
-/// A member who has not answered an INVITE by then is told of its alert by MESSAGE, within the five seconds promised.
-const TELL_OTHERWISE_AFTER: i64 = 4 * SECOND;
 
 pub struct Draft<'a> {
     pub group: &'a Group,

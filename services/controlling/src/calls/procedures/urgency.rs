@@ -2,11 +2,11 @@
 //! 10.1.1.4.8, 6.3.3.1.6, 6.3.3.1.15, 6.3.3.1.16, 12.1.3.3).
 
 use tocsin_mcptt::{CallKind, GroupPermission, Info, McpttId, Permission, Urgency, Warning};
+use tocsin_timing::SECOND;
 
 use super::{Draft, Invite, admission};
 use crate::alerts::{alert, cancellation};
 use crate::calls::leg::{OutgoingRequest, Phase, Update};
-use crate::calls::state::SECOND;
 use crate::decision::{Decision, Notice, Refusal, Topic};
 use crate::group::Group;
 use crate::request::Request;

@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use anyhow::Result;
 use sqlx::types::Json;
+use tocsin_database::{Pool, Statement, column};
 use tocsin_delivery::Work;
-use tocsin_store::{Pool, Statement, column};
 use uuid::Uuid;
 
 use super::{Outbox, Told, WORK, WorkRow, neighbours};

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 use sqlx::{Postgres, QueryBuilder};
+use tocsin_database::{column, joined};
 use tocsin_delivery::model::NewBatch;
 use tocsin_delivery::timing::{LEASE, Micros, RECHECK};
-use tocsin_store::{column, joined};
 use uuid::Uuid;
 
 use super::{destination_to, neighbours};

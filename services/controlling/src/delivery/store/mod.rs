@@ -9,11 +9,11 @@ mod write;
 
 use anyhow::Result;
 use sqlx::types::Json;
+use tocsin_database::{Pool, StatementBatcher, joined, split};
 use tocsin_delivery::model::{DUE_IN_ALL, DUE_OF_A_GROUP};
 use tocsin_delivery::timing::{EDGE_FORGOTTEN_AFTER, Micros, duration};
 use tocsin_delivery::{Destination, Priority, Slot, Slots, Work};
 use tocsin_mcptt::{GroupId, McpttId, PublicIdentity};
-use tocsin_store::{Pool, StatementBatcher, joined, split};
 use uuid::Uuid;
 
 pub use self::insert::{INSERTED, Inserted, NewRow, push_insert};
@@ -23,6 +23,9 @@ pub use self::read::Stored;
 const RADIO: &str = "/radio";
 /// Whether a row's `message` says that an alert stands. One that has been through `jsonb` has the space.
 pub(crate) const RAISES: &str = r#"(strpos(message, '"stands":true') > 0 OR strpos(message, '"stands": true') > 0)"#;
+/// A limit that limits nothing, but that the planner cannot know, so it takes a plain index scan. That marks the entries
+/// of deleted rows as dead. A bitmap scan does not, and would visit them all again each time, until the next vacuum.
+const BY_INDEX: &str = "LIMIT (SELECT NULL::bigint)";
 /// A row as a [`WorkRow`].
 const WORK: &str = "json_build_array(id, group_id, destination, bit_count(pending), failures)";
 
@@ -93,7 +96,7 @@ fn neighbours(of: &str) -> String {
         "SELECT found.* FROM unnest({of}.topics) topic, LATERAL (
              {meeting} AND topics[1] = topic
              UNION ALL
-             {meeting} AND topics[2] = topic AND topics[1] <> ALL({of}.topics) OFFSET 0) found"
+             {meeting} AND topics[2] = topic AND topics[1] <> ALL({of}.topics) {BY_INDEX}) found"
     )
 }
 
@@ -114,7 +117,7 @@ impl Outbox {
             "SELECT {WORK} FROM (
                  SELECT id, group_id, destination, pending, failures, due_at,
                         row_number() OVER (PARTITION BY group_id, destination, least(failures, 2) ORDER BY due_at) AS rank
-                 FROM outbox WHERE due_at <= now() AND leased_until <= now()) due
+                 FROM (SELECT * FROM outbox WHERE due_at <= now() AND leased_until <= now() ORDER BY due_at {BY_INDEX}) all_due) due
              WHERE rank <= {DUE_OF_A_GROUP} ORDER BY least(failures, 2), rank, due_at LIMIT {DUE_IN_ALL}"
         );
         let rows: Vec<Json<WorkRow>> = sqlx::query_scalar(sqlx::AssertSqlSafe(query)).fetch_all(&self.pool).await?;
@@ -126,11 +129,13 @@ impl Outbox {
         let query = format!(
             "SELECT (SELECT {WORK} FROM outbox WHERE id = theirs.id), slots FROM (
                  SELECT id, array_agg(n::int - 1) AS slots FROM outbox, unnest(members) WITH ORDINALITY each(member, n)
-                 WHERE failures > 0 AND member IN (SELECT string_to_table($1, ' ')) AND get_bit(pending, n::int - 1) = 1
+                 WHERE failures > 0 AND last_member >= $2 AND first_member <= $3
+                     AND member IN (SELECT string_to_table($1, ' ')) AND get_bit(pending, n::int - 1) = 1
                  GROUP BY id) theirs"
         );
-        let rows: Vec<(Json<WorkRow>, Vec<i32>)> =
-            sqlx::query_as(sqlx::AssertSqlSafe(query)).bind(joined(users)).fetch_all(&self.pool).await?;
+        let [first, last] = [users.iter().min(), users.iter().max()].map(|user| user.map(|it| it.as_str()));
+        let query = sqlx::query_as(sqlx::AssertSqlSafe(query)).bind(joined(users)).bind(first).bind(last);
+        let rows: Vec<(Json<WorkRow>, Vec<i32>)> = query.fetch_all(&self.pool).await?;
         let work = |(Json(row), slots): (Json<WorkRow>, Vec<i32>)| {
             Work::from(row).at_once_for(slots.into_iter().map(|slot| slot as Slot).collect())
         };

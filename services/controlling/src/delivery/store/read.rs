@@ -6,9 +6,9 @@ use std::sync::LazyLock;
 use anyhow::Result;
 use serde_json::Value;
 use sqlx::types::Json;
+use tocsin_database::{Pool, Statement, column, parsed, split};
 use tocsin_delivery::timing::{EDGE_FORGOTTEN_AFTER, Micros};
 use tocsin_delivery::{AtNextHop, Batch, Message, Reading, State};
-use tocsin_store::{Pool, Statement, column, parsed, split};
 use uuid::Uuid;
 
 use super::{Outbox, RAISES, destination_from, neighbours, slots_from};

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
 use serde::Serialize;
+use tocsin_database::{Pool, Statement, column};
 use tocsin_delivery::timing::{Micros, TIMER_F, duration};
 use tocsin_delivery::{Slots, State, Write};
-use tocsin_store::{Pool, Statement, column};
 use uuid::Uuid;
 
 use super::{Outbox, Stored, Told, slots_to};

@@ -1,0 +1,147 @@
+//! Adhoc calls by list: how soon a large one is answered, then floor grants and speech in many at once.
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use futures_util::future::try_join_all;
+
+use serde_json::json;
+use tocsin_mcptt::{Info, McpttId, ResourceList, info, resource_list};
+use tocsin_sip::{Dialog, Incoming, Part, Response};
+use tokio::sync::mpsc::Receiver;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::rig::{self, Core, Rig};
+use crate::samples::Samples;
+use crate::talking::{FRAME, Member, Observed};
+
+/// Each burst lasts two seconds, and then the next member talks.
+const BURST_FRAMES: u16 = 100;
+const LARGE_CALLS: usize = 20;
+
+#[derive(Args, Clone, Copy)]
+#[group(skip)]
+pub struct Options {
+    /// Calls at once
+    #[arg(long, default_value_t = 100)]
+    calls: usize,
+    /// Members of each, one of whom talks
+    #[arg(long, default_value_t = 10)]
+    members: usize,
+    /// For how long
+    #[arg(long, default_value_t = 30)]
+    seconds: usize,
+    /// Members of the calls whose set-up is timed
+    #[arg(long, default_value_t = 50)]
+    large: usize,
+}
+
+pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large }: Options) -> Result<()> {
+    ensure!(members > 1 && large > 1, "--members and --large must be at least 2");
+    tocsin_runtime::raise_file_limit();
+    let (users, allow) = (calls * members + large, ["adhoc-group-call", "adhoc-group-call-participation"]);
+    let entries =
+        (0..users).map(|number| json!({"id": rig::user(number), "public_identity": rig::user(number), "allow": allow}));
+    let service = json!({"domain": "example.org", "adhoc_calls": true, "adhoc_hang_seconds": 600});
+    let directory = json!({"service": service, "users": entries.collect::<Vec<_>>()});
+    let (rig, requests) = Rig::start(data, &["edge", "participating", "controlling", "media"], &directory).await?;
+
+    let observed = Arc::new(Observed::default());
+    let everyone =
+        try_join_all((0..users).map(|_| Member::open(&observed))).await.context("cannot open the members' sockets")?;
+    let (core, mut clients) = (&rig.core, JoinSet::new());
+    for member in &everyone {
+        clients.spawn(member.clone().hear_floor());
+    }
+    clients.spawn(answer_all(requests, everyone.clone(), contact(core)));
+
+    let mut answered = Samples::default();
+    for _ in 0..LARGE_CALLS {
+        let started = Instant::now();
+        let dialog = call(core, &everyone, users - large..users).await?;
+        answered.0.push(started.elapsed());
+        sleep(Duration::from_millis(150)).await;
+        let bye = dialog.request("BYE", 2).with_header("Reason", r#"SIP;cause=200;text="User requested release""#);
+        ensure!(core.endpoint.request(bye, &core.edge).await?.is_success(), "a call could not be released");
+        sleep(Duration::from_millis(150)).await;
+    }
+    for first in (0..calls).map(|call| call * members) {
+        call(core, &everyone, first..first + members).await?;
+    }
+    sleep(Duration::from_secs(1)).await;
+
+    clients.spawn(collect_speech(everyone.clone()));
+    eprintln!("Talking for {seconds} s");
+    let (bursts, mut talking) = (seconds.div_ceil(2), JoinSet::new());
+    for (number, members) in everyone.chunks(members).take(calls).map(<[_]>::to_vec).enumerate() {
+        talking.spawn(async move {
+            // People do not talk in step, so the calls start spread over a burst and over a frame.
+            let share = number as f64 / calls as f64;
+            sleep(FRAME * (share * f64::from(BURST_FRAMES)) as u32 + FRAME.mul_f64(share)).await;
+            for (ssrc, talker) in (1..).zip(members.iter().cycle().take(bursts)) {
+                talker.talk(ssrc, BURST_FRAMES).await?;
+            }
+            anyhow::Ok(())
+        });
+    }
+    talking.join_all().await.into_iter().collect::<Result<()>>()?;
+    sleep(Duration::from_millis(500)).await;
+
+    everyone.iter().for_each(|member| member.collect_speech());
+    let (relay, owed) = (observed.relay.lock(), calls * bursts * usize::from(BURST_FRAMES) * (members - 1));
+    say!("INVITE to 200, {large} members:  {answered}");
+    say!("Floor Request to Granted:    {}", observed.floor_grant.lock());
+    say!("Talker to listener:          {relay}");
+    say!("Packets heard:               {} of {owed}", relay.0.len());
+    say!("Peak memory:                 {}", rig.stack.peak_memory());
+    ensure!(relay.0.len() == owed, "speech was lost");
+    Ok(())
+}
+
+/// Visits each member about twice a second, long before a socket's buffer is full.
+async fn collect_speech(everyone: Vec<Arc<Member>>) {
+    for few in everyone.chunks(everyone.len().div_ceil(250)).cycle() {
+        few.iter().for_each(|member| member.collect_speech());
+        sleep(Duration::from_millis(1)).await;
+    }
+}
+
+fn contact(core: &Core) -> String {
+    format!("<sip:client@{};transport=tcp>", core.endpoint.local_address())
+}
+
+/// The first of these users calls the others.
+async fn call(core: &Core, everyone: &[Arc<Member>], users: Range<usize>) -> Result<Dialog> {
+    let (caller, others) = (&everyone[users.start], users.clone().skip(1));
+    let others: Vec<McpttId> = others.map(|user| rig::user(user).parse()).collect::<Result<_, _>>()?;
+    let info = Part::new(info::CONTENT_TYPE, Info::new().session_type("adhoc").to_xml());
+    let parts = [caller.sdp()?, info, Part::new(resource_list::CONTENT_TYPE, ResourceList::of(&others).to_xml())];
+    let invite = Core::request("INVITE", users.start, &parts).with_header("Contact", contact(core));
+    let mut invitation = core.endpoint.invite(invite, &core.edge, Some(&core.edge)).await;
+    let response = invitation.final_response().await?;
+    ensure!(response.is_success(), "a call was refused: {} {}", response.status, response.reason);
+    caller.connect(&response.parts()?).await?;
+    Ok(Dialog::answered(&response))
+}
+
+/// Every member answers at once.
+async fn answer_all(mut requests: Receiver<Incoming>, everyone: Vec<Arc<Member>>, contact: String) {
+    while let Some(Incoming { request, responder }) = requests.recv().await {
+        let joining = async {
+            let user = request.headers.address("To").and_then(|to| rig::number(&to.uri));
+            let member = user.and_then(|user| everyone.get(user)).context("no such user")?;
+            member.connect(&request.parts()?).await?;
+            anyhow::Ok(Response::new(200).with_header("Contact", &contact).with_parts(&[member.sdp()?]))
+        };
+        match request.method.as_str() {
+            "ACK" => {}
+            "INVITE" => responder.respond(&joining.await.unwrap_or_else(|_| Response::new(488))),
+            _ => responder.respond(&Response::new(200)),
+        }
+    }
+}

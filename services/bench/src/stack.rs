@@ -1,0 +1,150 @@
+//! A local stack with one process per service.
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+use sqlx::{Connection, PgConnection};
+use tocsin_mcptt::Info;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::usage::{Usage, cpu_milliseconds};
+use tocsin_local::{DataFolder, Nats, Postgres, Server, free_port};
+
+/// Writes what the services would have, for `$1` alerts on the first `$2` groups.
+const PAST: &str = "
+    WITH made AS MATERIALIZED (
+        SELECT (lpad(to_hex((extract(epoch FROM at) * 1000)::bigint), 12, '0') || '7000' || left(md5(n::text), 16))::uuid AS id,
+            at, 'sip:bench-' || n % $2 || '@example.org' AS group_id, 'sip:u' || n % $2 * 10 || '@example.org' AS originator,
+            ARRAY(SELECT 'sip:u' || n % $2 * 10 + k || '@example.org' FROM generate_series(1, 9) k) AS members
+        FROM generate_series(1, $1) n, LATERAL (SELECT now() - ($1 + 1 - n) * interval '30 s' AS at) moment),
+    steps(stands, action, later) AS (VALUES (true, 'alert_raised', interval '0'), (false, 'alert_cancelled', interval '20 s')),
+    told AS (
+        INSERT INTO deliveries (alert_id, stands, at, members) SELECT id, stands, at + later, array_to_string(members, ' ') FROM made, steps),
+    trail AS (
+        INSERT INTO audit (at, action, actor, via, subject, alert_id, detail, place)
+        SELECT at + later, action, originator, 'sip', group_id, id, '', -row_number() OVER () FROM made, steps)
+    INSERT INTO alerts (id, group_id, originator, info, recipients, former, raised_at, cancelled_at, cancelled_by, is_tracked)
+    SELECT id, group_id, originator, $3, members, '{}', at, at + interval '20 s', originator, true FROM made";
+
+/// Its fields are dropped in order, and the processes end with them.
+pub struct Stack {
+    pub edge: SocketAddr,
+    /// Where the logs are.
+    pub path: PathBuf,
+    pub import_took: Duration,
+    /// Where the last of the services takes HTTP, and the token for it.
+    pub api: (String, String),
+    services: Vec<(&'static str, Server)>,
+    nats: Nats,
+    postgres: Postgres,
+    _folder: DataFolder,
+}
+
+impl Stack {
+    /// The services take any other `TOCSIN_` settings from the environment. `core` is a URI.
+    pub async fn start(data: Option<PathBuf>, roles: &[&'static str], directory: &Value, core: &str) -> Result<Self> {
+        let folder = DataFolder::open(data, "bench")?;
+        let path = folder.path().join("bench-run");
+        let _ = fs::remove_dir_all(&path);
+        let run = DataFolder::open(Some(path.clone()), "")?;
+        eprintln!("Starting {}, with their logs in {}", roles.join(", "), run.path().display());
+        let (postgres, nats) = (Postgres::start(&path, None)?, Nats::start(&path, None)?);
+        let edge = SocketAddr::from(([127, 0, 0, 1], free_port()?));
+        let mut api = (String::new(), uuid::Uuid::new_v4().to_string());
+        let settings = [
+            ("TOCSIN_API_TOKEN", api.1.clone()),
+            ("TOCSIN_DATABASE_URL", postgres.url()),
+            ("TOCSIN_NATS_URL", nats.url()),
+            ("TOCSIN_SIP_LISTEN", edge.to_string()),
+            ("TOCSIN_MEDIA_ADDRESS", "127.0.0.1".into()),
+            ("TOCSIN_SIP_CORE", core.into()),
+            // One originator sends more than any real user would. The limit is still checked.
+            ("TOCSIN_SENDER_LIMIT", 1_000_000.to_string()),
+        ];
+
+        let program = std::env::current_exe()?;
+        serde_json::to_writer(std::io::BufWriter::new(File::create(path.join("directory.json"))?), directory)?;
+        let mut import_took = Duration::ZERO;
+        for arguments in [&["migrate"][..], &["directory", "import", "directory.json"]] {
+            let started = Instant::now();
+            let output = Command::new(&program).args(arguments).envs(settings.clone()).current_dir(&path).output()?;
+            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+            import_took = started.elapsed();
+        }
+        let mut services = Vec::new();
+        for (number, role) in roles.iter().enumerate() {
+            let (mut command, http) = (Server::command(&program), SocketAddr::from(([127, 0, 0, 1], free_port()?)));
+            command.args(["serve", role, "--http-listen", &http.to_string()]).envs(settings.clone());
+            let mut log = format!("{role}.log");
+            // A role that is named again is a further replica.
+            if let before @ 1.. = roles[..number].iter().filter(|other| *other == role).count() {
+                log = format!("{role}-{}.log", before + 1);
+                command.env("TOCSIN_SIP_LISTEN", format!("127.0.0.1:{}", free_port()?));
+            }
+            services.push((*role, Server::start(command, &path.join(log), |_| true)?));
+            wait_until_ready(http).await.with_context(|| format!("{role} did not become ready"))?;
+            api.0 = format!("http://{http}");
+        }
+        Ok(Self { edge, path, services, nats, postgres, import_took, api, _folder: folder })
+    }
+
+    /// Writes alerts that have ended straight into the tables, spread over so many groups.
+    pub async fn store_past(&self, alerts: u32, groups: usize) -> Result<()> {
+        if alerts > 0 {
+            let (mut database, info) =
+                (PgConnection::connect(&self.postgres.url()).await?, Info::new().alert_ind(true));
+            sqlx::query(PAST)
+                .bind(i64::from(alerts))
+                .bind(groups as i64)
+                .bind(info.to_xml())
+                .execute(&mut database)
+                .await?;
+            for tidying in ["VACUUM ANALYZE", "CHECKPOINT"] {
+                sqlx::raw_sql(tidying).execute(&mut database).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn usage(&self) -> Result<Usage> {
+        let mut database = PgConnection::connect(&self.postgres.url()).await?;
+        let bytes =
+            sqlx::query_scalar("SELECT (pg_current_wal_lsn() - '0/0')::bigint").fetch_one(&mut database).await?;
+        let services = self.services.iter().map(|(role, server)| (*role, server.id()));
+        let all = services.chain([("NATS", self.nats.id()), ("PostgreSQL", self.postgres.id())]);
+        Ok(Usage { milliseconds: all.map(|(name, pid)| (name, cpu_milliseconds(pid))).collect(), bytes })
+    }
+
+    /// Each service's highest resident memory so far, where Linux tells it.
+    pub fn peak_memory(&self) -> String {
+        let megabytes = |server: &Server| {
+            let status = fs::read_to_string(format!("/proc/{}/status", server.id())).ok()?;
+            Some(status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse::<u64>().ok()? * 1024 / 1_000_000)
+        };
+        let each = self.services.iter().filter_map(|(role, server)| Some(format!("{role} {} MB", megabytes(server)?)));
+        each.collect::<Vec<_>>().join(", ")
+    }
+}
+
+pub async fn wait_until(mut holds: impl AsyncFnMut() -> bool) -> Result<()> {
+    let started = Instant::now();
+    while !holds().await {
+        ensure!(started.elapsed() < Duration::from_secs(60), "it has not happened within a minute");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
+}
+
+async fn wait_until_ready(http: SocketAddr) -> Result<()> {
+    let is_ready = || async {
+        let (mut stream, mut answer) = (tokio::net::TcpStream::connect(http).await?, String::new());
+        stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").await?;
+        stream.read_to_string(&mut answer).await.map(|_| answer.contains(" 200 "))
+    };
+    wait_until(async || is_ready().await.unwrap_or_default()).await
+}

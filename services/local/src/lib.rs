@@ -1,0 +1,30 @@
+//! A PostgreSQL and a NATS on loopback, for `dev`, `demo`, `bench` and the tests. They end when this process does.
+
+mod child;
+mod folder;
+mod nats;
+mod postgres;
+mod programs;
+
+pub use child::Server;
+pub use folder::DataFolder;
+pub use nats::Nats;
+pub use postgres::Postgres;
+
+/// `println!`, except that a closed pipe does not end the process before it has stopped its servers.
+#[macro_export]
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($text)*);
+    }};
+}
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// One that is free on loopback just now.
+pub fn free_port() -> std::io::Result<u16> {
+    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}

@@ -1,0 +1,215 @@
+//! One call's legs and clock, around its floor control server.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use opentelemetry::KeyValue;
+use parking_lot::Mutex;
+use tocsin_bus::{Inactive, MediaSession, Ports};
+use tocsin_mcptt::GroupId;
+use tocsin_mcptt::floor::{Kind, Message};
+use tocsin_timing::calls::CURRENT_FOR;
+use tocsin_timing::calls::RESERVED_FOR;
+use tocsin_timing::duration;
+use tokio::sync::Notify;
+use tracing::Instrument;
+use uuid::Uuid;
+
+use crate::Media;
+use crate::floor::{Floor, Leg, Output, Verdict};
+use crate::transport::{Dropped, Receiver, Transport};
+
+/// Speech goes on through an outage of the controlling function or its database, but not for ever.
+const ORPHANED_AFTER: Duration = Duration::from_secs(600);
+
+pub struct Session {
+    id: Uuid,
+    media: Arc<Media>,
+    state: Mutex<State>,
+    /// Wakes the clock, for a timer that is earlier than the one it sleeps on.
+    alarm: Notify,
+}
+
+struct State {
+    floor: Floor,
+    legs: HashMap<Leg, LegState>,
+    group: Option<GroupId>,
+    version: i64,
+    expires_at: Instant,
+    wakes_at: Instant,
+}
+
+struct LegState {
+    transport: Box<dyn Transport>,
+    /// Set until a state of the call names the leg.
+    reserved_until: Option<Instant>,
+    /// When it asked for the floor, and whether someone had it then.
+    asked: Option<(Instant, bool)>,
+}
+
+/// Where one leg's transport hands in what it receives.
+#[derive(Clone)]
+struct Inlet {
+    session: Arc<Session>,
+    leg: Leg,
+}
+
+impl Receiver for Inlet {
+    fn on_speech(&self, packet: &mut [u8]) -> Result<(), Dropped> {
+        let mut state = self.session.state.lock();
+        state.legs.get(&self.leg).ok_or("stranger")?;
+        let verdict = state.floor.on_speech(self.leg, packet, Instant::now());
+        if matches!(verdict, Verdict::Relay) {
+            relay(&state, packet);
+        }
+        self.session.flush(&mut state);
+        if matches!(verdict, Verdict::Drop) { Err("no_floor") } else { Ok(()) }
+    }
+
+    fn on_floor(&self, messages: &[Message], is_newly_found: bool) -> Result<(), Dropped> {
+        let (mut state, now) = (self.session.state.lock(), Instant::now());
+        let is_taken = state.floor.talker().is_some();
+        let own = state.legs.get_mut(&self.leg).ok_or("stranger")?;
+        for message in messages {
+            match message.kind {
+                Kind::Request => _ = own.asked.get_or_insert((now, is_taken)),
+                Kind::Release => own.asked = None,
+                _ => {}
+            }
+        }
+        if is_newly_found {
+            state.floor.tell_state(self.leg, now);
+        }
+        messages.iter().for_each(|message| state.floor.on_message(self.leg, message, now));
+        self.session.flush(&mut state);
+        Ok(())
+    }
+
+    fn on_dropped(&self, cause: Dropped) {
+        self.session.media.dropped.add(1, &[KeyValue::new("cause", cause)]);
+    }
+}
+
+impl Session {
+    pub fn start(media: &Arc<Media>, id: Uuid) -> Arc<Self> {
+        let (floor, expires_at) =
+            (Floor::new(Uuid::new_v4().as_fields().0, media.talk_limit), Instant::now() + duration(RESERVED_FOR));
+        let state = State { floor, legs: HashMap::new(), group: None, version: 0, expires_at, wakes_at: expires_at };
+        let call = Arc::new(Self { id, media: media.clone(), state: Mutex::new(state), alarm: Notify::new() });
+        tokio::spawn(call.clone().keep_time());
+        call
+    }
+
+    pub fn legs(&self) -> usize {
+        self.state.lock().legs.len()
+    }
+
+    pub fn group(&self) -> Option<GroupId> {
+        self.state.lock().group.clone()
+    }
+
+    pub fn talker(&self) -> Option<Leg> {
+        self.state.lock().floor.talker()
+    }
+
+    /// All or nothing.
+    pub fn reserve(self: &Arc<Self>, legs: &[Leg]) -> io::Result<Vec<Ports>> {
+        let mut state = self.state.lock();
+        let opened = legs.iter().filter(|leg| !state.legs.contains_key(leg)).map(|leg| Ok((*leg, self.open(*leg)?)));
+        let opened: Vec<_> = opened.collect::<io::Result<_>>()?;
+        state.legs.extend(opened);
+        self.alarm.notify_one();
+        Ok(legs.iter().map(|leg| state.legs[leg].transport.ports()).collect())
+    }
+
+    fn open(self: &Arc<Self>, leg: Leg) -> io::Result<LegState> {
+        let transport = Box::new(self.media.network.open(Inlet { session: self.clone(), leg })?);
+        Ok(LegState { transport, reserved_until: Some(Instant::now() + duration(RESERVED_FOR)), asked: None })
+    }
+
+    pub fn update(&self, session: MediaSession) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        if session.version < state.version {
+            return;
+        }
+        (state.version, state.expires_at) = (session.version, now + ORPHANED_AFTER);
+        state.group.clone_from(&session.group);
+        let joined: HashMap<Leg, _> =
+            session.participants.iter().map(|participant| (participant.leg, &participant.remote)).collect();
+        state.legs.retain(|leg, own| {
+            let is_named = joined.contains_key(leg) || session.invited.contains(leg);
+            if let Some(remote) = joined.get(leg) {
+                own.transport.set_remote(remote);
+            }
+            own.reserved_until = own.reserved_until.filter(|_| !is_named);
+            is_named || own.reserved_until.is_some()
+        });
+        state.floor.update(&session, now);
+        self.flush(&mut state);
+    }
+
+    pub fn close(&self) {
+        self.media.calls.lock().remove(&self.id);
+        let mut state = self.state.lock();
+        state.legs.clear();
+        state.expires_at = Instant::now();
+        self.alarm.notify_one();
+    }
+
+    async fn keep_time(self: Arc<Self>) {
+        while let Some(wakes_at) = self.on_time() {
+            let _ = tokio::time::timeout_at(wakes_at.into(), self.alarm.notified()).await;
+        }
+        self.close();
+    }
+
+    /// When to look again; nothing once the call is over.
+    fn on_time(&self) -> Option<Instant> {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        state.legs.retain(|_, own| own.reserved_until.is_none_or(|until| now < until));
+        state.floor.on_time(now);
+        let reservations = state.legs.values().filter_map(|own| own.reserved_until);
+        state.wakes_at = reservations.chain(state.floor.next_due()).fold(state.expires_at, Instant::min);
+        self.flush(&mut state);
+        (now < state.expires_at).then_some(state.wakes_at)
+    }
+
+    /// Carries out what the floor control server has decided.
+    fn flush(&self, state: &mut State) {
+        for output in std::mem::take(&mut state.floor.outputs) {
+            match output {
+                Output::Floor(leg, message) => {
+                    let Some(own) = state.legs.get_mut(&leg) else { continue };
+                    own.transport.send_floor(&message);
+                    let asked = own.asked.take_if(|_| matches!(message.kind, Kind::Granted | Kind::Deny));
+                    if let Some((at, was_taken)) = asked.filter(|_| message.kind == Kind::Granted) {
+                        self.media.grant_times[usize::from(was_taken)].observe(at.elapsed().as_secs_f64());
+                    }
+                }
+                Output::Speech(mut packet) => relay(state, &mut packet),
+                // The call may have been moved while this replica was cut off, and be busy there.
+                Output::Inactive if state.expires_at + duration(CURRENT_FOR) < Instant::now() + ORPHANED_AFTER => {}
+                Output::Inactive => {
+                    let (bus, Some(group), call) = (self.media.bus.clone(), state.group.clone(), self.id) else {
+                        continue;
+                    };
+                    tokio::spawn(
+                        async move { bus.publish(&Inactive { group, call }).await }
+                            .instrument(tracing::info_span!("hang time")),
+                    );
+                }
+            }
+        }
+        if state.floor.next_due().is_some_and(|due| due < state.wakes_at) {
+            self.alarm.notify_one();
+        }
+    }
+}
+
+/// To everyone but the talker.
+fn relay(state: &State, packet: &mut [u8]) {
+    let talker = state.floor.talker();
+    state.legs.iter().filter(|(leg, _)| Some(**leg) != talker).for_each(|(_, it)| it.transport.send_speech(packet));
+}

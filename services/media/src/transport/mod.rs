@@ -1,0 +1,37 @@
+//! How one leg's speech and floor control get to its peer and back. A session knows a leg's transport only by this.
+
+mod nat;
+mod ports;
+pub mod udp;
+
+use tocsin_bus::Ports;
+use tocsin_mcptt::floor::Message;
+use tocsin_mcptt::sdp::Description;
+
+/// Why a packet is dropped, as the metric labels it.
+pub type Dropped = &'static str;
+
+/// No method waits: a packet that finds no room would be too late anyway. Dropping it ends its reading.
+pub trait Transport: Send {
+    /// For our SDP.
+    fn ports(&self) -> Ports;
+
+    /// Follows the peer's latest SDP. Nothing is sent or taken before the first.
+    fn set_remote(&mut self, remote: &Description);
+
+    /// Sends an RTP packet, if the peer listens. Its payload type may be overwritten with the peer's own.
+    fn send_speech(&self, packet: &mut [u8]);
+
+    fn send_floor(&self, message: &Message);
+}
+
+/// Takes what a transport has received from its own peer, and found well-formed.
+pub trait Receiver: Send + Sync + 'static {
+    /// An RTP packet with speech in the negotiated format.
+    fn on_speech(&self, packet: &mut [u8]) -> Result<(), Dropped>;
+
+    /// With `is_newly_found`, what has been sent so far never arrived.
+    fn on_floor(&self, messages: &[Message], is_newly_found: bool) -> Result<(), Dropped>;
+
+    fn on_dropped(&self, cause: Dropped);
+}

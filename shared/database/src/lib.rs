@@ -1,0 +1,19 @@
+//! PostgreSQL: the pool, the migrations and the batching of statements. It knows nothing of MCPTT.
+//!
+//! The services use no explicit transactions. Each change is one statement, so a replica that is paused or cut
+//! off holds no lock.
+
+mod batcher;
+mod connection;
+mod deadline;
+mod list;
+mod pool;
+mod servers;
+mod writable;
+
+pub use batcher::{MOST_MEMBERS_TOGETHER, Statement, StatementBatcher};
+pub use connection::{connect_once, latest_migration, migrate};
+pub use deadline::{Late, within_deadline};
+pub use list::{column, joined, parsed, split};
+pub use pool::Pool;
+pub use writable::require_writable;

@@ -1,0 +1,129 @@
+//! Users' clients: where they are bound, the keys of their XML, and their functional aliases.
+
+use sqlx::types::Json;
+use tocsin_mcptt::protection::{Key, Octets, Protection};
+use tocsin_mcptt::{McpttId, PublicIdentity, Uri};
+
+use crate::{Alias, Partner, Profile, View};
+use tocsin_database::{joined, parsed, split};
+
+/// A client that an access token has bound (TS 24.379 7.3). A standing binding is in the profile instead.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Binding {
+    /// Its user.
+    pub user: McpttId,
+    /// Its client ID.
+    pub client: String,
+    /// Where it is reached.
+    pub identity: PublicIdentity,
+    /// Whether its user answers calls by hand.
+    pub is_manual: bool,
+}
+
+impl View {
+    /// These users' bindings, the latest first. They change too often to be cached.
+    pub async fn bindings<'a>(&self, users: impl IntoIterator<Item = &'a McpttId>) -> sqlx::Result<Vec<Binding>> {
+        let query = "SELECT user_id, client_id, public_identity, is_manual FROM participating_bindings
+                     WHERE user_id = ANY(string_to_array($1, ' ')) AND expires_at > now() ORDER BY authorised_at DESC";
+        let rows: Vec<(String, String, String, bool)> =
+            sqlx::query_as(query).bind(joined(users)).fetch_all(&self.pool).await?;
+        let binding = |(user, client, identity, is_manual): (String, String, String, bool)| {
+            Ok(Binding { user: parsed(&user)?, client, identity: parsed(&identity)?, is_manual })
+        };
+        rows.into_iter().map(binding).collect()
+    }
+
+    /// Those of these users who are bound to more than one public identity.
+    pub async fn with_several_clients<'a>(
+        &self,
+        users: impl IntoIterator<Item = &'a McpttId>,
+    ) -> sqlx::Result<Vec<McpttId>> {
+        let query = "SELECT coalesce(string_agg(id, ' '), '') FROM (
+                         SELECT id FROM participating_bindings JOIN users ON id = user_id
+                         WHERE user_id = ANY(string_to_array($1, ' ')) AND expires_at > now() GROUP BY id
+                         HAVING count(DISTINCT participating_bindings.public_identity) > 1 OR bool_or(participating_bindings.public_identity <> users.public_identity)) several";
+        split(&sqlx::query_scalar::<_, String>(query).bind(joined(users)).fetch_one(&self.pool).await?)
+    }
+
+    /// The keys for one of a user's clients. It is sent to under its own key, or else under one for any client.
+    pub fn client_protection(&self, user: &Profile, client: Option<&str>) -> Option<Box<Protection>> {
+        let keys = user.keys.as_deref()?;
+        let is_for = |wanted: Option<&str>| keys.iter().find(|key| key.client.as_deref() == wanted);
+        let sending = is_for(client).or_else(|| is_for(None)).or(keys.first())?;
+        let cipher = |key: &Key| key.cipher(self.derivation, user.id.as_str());
+        Some(Protection { sending: cipher(sending), receiving: keys.iter().map(cipher).collect() }.into())
+    }
+
+    /// The same, for the client at one of these identities.
+    pub async fn protection_at(
+        &self,
+        user: &Profile,
+        identities: &[PublicIdentity],
+    ) -> sqlx::Result<Option<Box<Protection>>> {
+        let mut client = None;
+        if user.keys.iter().flatten().any(|key| key.client.is_some()) {
+            client =
+                self.bindings([&user.id]).await?.into_iter().find(|binding| identities.contains(&binding.identity));
+        }
+        Ok(self.client_protection(user, client.as_ref().map(|binding| binding.client.as_str())))
+    }
+
+    /// The keys between a partner and our function of the identity `own`. The first is used for sending.
+    pub fn partner_protection(&self, partner: &Partner, own: &PublicIdentity) -> Option<Box<Protection>> {
+        let keys = partner.keys.as_deref()?;
+        let iwf = partner.iwf.as_ref().map_or_else(|| format!("sip:iwf@{}", partner.domain), ToString::to_string);
+        let senders = [partner.participating.as_str(), partner.controlling.as_str(), &iwf];
+        let receiving = keys.iter().flat_map(|key| senders.map(|sender| key.cipher(self.derivation, sender))).collect();
+        Some(Protection { sending: keys.first()?.cipher(self.derivation, own.as_str()), receiving }.into())
+    }
+
+    /// The keys for a dialog with a user: with their partner, or with their client at the URI `remote`.
+    pub async fn dialog_protection(
+        &self,
+        user: &McpttId,
+        remote: &str,
+        own: &PublicIdentity,
+    ) -> sqlx::Result<Option<Box<Protection>>> {
+        if let Some(partner) = self.partner_of(user) {
+            return Ok(self.partner_protection(partner, own));
+        }
+        match self.user(user).await? {
+            Some(profile) => self.protection_at(&profile, remote.parse().ok().as_slice()).await,
+            None => Ok(None),
+        }
+    }
+
+    /// The users who have a key of this ID.
+    pub async fn owners_of_key(&self, id: Octets<4>) -> sqlx::Result<Vec<McpttId>> {
+        let query = "SELECT coalesce(string_agg(user_id, ' '), '') FROM user_keys WHERE id = $1";
+        split(&sqlx::query_scalar::<_, String>(query).bind(String::from(id)).fetch_one(&self.pool).await?)
+    }
+
+    /// A functional alias.
+    pub async fn alias(&self, id: &Uri) -> sqlx::Result<Option<Alias>> {
+        let entry = sqlx::query_scalar("SELECT entry FROM aliases WHERE id = $1").bind(id.as_str());
+        Ok(entry.fetch_optional(&self.pool).await?.map(|Json(alias)| alias))
+    }
+
+    /// Those of these IDs that are functional aliases, each with its holders.
+    pub async fn alias_holders<'a, T: std::ops::Deref<Target = Uri> + 'a>(
+        &self,
+        ids: impl IntoIterator<Item = &'a T>,
+    ) -> sqlx::Result<Vec<(Uri, Vec<McpttId>)>> {
+        let query =
+            "SELECT id, coalesce(string_agg(user_id, ' '), '') FROM aliases LEFT JOIN participating_alias_holders ON alias = id
+                     WHERE id = ANY(string_to_array($1, ' ')) GROUP BY id";
+        let rows: Vec<(String, String)> = sqlx::query_as(query).bind(joined(ids)).fetch_all(&self.pool).await?;
+        rows.iter().map(|(alias, holders)| Ok((parsed(alias)?, split(holders)?))).collect()
+    }
+
+    /// The alias that a user has named, if it is active for them. Only then is it passed on.
+    pub async fn if_active(&self, user: &McpttId, alias: Option<Uri>) -> sqlx::Result<Option<Uri>> {
+        let Some(alias) = alias else { return Ok(None) };
+        let query = sqlx::query("SELECT FROM participating_alias_holders WHERE alias = $1 AND user_id = $2")
+            .bind(alias.as_str())
+            .bind(user.as_str());
+        Ok(query.fetch_optional(&self.pool).await?.map(|_| alias))
+    }
+}

@@ -1,0 +1,56 @@
+//! The directory as a file that an import takes back.
+
+use std::io::Write;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use sqlx::types::Json;
+use sqlx::{Connection, PgConnection};
+
+use crate::{Area, Profile, sheet};
+
+/// A group as a directory file has it, given its row.
+pub const GROUP_JSON: &str = "jsonb_strip_nulls(document) || (
+    SELECT jsonb_build_object('members', coalesce(jsonb_agg(user_id ORDER BY user_id), '[]'),
+                              'affiliated', coalesce(jsonb_agg(user_id ORDER BY user_id) FILTER (WHERE affiliated), '[]'))
+    FROM group_members WHERE group_id = id)";
+
+impl Area {
+    /// As a GeoJSON Feature.
+    pub fn to_feature(&self) -> Value {
+        let mut polygons = self.polygons.clone();
+        for [longitude, _] in polygons.iter_mut().flatten().flatten().filter(|[longitude, _]| longitude.abs() > 180.0) {
+            *longitude = (*longitude + 180.0).rem_euclid(360.0) - 180.0;
+        }
+        json!({"type": "Feature", "properties": {"name": self.name}, "geometry": {"type": "MultiPolygon", "coordinates": polygons}})
+    }
+}
+
+/// Writes all of it as of one instant, keys included, with an entry on each line.
+pub async fn export_json(connection: &mut PgConnection, mut out: impl Write) -> Result<()> {
+    let mut snapshot = connection.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+    let service: String = sqlx::query_scalar("SELECT service::text FROM directory").fetch_one(&mut *snapshot).await?;
+    write!(out, "{{\n\"service\": {service}")?;
+    for (section, query) in [
+        ("partners", "SELECT jsonb_strip_nulls(entry)::text FROM partners ORDER BY domain"),
+        ("users", "SELECT profile::text FROM users ORDER BY id"),
+        ("groups", &format!("SELECT ({GROUP_JSON})::text FROM groups ORDER BY id")),
+        ("aliases", "SELECT jsonb_strip_nulls(entry)::text FROM aliases ORDER BY id"),
+        ("areas", "SELECT area::text FROM areas ORDER BY name"),
+    ] {
+        let mut entries: Vec<String> = sqlx::query_scalar(sqlx::AssertSqlSafe(query)).fetch_all(&mut *snapshot).await?;
+        for entry in entries.iter_mut().filter(|_| section == "areas") {
+            *entry = serde_json::from_str::<Area>(entry)?.to_feature().to_string();
+        }
+        write!(out, ",\n\"{section}\": [\n{}\n]", entries.join(",\n"))?;
+    }
+    writeln!(out, "\n}}")?;
+    Ok(out.flush()?)
+}
+
+/// Writes the users, without their keys.
+pub async fn export_csv(connection: &mut PgConnection, out: impl Write) -> Result<()> {
+    let users: Vec<Json<Profile>> =
+        sqlx::query_scalar("SELECT profile FROM users ORDER BY id").fetch_all(connection).await?;
+    sheet::write(&users.into_iter().map(|Json(user)| user).collect::<Vec<_>>(), out)
+}

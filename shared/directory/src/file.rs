@@ -1,0 +1,297 @@
+//! Reads the entries of a directory file. Each error names the file, the entry and the cause.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt::Display;
+
+use serde::de::{DeserializeOwned, MapAccess, Visitor};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+use tocsin_mcptt::{McpttId, Urgency, Uri};
+
+use crate::area::Area;
+use crate::model::{Alias, Group, GroupDocument, Partner, Profile, Service};
+use crate::sheet::Sheet;
+
+/// Why a file cannot be imported.
+#[derive(Debug, thiserror::Error)]
+#[error("{file}: {cause}")]
+pub struct FileError {
+    file: String,
+    cause: String,
+}
+
+/// The checked contents of one file.
+#[derive(Debug, Default)]
+pub struct DirectoryFile {
+    pub(super) name: String,
+    pub(super) service: Service,
+    pub(super) users: Vec<Profile>,
+    pub(super) groups: Vec<Group>,
+    pub(super) partners: Vec<Partner>,
+    pub(super) areas: Vec<Area>,
+    pub(super) aliases: Vec<Alias>,
+    /// The only keys that it sets of each user, if its format cannot say everything.
+    pub(super) user_keys: Option<Vec<&'static str>>,
+    /// For CSV: each user's line.
+    pub(super) lines: Vec<u64>,
+    /// Whether it is a 3GPP document, which says nothing of who starts out affiliated, or of the radio side.
+    pub(super) is_document: bool,
+    pub(super) is_preselected: bool,
+}
+
+impl FileError {
+    pub(super) fn new(file: impl Display, cause: impl Display) -> Self {
+        Self { file: file.to_string(), cause: cause.to_string() }
+    }
+
+    /// What is wrong, without the file's name.
+    pub fn cause(&self) -> &str {
+        &self.cause
+    }
+}
+
+impl DirectoryFile {
+    pub(super) fn error(&self, cause: impl Display) -> FileError {
+        FileError::new(&self.name, cause)
+    }
+
+    /// What it sets, as the audit trail names it.
+    pub(super) fn subjects(&self) -> Vec<String> {
+        let mut subjects: Vec<String> =
+            (self.service != Service::default()).then(|| "service".into()).into_iter().collect();
+        subjects.extend(self.users.iter().map(|user| user.id.to_string()));
+        subjects.extend(self.groups.iter().map(|group| group.document.id.to_string()));
+        subjects.extend(self.aliases.iter().map(|alias| alias.id.to_string()));
+        subjects.extend(self.partners.iter().map(|partner| partner.domain.clone()));
+        subjects.extend(self.areas.iter().map(|area| format!("area:{}", area.key())));
+        subjects
+    }
+
+    pub(super) fn fill_from_sheet(&mut self, Sheet { keys, rows }: Sheet) -> Result<(), String> {
+        let mut seen = HashSet::new();
+        for (line, fields) in rows {
+            let fields = fields.into_iter().map(|(key, value)| (key.clone(), as_meant(&key, value)));
+            let user: Profile = serde_path_to_error::deserialize(Value::Object(fields.collect()))
+                .map_err(|error| format!("line {line}: {error}"))?;
+            if !seen.insert(user.id.clone()) {
+                return Err(format!("line {line}: {} appears earlier", user.id));
+            }
+            self.users.push(user);
+            self.lines.push(line);
+        }
+        self.user_keys = Some(keys);
+        Ok(())
+    }
+
+    pub(super) fn fill_from_json(&mut self, text: &str) -> Result<(), String> {
+        let sections: Fields =
+            serde_json::from_str(text).map_err(|error| format!("it is not a JSON object: {error}"))?;
+        if sections.0.contains_key("type") {
+            self.areas = geojson(&serde_json::from_str(text).map_err(|error| error.to_string())?)?;
+            return Ok(());
+        }
+        for (key, raw) in sections.0 {
+            match key.as_str() {
+                "service" => self.service = service(raw).map_err(|cause| format!("service: {cause}"))?,
+                "users" => {
+                    self.users = entries(&key, raw, |fields| fields.into_entry(), |user: &Profile| user.id.as_str())?
+                }
+                "groups" => self.groups = entries(&key, raw, group, |group| group.document.id.as_str())?,
+                "partners" => self.partners = entries(&key, raw, partner, |partner| &partner.domain)?,
+                "aliases" => {
+                    self.aliases = entries(&key, raw, |fields| fields.into_entry(), |alias: &Alias| alias.id.as_str())?
+                }
+                "areas" => self.areas = geojson(&serde_json::from_str(raw.get()).map_err(without_position)?)?,
+                _ => {
+                    return Err(format!(
+                        "{key:?} is not a section; the known ones are service, users, groups, aliases, partners and areas"
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// An object's keys, in lower case, with their unread values. A repeated key is an error and `null` is absence.
+struct Fields<'a>(BTreeMap<String, &'a RawValue>);
+
+impl<'de> Deserialize<'de> for Fields<'de> {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Object;
+        impl<'de> Visitor<'de> for Object {
+            type Value = Fields<'de>;
+
+            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.write_str("an object in braces")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Fields<'de>, A::Error> {
+                let mut fields = BTreeMap::new();
+                while let Some((key, value)) = map.next_entry::<String, &RawValue>()? {
+                    if value.get() != "null" && fields.insert(key.trim().to_lowercase(), value).is_some() {
+                        return Err(serde::de::Error::custom(format_args!("the key {key:?} appears twice")));
+                    }
+                }
+                Ok(Fields(fields))
+            }
+        }
+        deserializer.deserialize_map(Object)
+    }
+}
+
+impl<'a> Fields<'a> {
+    fn of(raw: &'a RawValue) -> Result<Self, String> {
+        serde_json::from_str(raw.get()).map_err(without_position)
+    }
+
+    fn take<T: DeserializeOwned + Default>(&mut self, key: &str) -> Result<T, String> {
+        let Some(raw) = self.0.remove(key) else { return Ok(T::default()) };
+        serde_json::from_str(raw.get()).map_err(|error| without_secrets(format!("{key}: {}", without_position(error))))
+    }
+
+    /// The entry types ignore unknown keys, so that an older replica can read what a newer one stored. In a file,
+    /// though, an unknown key is a typing mistake.
+    fn into_entry<T: DeserializeOwned + Serialize>(self) -> Result<T, String> {
+        let value = |raw: &RawValue| serde_json::from_str::<Value>(raw.get()).map_err(without_position);
+        let object = self.0.iter().map(|(key, raw)| Ok((key.clone(), as_meant(key, value(raw)?))));
+        let object = Value::Object(object.collect::<Result<Map<_, _>, String>>()?);
+        let entry: T = serde_path_to_error::deserialize(object).map_err(|error| without_secrets(error.to_string()))?;
+        let known = serde_json::to_value(&entry).map_err(without_position)?;
+        match self.0.keys().find(|key| known.get(key).is_none()) {
+            Some(key) => Err(format!("{key:?} is not a known key")),
+            None => Ok(entry),
+        }
+    }
+}
+
+/// Spreadsheets and scripts write a limit as `"8"` or `8.0`.
+fn as_meant(key: &str, value: Value) -> Value {
+    let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
+    match number
+        .filter(|number| (key.contains("max_") || key.ends_with("_seconds")) && f64::from(*number as u32) == *number)
+    {
+        Some(whole) => (whole as u32).into(),
+        None => value,
+    }
+}
+
+/// The reader quotes a value that is of the wrong type.
+fn without_secrets(cause: String) -> String {
+    match cause.starts_with("keys") && !cause.contains("hexadecimal") {
+        true => r#"keys: expected a list such as [{"id": "...", "key": "..."}]"#.into(),
+        false => cause,
+    }
+}
+
+/// A position within one entry would be mistaken for one within the file.
+fn without_position(error: serde_json::Error) -> String {
+    let text = error.to_string();
+    text.rsplit_once(" at line ").map_or(text.as_str(), |(cause, _)| cause).to_owned()
+}
+
+fn entries<T>(
+    section: &str,
+    raw: &RawValue,
+    read: fn(Fields) -> Result<T, String>,
+    id: fn(&T) -> &str,
+) -> Result<Vec<T>, String> {
+    let list: Vec<&RawValue> =
+        serde_json::from_str(raw.get()).map_err(|_| format!("{section}: expected a list in square brackets"))?;
+    let mut seen = HashSet::new();
+    let mut entry = |raw: &RawValue| {
+        let entry = read(Fields::of(raw)?)?;
+        if seen.insert(id(&entry).to_owned()) { Ok(entry) } else { Err("the same id appears earlier".to_owned()) }
+    };
+    let located = |index: usize, raw: &RawValue, cause: String| {
+        let id = Fields::of(raw)
+            .ok()
+            .and_then(|fields| fields.0.get("id").or(fields.0.get("domain")).map(|id| format!(" ({:.100})", id.get())));
+        format!("{section}[{index}]{}: {cause}", id.unwrap_or_default())
+    };
+    list.into_iter().enumerate().map(|(index, raw)| entry(raw).map_err(|cause| located(index, raw, cause))).collect()
+}
+
+fn service(raw: &RawValue) -> Result<Service, String> {
+    let mut service: Service = Fields::of(raw)?.into_entry()?;
+    service.domain = service.domain.as_deref().map(domain).transpose()?;
+    for value in
+        [Urgency::Normal, Urgency::ImminentPeril, Urgency::Emergency].map(|urgency| service.resource_priority(urgency))
+    {
+        if !value.split_once('.').is_some_and(|halves| {
+            <[&str; 2]>::from(halves)
+                .iter()
+                .all(|half| !half.is_empty() && half.chars().all(|c| c.is_ascii_alphanumeric() || c == '-'))
+        }) {
+            return Err(format!("{value:?} is not a Resource-Priority such as mcpttp.15"));
+        }
+    }
+    Ok(service)
+}
+
+fn domain(text: &str) -> Result<String, String> {
+    let domain = text.trim().to_ascii_lowercase();
+    match format!("sip:any@{domain}").parse::<Uri>() {
+        Ok(uri) if uri.domain() == domain => Ok(domain),
+        _ => Err(format!("{text:?} is not a domain such as example.org")),
+    }
+}
+
+fn group(mut fields: Fields) -> Result<Group, String> {
+    let members: HashSet<McpttId> = fields.take("members")?;
+    let mut affiliated: Vec<McpttId> = fields.take("affiliated")?;
+    let document: GroupDocument = fields.into_entry()?;
+    if let Some(stranger) = affiliated.iter().find(|user| !members.contains(user)) {
+        return Err(format!("affiliated: {stranger} is not among the members"));
+    }
+    affiliated.sort_unstable();
+    affiliated.dedup();
+    Ok(Group { document, members, affiliated })
+}
+
+fn partner(mut fields: Fields) -> Result<Partner, String> {
+    let own = domain(&fields.take::<Option<String>>("domain")?.ok_or("missing field `domain`")?)?;
+    let mut function = |name: &str| match fields.take(name)? {
+        Some(identity) => Ok::<_, String>(identity),
+        None => format!("sip:{name}@{own}").parse().map_err(|error| format!("domain: {error}")),
+    };
+    let (participating, controlling) = (function("participating")?, function("controlling")?);
+    let (iwf, keys) = (fields.take("iwf")?, fields.take("keys")?);
+    let identity_domains =
+        fields.take::<Vec<String>>("identity_domains")?.iter().map(|text| domain(text)).collect::<Result<_, _>>()?;
+    let network = |text: &String| {
+        let network = text.trim().parse().or_else(|_| text.trim().parse::<std::net::IpAddr>().map(Into::into));
+        network.map_err(|_| format!("addresses: {text:?} is not a network such as 192.0.2.0/24"))
+    };
+    let addresses = fields.take::<Vec<String>>("addresses")?.iter().map(network).collect::<Result<_, _>>()?;
+    let next_hop: Option<String> = fields.take("next_hop")?;
+    for uri in next_hop.iter().flat_map(|list| list.split(',')).map(str::trim) {
+        let transport =
+            uri.to_ascii_lowercase().split(';').find_map(|piece| piece.strip_prefix("transport=").map(str::to_owned));
+        if !uri.parse::<Uri>().is_ok_and(|uri| uri.as_str().starts_with("sip"))
+            || !matches!(transport.as_deref(), None | Some("udp" | "tcp" | "tls"))
+        {
+            return Err(format!("next_hop: {uri:?} is not a URI such as sip:gateway.example:5060;transport=tcp"));
+        }
+    }
+    match fields.0.keys().next() {
+        Some(key) => Err(format!("{key:?} is not a known key")),
+        None => {
+            Ok(Partner { domain: own, participating, controlling, iwf, next_hop, identity_domains, addresses, keys })
+        }
+    }
+}
+
+/// A FeatureCollection, a Feature or a list of them. Features of one name make one area.
+fn geojson(document: &Value) -> Result<Vec<Area>, String> {
+    let features =
+        document["features"].as_array().or(document.as_array()).map_or(std::slice::from_ref(document), Vec::as_slice);
+    let mut areas: BTreeMap<String, Area> = BTreeMap::new();
+    for (index, feature) in features.iter().enumerate() {
+        let mut area = Area::from_feature(feature).map_err(|cause| format!("features[{index}]: {cause}"))?;
+        area.polygons.extend(areas.remove(&area.key()).into_iter().flat_map(|earlier| earlier.polygons));
+        areas.insert(area.key(), area);
+    }
+    Ok(areas.into_values().collect())
+}

@@ -1,0 +1,34 @@
+//! How long each process waits on the path of a request. Each waits longer than the one behind it, and the client hears
+//! within five seconds.
+
+use std::time::Duration;
+
+/// How long a service works on one request before it gives up.
+pub const WORK: Duration = Duration::from_secs(3);
+/// How long a piece of work waits for a connection. With less time left, it would run out during its statement.
+pub const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(2);
+/// How long an edge waits for the response to a request that a service has it send.
+pub const WAIT_FOR_PEER: Duration = Duration::from_millis(3700);
+/// How long one service waits for another. After this, the request's sender has been told to try again.
+pub const WAIT_FOR_SERVICE: Duration = Duration::from_secs(4);
+/// How long an edge or the API waits for the first service.
+pub const WAIT_AT_ENTRY: Duration = Duration::from_millis(4500);
+/// When an edge passes an unanswered alert on again, because a replica may have died with it.
+pub const SECOND_TRIES: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(2), Duration::from_secs(3)];
+/// How long one of a client's pending tasks may take, such as a NOTIFY.
+pub const TASK: Duration = Duration::from_millis(4500);
+/// For how long a user's pending tasks belong to one replica.
+pub const TASK_LEASE: Duration = Duration::from_secs(6);
+
+const fn is_rising(lengths: &[Duration]) -> bool {
+    match lengths {
+        [first, second, ..] => first.as_micros() < second.as_micros() && is_rising(lengths.split_at(1).1),
+        _ => true,
+    }
+}
+
+const _: () = {
+    assert!(is_rising(&[WAIT_FOR_CONNECTION, WORK, WAIT_FOR_SERVICE, WAIT_AT_ENTRY, Duration::from_secs(5)]));
+    assert!(is_rising(&[WAIT_FOR_PEER, WAIT_FOR_SERVICE, TASK, TASK_LEASE]));
+    assert!(is_rising(&SECOND_TRIES) && is_rising(&[SECOND_TRIES[2], WAIT_FOR_SERVICE]));
+};
