@@ -22,8 +22,6 @@ CREATE TABLE alert_versions (
     group_id   text COLLATE "C" NOT NULL,
     originator text COLLATE "C" NOT NULL,
     version    bigint NOT NULL,
-    -- When the latest accepted request reached an edge, in microseconds of Unix time.
-    heard_at   bigint NOT NULL,
     PRIMARY KEY (group_id, originator)
 ) WITH (fillfactor = 50);
 

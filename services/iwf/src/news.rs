@@ -42,7 +42,7 @@ pub enum Refused {
 }
 
 impl News {
-    /// A user's own alert has been accepted. Without this, an earlier cancellation would be their last word on it.
+    /// A user's own alert has been accepted. Without this, an earlier cancellation would be the last that they heard of it.
     pub fn of_own_alert(user: &McpttId, group: &GroupId) -> Self {
         let user = Some(user.clone());
         Self { group: Some(group.clone()), originator: user.clone(), by: user, alert: Some(true), ..Self::default() }

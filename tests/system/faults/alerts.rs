@@ -11,7 +11,7 @@ use tocsin_sip::{Part, Request};
 use tokio::time::sleep;
 
 use super::clients::{Clients, DISPATCHERS};
-use super::history::{Event, Word};
+use super::history::{Change, Event};
 use crate::harness::*;
 
 /// Clients report their position so often, as well as when they move.
@@ -29,16 +29,16 @@ impl Clients {
         }
     }
 
-    async fn say(&self, topic: &str, request: &Request, word: Word, members: &[String], random: &mut Rng) {
+    async fn say(&self, topic: &str, request: &Request, change: Change, members: &[String], random: &mut Rng) {
         self.history.record(Event::Asked { topic: topic.into() });
         self.send(request, random).await;
-        let is_new_alert = word.stands && word.step.is_some();
-        self.history.record(Event::Accepted { topic: topic.into(), word, members: members.into(), is_new_alert });
+        let is_new_alert = change.stands && change.step.is_some();
+        self.history.record(Event::Accepted { topic: topic.into(), change, members: members.into(), is_new_alert });
     }
 
     /// Even steps raise the originator's alert, and odd ones have a dispatcher cancel it.
     fn request_for(&self, step: u32, name: &str, originator: &str) -> Request {
-        let (stands, alert) = (Word::at(step).stands, step / 2);
+        let (stands, alert) = (Change::at(step).stands, step / 2);
         self.latest.lock().insert(format!("{name}/{originator}"), alert);
         let info = Info::new().request_uri(&group(name)).alert_ind(stands);
         match stands {
@@ -49,14 +49,16 @@ impl Clients {
 
     /// Every few seconds all members of a group alert at once, and then all their alerts are cancelled at once.
     pub async fn alert_in_bursts(self: Arc<Self>, name: &str, everyone: Vec<String>, mut random: Rng) {
-        for step in (0..).take_while(|step| !(Word::at(*step).stands && self.is_ending.load(Relaxed))) {
+        for step in (0..).take_while(|step| !(Change::at(*step).stands && self.is_ending.load(Relaxed))) {
             let burst = everyone.iter().map(|originator| {
                 let (clients, mut random) = (&self, random.fork());
                 let others = Vec::from_iter(everyone.iter().filter(|it| *it != originator).cloned());
                 async move {
-                    let (topic, word) = (format!("{name}/{originator}"), Word::at(step));
-                    clients.say(&topic, &clients.request_for(step, name, originator), word, &others, &mut random).await;
-                    clients.wait_until(|| clients.history.have_heard(&topic, &others, word)).await;
+                    let (topic, change) = (format!("{name}/{originator}"), Change::at(step));
+                    clients
+                        .say(&topic, &clients.request_for(step, name, originator), change, &others, &mut random)
+                        .await;
+                    clients.wait_until(|| clients.history.have_heard(&topic, &others, change)).await;
                 }
             });
             join_all(burst).await;
@@ -64,7 +66,7 @@ impl Clients {
         }
     }
 
-    /// Most words stand until every member has heard them. The others are followed at once, or within five seconds.
+    /// Most changes stand until every member has heard them. The others are followed at once, or within five seconds.
     pub async fn alert_a_group(
         self: Arc<Self>,
         name: String,
@@ -74,13 +76,13 @@ impl Clients {
     ) {
         let (topic, mut sent) = (format!("{name}/{originator}"), Vec::new());
         for step in 0.. {
-            let word = Word::at(step);
-            if word.stands && self.is_ending.load(Relaxed) {
-                self.wait_until(|| step == 0 || self.history.have_heard(&topic, &members, Word::at(step - 1))).await;
+            let change = Change::at(step);
+            if change.stands && self.is_ending.load(Relaxed) {
+                self.wait_until(|| step == 0 || self.history.have_heard(&topic, &members, Change::at(step - 1))).await;
                 return;
             }
             let request = self.request_for(step, &name, &originator);
-            self.say(&topic, &request, word, &members, &mut random).await;
+            self.say(&topic, &request, change, &members, &mut random).await;
             sent.drain(..sent.len().saturating_sub(3));
             sent.push(request);
             // A core that has missed an answer sends an earlier request again.
@@ -88,7 +90,7 @@ impl Clients {
                 self.send(&sent[random.usize(..sent.len())], &mut random).await;
             }
             let (since, waits) = (Instant::now(), [0, 0, 5, u64::MAX, u64::MAX, u64::MAX][random.usize(..6)]);
-            self.wait_until(|| since.elapsed().as_secs() >= waits || self.history.have_heard(&topic, &members, word))
+            self.wait_until(|| since.elapsed().as_secs() >= waits || self.history.have_heard(&topic, &members, change))
                 .await;
             sleep(Duration::from_millis(random.u64(..if waits == 0 { 20 } else { 600 }))).await;
         }
@@ -122,36 +124,38 @@ impl Clients {
             let near = |is_near: &[bool]| {
                 walkers.iter().zip(is_near).filter(|(_, it)| **it).map(|(it, _)| it.clone()).collect()
             };
-            let (topic, mut word, mut members): (_, _, Vec<String>) = (group.to_string(), Word::at(0), near(&is_near));
+            let (topic, mut change, mut members): (_, _, Vec<String>) =
+                (group.to_string(), Change::at(0), near(&is_near));
             self.history.record(Event::Accepted {
                 topic: topic.clone(),
-                word,
+                change,
                 members: members.clone(),
                 is_new_alert: true,
             });
             for moves_left in (0..random.u8(1..4)).rev() {
                 // The last move races the cancellation.
                 let (since, mut reported) = (Instant::now(), Instant::now());
-                while !self.history.have_heard(&topic, &members, word) && since.elapsed() <= self.patience {
+                while !self.history.have_heard(&topic, &members, change) && since.elapsed() <= self.patience {
                     sleep(Duration::from_millis(20)).await;
                     if reported.elapsed() > REPORTS_EVERY {
                         reported = Instant::now();
                         for member in &members {
-                            self.send(&report(member, word.stands), &mut random).await;
+                            self.send(&report(member, change.stands), &mut random).await;
                         }
                     }
                 }
                 let mover = random.usize(..walkers.len());
                 is_near[mover] ^= true;
-                (word, members) = (Word::without_step(is_near[mover]), vec![walkers[mover].clone()]);
-                self.say(&topic, &report(&members[0], word.stands), word, &members, &mut random).await;
+                (change, members) = (Change::without_step(is_near[mover]), vec![walkers[mover].clone()]);
+                self.say(&topic, &report(&members[0], change.stands), change, &members, &mut random).await;
                 sleep(Duration::from_millis(random.u64(..if moves_left == 0 { 20 } else { 300 }))).await;
             }
             // Only those who have been told are owed the end.
-            let showing =
-                || walkers.iter().filter(|it| self.history.have_heard(&topic, &[(*it).clone()], Word::at(0))).cloned();
+            let showing = || {
+                walkers.iter().filter(|it| self.history.have_heard(&topic, &[(*it).clone()], Change::at(0))).cloned()
+            };
             let cancellation = message(&dispatcher(alert), &[info_part(&cancel_adhoc(&group))]);
-            self.say(&topic, &cancellation, Word::at(1), &showing().collect::<Vec<_>>(), &mut random).await;
+            self.say(&topic, &cancellation, Change::at(1), &showing().collect::<Vec<_>>(), &mut random).await;
             self.wait_until(|| showing().next().is_none()).await;
         }
     }

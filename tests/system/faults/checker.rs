@@ -5,7 +5,7 @@ use std::fmt;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::history::{Event, Word};
+use super::history::{Change, Event};
 
 const SLOW: Duration = Duration::from_secs(3);
 
@@ -14,18 +14,18 @@ pub struct Verdict {
     alerts: usize,
     notifications: usize,
     repeats: usize,
-    /// Words that the next one took the place of before a member had heard them.
+    /// Changes that the next one took the place of before a member had heard them.
     overtaken: usize,
     calls: usize,
     dropped_calls: usize,
     failed_calls: usize,
-    /// A word that stood for as long as the patience and was not heard, or a member left showing an alert.
+    /// A change that stood for as long as the patience and was not heard, or a member left showing an alert.
     pub lost: Vec<String>,
-    /// A word that came after a later one.
+    /// A change that came after a later one.
     pub out_of_order: Vec<String>,
     /// Wrongful refusals, and calls that stayed mute.
     pub other: Vec<String>,
-    /// From each word's request to its 200, and from there to each member.
+    /// From each change's request to its 200, and from there to each member.
     pub acceptances: Vec<Range<Instant>>,
     pub deliveries: Vec<Range<Instant>>,
     /// The slow ones among those, each with who waited for what.
@@ -35,11 +35,11 @@ pub struct Verdict {
 
 #[derive(Default)]
 struct Member {
-    latest: Option<Word>,
+    latest: Option<Change>,
     highest_step: Option<u32>,
-    owed: Option<(Word, Instant)>,
-    /// The accepted word, until the next is asked for.
-    due: Option<Word>,
+    owed: Option<(Change, Instant)>,
+    /// The accepted change, until the next is asked for.
+    due: Option<Change>,
 }
 
 pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
@@ -54,36 +54,37 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                 for (name, member) in members {
                     member.due = None;
                     match member.owed.take() {
-                        Some((word, since)) if *now - since >= patience => verdict
+                        Some((change, since)) if *now - since >= patience => verdict
                             .lost
-                            .push(format!("{name} never heard {word:?} of {topic}, from {:.2} s", seconds(since))),
+                            .push(format!("{name} never heard {change:?} of {topic}, from {:.2} s", seconds(since))),
                         owed => verdict.overtaken += usize::from(owed.is_some()),
                     }
                 }
             }
-            Event::Accepted { topic, word, members: names, is_new_alert } => {
+            Event::Accepted { topic, change, members: names, is_new_alert } => {
                 verdict.alerts += usize::from(*is_new_alert);
                 let (asked, members) = topics.entry(topic).or_default();
                 verdict.acceptances.extend(asked.map(|asked| asked..*now));
                 for name in names {
                     let member = members.entry(name).or_default();
-                    member.due = Some(*word).filter(|word| word.step.is_some());
-                    member.owed = (!member.latest.is_some_and(|it| it.agrees_with(*word))).then_some((*word, *now));
+                    member.due = Some(*change).filter(|change| change.step.is_some());
+                    member.owed = (!member.latest.is_some_and(|it| it.agrees_with(*change))).then_some((*change, *now));
                 }
             }
-            Event::Heard { topic, word, member: name } => {
+            Event::Heard { topic, change, member: name } => {
                 let member = topics.entry(topic).or_default().1.entry(name).or_default();
                 verdict.notifications += 1;
-                let is_undone = member.due.is_some_and(|due| member.latest == Some(due) && due.stands != word.stands);
-                verdict.repeats += usize::from(member.latest.replace(*word).is_some_and(|it| it.agrees_with(*word)));
-                if is_undone || (word.step.is_some() && word.step < member.highest_step) {
+                let is_undone = member.due.is_some_and(|due| member.latest == Some(due) && due.stands != change.stands);
+                verdict.repeats +=
+                    usize::from(member.latest.replace(*change).is_some_and(|it| it.agrees_with(*change)));
+                if is_undone || (change.step.is_some() && change.step < member.highest_step) {
                     let (later, at) = (member.highest_step, seconds(*now));
                     verdict
                         .out_of_order
-                        .push(format!("{name} heard {word:?} of {topic} after {later:?}, at {at:.2} s"));
+                        .push(format!("{name} heard {change:?} of {topic} after {later:?}, at {at:.2} s"));
                 }
-                member.highest_step = member.highest_step.max(word.step);
-                let Some((owed, since)) = member.owed.take_if(|(owed, _)| owed.agrees_with(*word)) else { continue };
+                member.highest_step = member.highest_step.max(change.step);
+                let Some((owed, since)) = member.owed.take_if(|(owed, _)| owed.agrees_with(*change)) else { continue };
                 verdict.deliveries.push(since..*now);
                 if *now - since > SLOW {
                     verdict.slow.push((since..*now, format!("{name} for {owed:?} of {topic}")));
@@ -103,7 +104,8 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
     }
     // A run ends with every alert cancelled, and waits out its patience for that.
     for (topic, (_, members)) in topics {
-        let misled = members.iter().filter(|(_, it)| it.owed.is_some() || it.latest.is_some_and(|word| word.stands));
+        let misled =
+            members.iter().filter(|(_, it)| it.owed.is_some() || it.latest.is_some_and(|change| change.stands));
         verdict.lost.extend(misled.map(|(name, _)| format!("{name} never heard the end of {topic}")));
     }
     verdict
@@ -126,7 +128,7 @@ impl fmt::Display for Verdict {
         writeln!(out, "{alerts} alerts accepted; {notifications} notifications, of which {repeats} were repeats")?;
         writeln!(
             out,
-            "{} lost, {} out of order, {overtaken} overtaken by the next word",
+            "{} lost, {} out of order, {overtaken} overtaken by the next change",
             lost.len(),
             out_of_order.len()
         )?;
@@ -140,9 +142,14 @@ impl fmt::Display for Verdict {
 
 #[test]
 fn a_cancellation_that_nobody_asked_for_is_out_of_order() {
-    let heard = |word| Event::Heard { topic: "crew".into(), word, member: "bob".into() };
-    let accepted =
-        Event::Accepted { topic: "crew".into(), word: Word::at(0), members: vec!["bob".into()], is_new_alert: true };
-    let events = [accepted, heard(Word::at(0)), heard(Word::without_step(false))].map(|event| (Instant::now(), event));
+    let heard = |change| Event::Heard { topic: "crew".into(), change, member: "bob".into() };
+    let accepted = Event::Accepted {
+        topic: "crew".into(),
+        change: Change::at(0),
+        members: vec!["bob".into()],
+        is_new_alert: true,
+    };
+    let events =
+        [accepted, heard(Change::at(0)), heard(Change::without_step(false))].map(|event| (Instant::now(), event));
     assert_eq!([2, 3].map(|length| check(&events[..length], Duration::MAX).out_of_order.len()), [0, 1]);
 }

@@ -14,7 +14,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{sleep, timeout};
 
 use super::calls::Phones;
-use super::history::{Event, History, Topic, Word};
+use super::history::{Change, Event, History, Topic};
 use crate::harness::*;
 
 /// A cancellation has no room for a number. So that of alert n comes from dispatcher n, modulo this.
@@ -111,28 +111,28 @@ impl Clients {
         }
         let (sender, member) = (info.calling_user_id.as_ref().unwrap(), member.user().to_owned());
         let is_dispatcher = sender.user().starts_with("dispatcher");
-        let (topic, word) = match (info.adhoc_alert_ind, info.alert_ind) {
-            (Some(true), _) => (group.to_string(), Word::at(0)),
+        let (topic, change) = match (info.adhoc_alert_ind, info.alert_ind) {
+            (Some(true), _) => (group.to_string(), Change::at(0)),
             (Some(false), _) => {
-                (group.to_string(), if is_dispatcher { Word::at(1) } else { Word::without_step(false) })
+                (group.to_string(), if is_dispatcher { Change::at(1) } else { Change::without_step(false) })
             }
             (_, stands) => {
                 let topic = format!("{}/{}", group.user(), info.originated_by.as_ref().unwrap_or(sender).user());
-                let word = self.group_word(&topic, stands.unwrap(), sender.user(), latitude);
-                (topic, word)
+                let change = self.group_change(&topic, stands.unwrap(), sender.user(), latitude);
+                (topic, change)
             }
         };
-        self.history.record(Event::Heard { topic, word, member });
+        self.history.record(Event::Heard { topic, change, member });
     }
 
-    fn group_word(&self, topic: &str, stands: bool, sender: &str, latitude: Option<u32>) -> Word {
+    fn group_change(&self, topic: &str, stands: bool, sender: &str, latitude: Option<u32>) -> Change {
         match (stands, sender.strip_prefix("dispatcher")) {
-            (true, _) => Word::at(2 * latitude.unwrap()),
+            (true, _) => Change::at(2 * latitude.unwrap()),
             (false, Some(number)) => {
                 let (number, latest) = (number.parse::<u32>().unwrap(), self.latest.lock()[topic]);
-                Word::at(2 * (latest - (latest - number) % DISPATCHERS) + 1)
+                Change::at(2 * (latest - (latest - number) % DISPATCHERS) + 1)
             }
-            (false, None) => Word::without_step(false),
+            (false, None) => Change::without_step(false),
         }
     }
 
@@ -149,8 +149,8 @@ impl Clients {
                 let text = |key: &str| name(news[key].as_str().unwrap_or_default());
                 let topic = format!("{}/{}", text("group"), text("originator"));
                 let position = news["position"]["latitude"].as_f64().map(|latitude| at(latitude, 0.0).codes().0);
-                let word = self.group_word(&topic, news["alert"] == true, text("by"), position);
-                self.history.record(Event::Heard { topic, word, member: text("user").into() });
+                let change = self.group_change(&topic, news["alert"] == true, text("by"), position);
+                self.history.record(Event::Heard { topic, change, member: text("user").into() });
             }
             cursor = page["next_cursor"].as_str().unwrap().into();
             let ids = serde_json::json!({"ids": items.iter().map(|news| &news["id"]).collect::<Vec<_>>()});

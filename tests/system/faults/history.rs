@@ -10,13 +10,13 @@ pub type Topic = String;
 
 /// What a request or a notification says of its topic.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Word {
+pub struct Change {
     pub stands: bool,
     /// Alert n of the topic is step 2n, and its cancellation 2n + 1. A withdrawal or a correction has none.
     pub step: Option<u32>,
 }
 
-impl Word {
+impl Change {
     pub fn at(step: u32) -> Self {
         Self { stands: step.is_multiple_of(2), step: Some(step) }
     }
@@ -34,10 +34,10 @@ impl Word {
 pub enum Event {
     /// A request is about to be sent, which may overtake what is still owed on the topic.
     Asked { topic: Topic },
-    /// It has had its 200, so these members are owed its word.
-    Accepted { topic: Topic, word: Word, members: Vec<String>, is_new_alert: bool },
+    /// It has had its 200, so these members are owed its change.
+    Accepted { topic: Topic, change: Change, members: Vec<String>, is_new_alert: bool },
     /// A member has answered a notification with 200.
-    Heard { topic: Topic, word: Word, member: String },
+    Heard { topic: Topic, change: Change, member: String },
     /// A request has had a final answer that it does not deserve.
     Refused(String),
     /// A call that was answered has carried no speech for so long, up to now.
@@ -52,21 +52,23 @@ pub enum Event {
 pub struct History {
     pub events: Mutex<Vec<(Instant, Event)>>,
     /// By topic and member.
-    latest: Mutex<HashMap<(Topic, String), Word>>,
+    latest: Mutex<HashMap<(Topic, String), Change>>,
 }
 
 impl History {
     pub fn record(&self, event: Event) {
         let mut events = self.events.lock();
-        if let Event::Heard { topic, word, member } = &event {
-            self.latest.lock().insert((topic.clone(), member.clone()), *word);
+        if let Event::Heard { topic, change, member } = &event {
+            self.latest.lock().insert((topic.clone(), member.clone()), *change);
         }
         events.push((Instant::now(), event));
     }
 
     /// This only paces the clients. The checker works it out for itself.
-    pub fn have_heard(&self, topic: &str, members: &[String], word: Word) -> bool {
+    pub fn have_heard(&self, topic: &str, members: &[String], change: Change) -> bool {
         let latest = self.latest.lock();
-        members.iter().all(|member| latest.get(&(topic.into(), member.clone())).is_some_and(|it| it.agrees_with(word)))
+        members
+            .iter()
+            .all(|member| latest.get(&(topic.into(), member.clone())).is_some_and(|it| it.agrees_with(change)))
     }
 }

@@ -118,7 +118,7 @@ fn plant_a_bug(trigger: &str, body: &str, out_of_coverage: u32, is_found: fn(&Ve
 fn the_checker_finds_a_loss_when_the_outbox_forgets_members_who_refused() {
     let forget = "NEW.pending = NEW.pending & NEW.flying; RETURN NEW;";
     plant_a_bug("BEFORE UPDATE ON outbox", forget, 5, |verdict| {
-        verdict.lost.iter().any(|it| it.contains("never heard Word"))
+        verdict.lost.iter().any(|it| it.contains("never heard Change"))
     });
 }
 

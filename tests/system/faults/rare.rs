@@ -78,7 +78,7 @@ fn an_alert_that_a_dying_replica_takes_with_it_is_accepted_by_another() {
 }
 
 #[test]
-fn a_second_try_does_not_undo_a_later_word() {
+fn a_second_try_does_not_undo_a_later_change() {
     for (earlier, later, standing) in [(cancel(), raise(), 1), (raise(), cancel(), 0)] {
         let mut scene = Scene::start();
         scene.stack.processes["participating"].signal(Signal::STOP);

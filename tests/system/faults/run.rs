@@ -57,7 +57,7 @@ fn directory_of(teams: u32) -> Value {
 }
 
 impl Run {
-    /// `patience` is for how long a word may stand unheard before it counts as lost.
+    /// `patience` is for how long a change may stand unheard before it counts as lost.
     pub fn start(seed: u64, teams: u32, patience: Duration) -> Self {
         let _turn = TURN.lock();
         println!("seed {seed}");

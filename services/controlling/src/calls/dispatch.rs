@@ -210,7 +210,7 @@ async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSe
 }
 
 impl Controlling {
-    pub(super) async fn decide_on_call(
+    pub async fn decide_on_call(
         self: &Arc<Self>,
         group: &GroupId,
         procedure: impl Fn(&Group) -> Decision + Sync,

@@ -8,7 +8,7 @@ use tocsin_mcptt::sdp::Format;
 use tocsin_mcptt::{CallKind, McpttId, Urgency};
 use uuid::Uuid;
 
-use super::leg::{Leg, Phase, Update};
+use super::leg::{Leg, OutgoingRequest, Phase, Update};
 use crate::decision::Topic;
 
 /// All that outlasts a request: the session, the dialogs, which may outlast it, and the group's urgency, which does.
@@ -104,6 +104,24 @@ impl Call {
     /// The originators of the alerts that members may yet have to be told of by MESSAGE.
     pub fn alerts_in_fallbacks(&self) -> impl Iterator<Item = &McpttId> {
         self.fallbacks.iter().filter_map(|it| if let Topic::Alert(of) = &it.topic { Some(of) } else { None })
+    }
+
+    /// The originators of all alerts that the call is telling of, or may yet.
+    pub fn alerts_mentioned(&self) -> impl Iterator<Item = &McpttId> {
+        let waiting = self.legs_in(Phase::Calling).map(|leg| &leg.user);
+        let requests = self.legs.iter().flat_map(|leg| leg.queue.iter().chain(leg.sent.iter().map(|it| &it.outgoing)));
+        requests.filter_map(|outgoing| self.alert_raised_by(outgoing)).chain(waiting).chain(self.alerts_in_fallbacks())
+    }
+
+    /// The originator of the alert that a request carries.
+    pub fn alert_raised_by<'a>(&'a self, outgoing: &'a OutgoingRequest) -> Option<&'a McpttId> {
+        match outgoing {
+            OutgoingRequest::Invite { with_alert: true } => Some(&self.session.as_ref()?.initiator),
+            OutgoingRequest::Reinvite(update) => {
+                update.info.as_ref().filter(|info| info.alert_ind == Some(true))?.calling_user_id.as_ref()
+            }
+            _ => None,
+        }
     }
 
     /// The next deadline.

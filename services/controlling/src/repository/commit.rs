@@ -16,7 +16,6 @@ use tocsin_mcptt::{GroupId, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
 use uuid::Uuid;
 
-use super::loaded::ABANDONED_AFTER;
 use super::writes::{push_adhoc, push_affiliations, push_common, push_reached};
 use super::{Batchers, Loaded, RequestId, Scope};
 use crate::calls::tables;
@@ -37,6 +36,7 @@ pub struct Commit {
     alert_version: i64,
     is_groups_first: bool,
     checked_with: Option<i64>,
+    cancels_at: i64,
     pub(super) request_id: Option<RequestId>,
     pub(super) saved: Vec<Saved>,
     /// The alert that ends, and who ends it.
@@ -80,6 +80,7 @@ impl Commit {
             alert_version: originator.and_then(|it| loaded.alert_versions.get(it)).copied().unwrap_or_default(),
             is_groups_first: loaded.version == 0,
             checked_with,
+            cancels_at: loaded.cancels_at(decision, request_id),
             request_id,
             trace: if saved.is_empty() { None } else { Origin::current() },
             saved,
@@ -146,17 +147,20 @@ impl Commit {
             .push_bind(decision.in_emergency_after(group))
             .push_bind(decision.emergency.as_ref().map(|(_, user)| user.as_str()))
             .push_bind(self.request_id.map_or(0, |request_id| request_id.received_at))
-            .push_bind(loaded.cancels_at(decision, self.request_id))
+            .push_bind(self.cancels_at)
             .push_bind(self.checked_with)
             .push_bind(is_whole || matches!(scope, Scope::AdhocEnding))
             .push_bind(decision.changes_members())
             .push_bind(adhoc.and_then(Adhoc::due_at).into_iter().chain(call.due_at()).min())
             .push_bind(keeps_due_at)
-            .push_bind(group.definition.is_none() && adhoc.is_none() && call.due_at().is_none());
+            .push_bind(group.definition.is_none() && adhoc.is_none() && call.due_at().is_none())
+            .push_bind(i64::from(
+                !(decision.notices.is_empty() && decision.saved.is_empty() && decision.cleared.is_none()),
+            ));
         query.push(
             ")) it(id, own_version, whole_version, request, originators, alert_versions, call, call_version, independent,
                    in_emergency, by, heard_at, cancellation_at, checked_with, has_checked, changes_members, due, keeps_due_at,
-                   is_forgotten))",
+                   is_forgotten, tells_of_alerts))",
         );
         query.push(if self.is_groups_first { FIRST_DECISION } else { LATER_DECISION });
         query
@@ -178,9 +182,9 @@ const LATER_DECISION: &str = ", locked AS MATERIALIZED (
         SELECT group_id FROM locked WHERE $7 IS NULL OR (
             SELECT locked.group_id IS NOT NULL FROM calls WHERE id = $7 AND version = $8 FOR UPDATE SKIP LOCKED)),
     same_alerts AS (
-        INSERT INTO alert_versions AS old SELECT group_id, originator, version + 1, 0
+        INSERT INTO alert_versions AS old SELECT group_id, originator, version + $20
         FROM with_same_call, unnest($5, $6) seen(originator, version)
-        ON CONFLICT (group_id, originator) DO UPDATE SET version = excluded.version WHERE old.version = excluded.version - 1
+        ON CONFLICT (group_id, originator) DO UPDATE SET version = excluded.version WHERE old.version = excluded.version - $20
         RETURNING originator),
     decided AS (
         UPDATE group_states old SET version = version + 1, independent_commits = independent_commits + independent,
@@ -212,11 +216,11 @@ impl Statement for Commit {
             .push_bind(column(all, |it| it.alert_version))
             .push_bind(column(all, |it| it.request_id.map_or(0, |request_id| request_id.received_at)))
             .push_bind(column(all, |it| it.checked_with))
-            .push_bind(column(all, |it| it.request_id.map(|request_id| request_id.key)));
+            .push_bind(column(all, |it| it.request_id.map(|request_id| request_id.key)))
+            .push_bind(column(all, |it| it.cancels_at));
         // Replicas that lock groups in the same order cannot deadlock. Each `= ANY` keeps its table on the index.
-        // The group's own `heard_at` makes only abandoned requests stale. Earlier releases have nothing else to go by.
-        query.push(format_args!(
-            ") WITH ORDINALITY each(group_id, originator, own_version, alert_version, heard_at, checked_with, request, n)),
+        query.push(
+            ") WITH ORDINALITY each(group_id, originator, own_version, alert_version, heard_at, checked_with, request, cancellation_at, n)),
              locked AS MATERIALIZED (
                  SELECT group_id, version + 1 AS version, version - independent_commits AS own_version FROM group_states
                  WHERE group_id = ANY($1) ORDER BY group_id FOR NO KEY UPDATE),
@@ -224,19 +228,20 @@ impl Statement for Commit {
                  SELECT DISTINCT ON (group_id, originator) * FROM new JOIN locked USING (group_id, own_version)
                  WHERE (SELECT true FROM requests WHERE key = request) IS NULL),
              unchanged AS (
-                 INSERT INTO alert_versions AS old SELECT group_id, originator, alert_version + 1, heard_at FROM allowed
+                 INSERT INTO alert_versions AS old SELECT group_id, originator, alert_version + 1 FROM allowed
                  ON CONFLICT (group_id, originator) DO UPDATE
-                 SET (version, heard_at) = (excluded.version, greatest(old.heard_at, excluded.heard_at))
+                 SET version = excluded.version
                  WHERE old.version = excluded.version - 1 RETURNING group_id, originator),
              decided AS MATERIALIZED (
                  SELECT n, group_id, version FROM allowed WHERE (group_id, originator) IN (TABLE unchanged)),
              counted AS (
                  UPDATE group_states old SET version = version + 1, independent_commits = independent_commits + 1,
-                     (checked_with, heard_at) = (
-                         SELECT least(old.checked_with, min(checked_with)), greatest(old.heard_at, max(heard_at) - {ABANDONED_AFTER})
-                         FROM allowed WHERE group_id = old.group_id)
+                     forgotten_at = NULL, (checked_with, heard_at, cancellation_at) = (
+                         SELECT least(old.checked_with, min(checked_with)), greatest(old.heard_at, max(heard_at)),
+                                greatest(old.cancellation_at, max(cancellation_at))
+                         FROM allowed WHERE group_id = old.group_id AND n = ANY(ARRAY(SELECT n FROM decided)))
                  WHERE group_id = ANY(ARRAY(SELECT group_id FROM decided)))",
-        ));
+        );
         push_common(&mut query, all);
         let (decided, inserted) = finish(query, pool).await?;
         let outcome = |(n, commit): (i64, &Self)| {

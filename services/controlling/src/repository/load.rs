@@ -27,7 +27,9 @@ pub struct Row {
     version: i64,
     independent_commits: i64,
     alert_versions: Option<Json<BTreeMap<McpttId, i64>>>,
-    alerting: String,
+    /// The version of each standing alert.
+    alerting: Option<Json<BTreeMap<McpttId, i64>>>,
+    has_deadline: bool,
     call_version: Option<Json<CallVersion>>,
     in_emergency: bool,
     emergency_by: Option<String>,
@@ -65,8 +67,7 @@ struct AdhocRow {
 const STATE: &str = "
     (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(state.version, 0) AS version, checked_with,
     coalesce(in_emergency, false) AS in_emergency, emergency_by, coalesce(independent_commits, 0) AS independent_commits,
-    alert_versions, greatest(heard_at, alert_heard_at, 0) AS heard_at,
-    greatest(cancellation_at, alert_heard_at, 0) AS cancellation_at,
+    coalesce(heard_at, 0) AS heard_at, coalesce(cancellation_at, 0) AS cancellation_at, due_at IS NOT NULL AS has_deadline,
     (SELECT true FROM requests WHERE key = request) IS NOT NULL AS is_repeat";
 const ALERTS: &str = "
     SELECT coalesce(json_agg(json_build_array(id, originator, info, location,
@@ -76,8 +77,10 @@ const ALERTS: &str = "
 const CALL: &str = "
     (SELECT state FROM calls WHERE group_id = asked) AS call, EXISTS (SELECT FROM participating_bindings) AS has_bindings,
     (SELECT json_build_object('id', id, 'version', version) FROM calls WHERE group_id = asked) AS call_version,
-    (SELECT coalesce(string_agg(originator, ' '), '') FROM alerts WHERE group_id = asked AND cancelled_at IS NULL) AS alerting";
-const NO_CALL: &str = "NULL::text AS call, false AS has_bindings, NULL::json AS call_version, '' AS alerting";
+    (SELECT json_object_agg(originator, coalesce(
+         (SELECT version FROM alert_versions WHERE group_id = asked AND originator = alerts.originator), 0))
+     FROM alerts WHERE group_id = asked AND cancelled_at IS NULL) AS alerting";
+const NO_CALL: &str = "NULL::text AS call, false AS has_bindings, NULL::json AS call_version, NULL::json AS alerting";
 const DEFINED: &str = "
     (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = asked) AS affiliations,
     (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_deaffiliations WHERE group_id = asked) AS deaffiliations,
@@ -103,15 +106,13 @@ enum Query {
 static LOAD: LazyLock<[String; 3]> = LazyLock::new(|| {
     let (one, named) = ("originator = names", "originator = ANY(string_to_array(names, ' '))");
     let some = format!("(is_whole OR {named})");
-    let queries = [(one, one, NO_CALL, DEFINED), (&some, "true", CALL, DEFINED), (&some, "true", CALL, ADHOC)];
-    queries.map(|(is_read, is_heard, call, rest)| {
+    let queries = [(one, one, NO_CALL, DEFINED), (named, &some, CALL, DEFINED), (named, &some, CALL, ADHOC)];
+    queries.map(|(is_named, is_read, call, rest)| {
         format!(
-            "SELECT {STATE}, ({ALERTS} AND {is_read}) AS alerts, {call}, {rest}
+            "SELECT {STATE}, ({ALERTS} AND {is_read}) AS alerts, {call}, {rest},
+                 (SELECT json_object_agg(originator, version) FROM alert_versions WHERE group_id = asked AND {is_named}) AS alert_versions
              FROM unnest($1, $2, $3, $4, $5) WITH ORDINALITY each(asked, request, names, is_whole, is_ending, n)
-                 LEFT JOIN LATERAL (SELECT * FROM group_states WHERE group_id = asked OFFSET 0) state ON true,
-                 LATERAL (SELECT json_object_agg(originator, own.version) FILTER (WHERE {named}) AS alert_versions,
-                                 max(own.heard_at) AS alert_heard_at
-                          FROM alert_versions own WHERE group_id = asked AND {is_heard}) of_alerts
+                 LEFT JOIN LATERAL (SELECT * FROM group_states WHERE group_id = asked OFFSET 0) state ON true
              ORDER BY n"
         )
     })
@@ -221,6 +222,7 @@ async fn read(
         true => directory.with_several_clients(call.legs.iter().map(|leg| &leg.user)).await?,
         false => Vec::new(),
     };
+    let alerting = row.alerting.map(|Json(versions)| versions).unwrap_or_default();
     let group = Group {
         id: id.clone(),
         now: row.now,
@@ -236,7 +238,7 @@ async fn read(
         affiliations: split(&row.affiliations)?,
         in_emergency: row.in_emergency,
         alerts,
-        alerting: split(&row.alerting)?.into_iter().collect(),
+        alerting: alerting.keys().cloned().collect(),
         has_unread_recipients,
         has_had_alerts: row.has_had_alerts,
         adhoc,
@@ -249,6 +251,9 @@ async fn read(
     for originator in originators.into_iter().filter(|_| query != Query::Adhoc) {
         alert_versions.entry(originator).or_default();
     }
+    // A step of the call must not speak of an alert that has been cancelled since it was read.
+    let mentioned = group.call.alerts_mentioned().filter_map(|originator| alerting.get_key_value(originator));
+    alert_versions.extend(mentioned.map(|(originator, version)| (originator.clone(), *version)));
     Ok(Loaded {
         group,
         origins,
@@ -260,6 +265,7 @@ async fn read(
         own_version: version - independent_commits,
         alert_versions,
         call_version: row.call_version.map(|Json(version)| version),
+        has_deadline: row.has_deadline,
         is_from_cache: false,
     })
 }

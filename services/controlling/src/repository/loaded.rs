@@ -14,7 +14,7 @@ use crate::decision::Decision;
 use crate::group::Group;
 
 /// By this many microseconds after a request came, its sender has been told to try again.
-pub(super) const ABANDONED_AFTER: i64 = tocsin_timing::requests::WAIT_FOR_SERVICE.as_micros() as i64;
+const ABANDONED_AFTER: i64 = tocsin_timing::requests::WAIT_FOR_SERVICE.as_micros() as i64;
 
 /// Tells one request from another, and from its own repeats.
 #[derive(Debug, Clone, Copy)]
@@ -45,7 +45,7 @@ pub struct Loaded {
     pub origins: BTreeMap<Uuid, Origin>,
     /// Whether the request has been accepted before.
     pub is_repeat: bool,
-    /// When the latest accepted request reached an edge. In the scope of one alert, those about others' are left out.
+    /// When the latest accepted request reached an edge.
     pub heard_at: i64,
     /// The same for the latest cancellation of an alert.
     pub cancellation_at: i64,
@@ -54,10 +54,12 @@ pub struct Loaded {
     pub version: i64,
     /// Rises with every decision that [changes the group itself](Decision::changes_group).
     pub own_version: i64,
-    /// That of each alert that the scope names, by originator.
+    /// That of each alert that the scope names or the call mentions, by originator.
     pub alert_versions: BTreeMap<McpttId, i64>,
     /// Set if the call was read, and has a row.
     pub call_version: Option<CallVersion>,
+    /// A group of the directory has one only while it has a call.
+    pub has_deadline: bool,
     /// Whether it was not read after all, but worked out from the last decision.
     pub is_from_cache: bool,
 }
@@ -98,6 +100,7 @@ impl Loaded {
 
     /// What will be read once a decision about just the alert in scope has been committed.
     pub fn after(mut self, decision: Decision, checked_with: Option<i64>, request_id: RequestId) -> Self {
+        let cancels_at = self.cancels_at(&decision, Some(request_id));
         self.alert_versions.values_mut().for_each(|version| *version += 1);
         self.group.alerts.retain(|_| decision.saved.is_empty() && decision.cleared.is_none());
         for alert in decision.saved {
@@ -108,7 +111,7 @@ impl Loaded {
         Self {
             version: self.version + 1,
             heard_at: self.heard_at.max(request_id.received_at),
-            cancellation_at: self.cancellation_at.max(request_id.received_at),
+            cancellation_at: self.cancellation_at.max(cancels_at),
             checked_with,
             is_from_cache: true,
             ..self

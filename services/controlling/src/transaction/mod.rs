@@ -19,7 +19,7 @@ use self::turns::Turn;
 use crate::alerts::late_entry;
 use crate::calls::dispatch::Dispatch;
 use crate::calls::ports::ReservedPorts;
-use crate::calls::procedures::deadlines;
+use crate::calls::procedures::{Draft, deadlines};
 use crate::decision::{Decision, Refusal};
 use crate::delivery::messages;
 use crate::delivery::sender::Room;
@@ -131,6 +131,7 @@ impl Controlling {
                 has_other_members: decision.changes_members(),
                 affiliated: decision.affiliated.clone(),
                 has_late_member: checked_with == Some(0),
+                has_call_to_tell: one_alert.is_some() && decision.cleared.is_some() && loaded.has_deadline,
             };
             if decision.for_unread_recipients.is_some() {
                 self.delivery.has_follow_ups.notify_one();
@@ -197,6 +198,8 @@ struct FollowUp {
     has_other_members: bool,
     affiliated: Option<McpttId>,
     has_late_member: bool,
+    /// The call would notice the cancellation with its next step, but not if a replica of an earlier release took that.
+    has_call_to_tell: bool,
 }
 
 impl FollowUp {
@@ -216,6 +219,10 @@ impl FollowUp {
             }
             if let Some(call) = self.call {
                 call.run(&service).await;
+            }
+            if self.has_call_to_tell {
+                let _ =
+                    service.decide_on_call(&self.group, |group| Draft::new(group, Decision::accept()).finish()).await;
             }
             if self.has_late_member {
                 let _ = tokio::time::timeout(LARGE_DECISION_WITHIN, service.refresh(&self.group)).await;

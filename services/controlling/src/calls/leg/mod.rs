@@ -201,6 +201,16 @@ impl OutgoingRequest {
         matches!(self, Self::Invite { .. } | Self::Reinvite(_))
     }
 
+    pub fn drop_alert(&mut self) {
+        match self {
+            Self::Invite { with_alert } => *with_alert = false,
+            Self::Reinvite(update) => {
+                update.info.iter_mut().for_each(|it| (it.alert_ind, it.mc_org) = (Some(false), None))
+            }
+            _ => {}
+        }
+    }
+
     /// Whether it tells the peer of an urgency or an alert.
     pub fn has_news(&self) -> bool {
         matches!(self, Self::Invite { .. }) || matches!(self, Self::Reinvite(update) if update.info.is_some())

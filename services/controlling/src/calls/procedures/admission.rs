@@ -59,6 +59,8 @@ impl Draft<'_> {
         let (request, now) = (&invite.request, self.group.now);
         opening.session_type = kind.session_type().map(Into::into);
         opening.functional_alias.clone_from(&request.info.functional_alias);
+        // What is left of the last session must not pass for this initiator's alert.
+        self.call.legs.iter_mut().filter_map(|leg| leg.sent.as_mut()).for_each(|sent| sent.outgoing.drop_alert());
         self.call.session = Some(Session {
             id: request.id,
             kind,

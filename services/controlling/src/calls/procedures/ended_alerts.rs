@@ -45,20 +45,8 @@ impl Draft<'_> {
 
     /// Takes an alert that has ended out of a request, and gives its originator.
     fn unsay(&self, outgoing: &mut OutgoingRequest) -> Option<McpttId> {
-        let has_ended = |originator: &&McpttId| !self.alert_stands(originator);
-        match outgoing {
-            OutgoingRequest::Invite { with_alert: with_alert @ true } => {
-                let originator = Some(&self.call.session.as_ref()?.initiator).filter(has_ended)?;
-                *with_alert = false;
-                Some(originator.clone())
-            }
-            OutgoingRequest::Reinvite(update) => {
-                let info = update.info.as_mut().filter(|info| info.alert_ind == Some(true))?;
-                let originator = info.calling_user_id.as_ref().filter(has_ended)?.clone();
-                (info.alert_ind, info.mc_org) = (Some(false), None);
-                Some(originator)
-            }
-            _ => None,
-        }
+        let originator = self.call.alert_raised_by(outgoing).filter(|it| !self.alert_stands(it))?.clone();
+        outgoing.drop_alert();
+        Some(originator)
     }
 }
