@@ -123,7 +123,8 @@ impl Both {
 
     async fn compare_searches(&mut self) {
         let users = self.members();
-        assert_eq!(sorted(self.outbox.due().await.unwrap()), sorted(self.model.due(self.now)));
+        let all = self.random.bool();
+        assert_eq!(sorted(self.outbox.due(all).await.unwrap()), sorted(self.model.due(all, self.now)));
         assert_eq!(sorted(self.outbox.owed_to(&users).await.unwrap()), sorted(self.model.owed_to(&users)));
         let query =
             "SELECT batch, (extract(epoch FROM due_at) * 1e6)::bigint, bit_count(unreported) FROM doubts ORDER BY 1";

@@ -139,9 +139,10 @@ impl Store {
     }
 
     /// Some of the batches that are due: each group's longest overdue, then each group's next, and so on.
-    pub fn due(&self, now: Micros) -> Vec<Work> {
+    pub fn due(&self, with_later_retries: bool, now: Micros) -> Vec<Work> {
         let mut due: Vec<&Batch> =
             self.batches().filter(|it| it.state.due_at.max(it.state.leased_until) <= now).collect();
+        due.retain(|batch| with_later_retries || batch.state.failures < 2 || batch.state.pending.is_empty());
         due.sort_by_key(|batch| batch.state.due_at);
         let mut counts: HashMap<(&GroupId, &crate::Destination, i32), usize> = HashMap::new();
         let ranked = due.into_iter().map(|batch| {

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use tocsin_mcptt::GroupId;
 use uuid::Uuid;
 
-use crate::timing::{LEASE, Micros, SECOND};
+use crate::timing::{LEASE, LONGEST_BACKOFF, Micros, SECOND};
 use crate::{Destination, Slots};
 
 /// In the order in which they are served.
@@ -86,7 +86,7 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { window: 8192, group_share: 3072, retries_a_second: 1000, retry_burst: 20_000 }
+        Self { window: 8192, group_share: 3072, retries_a_second: 250, retry_burst: 20_000 }
     }
 }
 
@@ -96,6 +96,7 @@ const LEAST_ROOM: usize = 16;
 const COST_OF_A_BATCH: i64 = 50;
 /// What a member who is reached gives back to the budget. When a core comes back, retries so speed up by themselves.
 const REFUND: i64 = 2 * COST_OF_A_BATCH;
+const MANY_RETRIES: usize = 16;
 /// Beyond this many, work is left to be found in the store.
 const MOST_WAITING: usize = 100_000;
 
@@ -210,6 +211,8 @@ pub struct Scheduler {
     last_reservation: u64,
     /// Work that is to be queued later.
     postponed: BTreeMap<(Micros, Uuid), Work>,
+    /// When the store was last asked for later retries.
+    fetched_retries_at: Micros,
 }
 
 impl Scheduler {
@@ -280,6 +283,16 @@ impl Scheduler {
         if let Some(window) = self.windows.get_mut(destination) {
             window.budget_full_at -= reached as i64 * REFUND * SECOND / self.limits.retries_a_second;
         }
+    }
+
+    /// Whether the next poll is to fetch later retries too. While many wait for the budget, it would only find those again.
+    pub fn wants_later_retries(&mut self, now: Micros) -> bool {
+        let waiting: usize = self.windows.values().map(|it| it.queues[Priority::Budgeted as usize].work.len()).sum();
+        let wants = waiting < MANY_RETRIES || now - self.fetched_retries_at >= LONGEST_BACKOFF;
+        if wants {
+            self.fetched_retries_at = now;
+        }
+        wants
     }
 
     /// How many batches wait for room or for the budget.
@@ -358,7 +371,7 @@ mod tests {
 
     #[test]
     fn later_retries_keep_to_their_budget_until_members_answer_again() {
-        let mut scheduler = Scheduler::default();
+        let mut scheduler = Scheduler::new(Limits { retries_a_second: 1000, ..Limits::default() });
         (0..1000).for_each(|_| scheduler.push(work("a", 450, Priority::Budgeted)));
         let retries_at = |scheduler: &mut Scheduler, now| {
             std::iter::from_fn(|| scheduler.next(now).map(|(_, reservation)| scheduler.release(reservation))).count()

@@ -193,6 +193,11 @@ impl Stack {
                 let sip = format!("{host}:{}", self.sip(name).port());
                 let log = File::options().create(true).append(true).open(self.folder().join(format!("{name}.log")));
                 let mut command = self.command(&["serve"]);
+                // To try two releases side by side.
+                if let Some(earlier) = std::env::var_os("EARLIER_BINARY").filter(|_| name.ends_with("-2")) {
+                    command = Command::new(earlier);
+                    command.arg("serve").env_clear().envs(&self.settings).current_dir(self.folder());
+                }
                 command.args(name.split('-').next().unwrap().split('+'));
                 command.env("TOCSIN_HTTP_LISTEN", format!("127.0.0.1:{port}")).env("TOCSIN_SIP_LISTEN", sip);
                 self.processes.insert(name.into(), Running(command.stderr(log.unwrap()).spawn().unwrap()));

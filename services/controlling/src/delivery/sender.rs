@@ -123,7 +123,8 @@ pub async fn run(service: Arc<Controlling>) {
     };
     let polling = async {
         loop {
-            delivery.schedule(within_deadline(delivery.outbox.due()).await.unwrap_or_default());
+            let with_later_retries = delivery.scheduler.lock().wants_later_retries(delivery.now());
+            delivery.schedule(within_deadline(delivery.outbox.due(with_later_retries)).await.unwrap_or_default());
             sleep(duration(POLL)).await;
         }
     };

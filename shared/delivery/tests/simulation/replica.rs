@@ -95,9 +95,11 @@ impl World {
     }
 
     fn poll(&mut self, replica: usize) {
+        let now = self.clock(Node::Replica(replica));
+        let with_later_retries = self.replicas[replica].scheduler.wants_later_retries(now);
         self.query(
             Node::Replica(replica),
-            |world| world.store.due(world.now),
+            move |world| world.store.due(with_later_retries, world.now),
             move |world, due| {
                 world.schedule(replica, due.unwrap_or_default());
                 world.within(Node::Replica(replica), POLL, move |world| world.poll(replica));

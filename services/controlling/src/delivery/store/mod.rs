@@ -112,15 +112,17 @@ impl Outbox {
     }
 
     /// Some of the batches that are due: each group's longest overdue, then each group's next, and so on.
-    pub async fn due(&self) -> Result<Vec<Work>> {
+    pub async fn due(&self, with_later_retries: bool) -> Result<Vec<Work>> {
         let query = format!(
             "SELECT {WORK} FROM (
                  SELECT id, group_id, destination, pending, failures, due_at,
                         row_number() OVER (PARTITION BY group_id, destination, least(failures, 2) ORDER BY due_at) AS rank
-                 FROM (SELECT * FROM outbox WHERE due_at <= now() AND leased_until <= now() ORDER BY due_at {BY_INDEX}) all_due) due
+                 FROM (SELECT * FROM outbox WHERE due_at <= now() AND leased_until <= now()
+                           AND ($1 OR failures < 2 OR bit_count(pending) = 0) ORDER BY due_at {BY_INDEX}) all_due) due
              WHERE rank <= {DUE_OF_A_GROUP} ORDER BY least(failures, 2), rank, due_at LIMIT {DUE_IN_ALL}"
         );
-        let rows: Vec<Json<WorkRow>> = sqlx::query_scalar(sqlx::AssertSqlSafe(query)).fetch_all(&self.pool).await?;
+        let rows: Vec<Json<WorkRow>> =
+            sqlx::query_scalar(sqlx::AssertSqlSafe(query)).bind(with_later_retries).fetch_all(&self.pool).await?;
         Ok(rows.into_iter().map(|Json(row)| row.into()).collect())
     }
 
