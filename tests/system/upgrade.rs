@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::Info;
-use tocsin_store::outbox;
+use tocsin_store::{audit, outbox};
 
 use crate::delivery::alert_that_bob_misses;
 use crate::deployment::root;
@@ -96,4 +96,38 @@ fn a_replica_of_the_last_release_and_a_new_one_keep_each_others_order() {
     outbox::Plan::new(&[], vec![letter]).push_sql(&mut query, &group("crew"));
     runtime.block_on(query.push(" SELECT").build().execute(&pool)).unwrap();
     scene.gets("carol", alert_of("alice"));
+}
+
+#[test]
+fn the_outbox_functions_of_earlier_releases_work_on_todays_schema() {
+    let stack = Stack::bare();
+    stack.succeeds(&["migrate"]);
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let (pool, crew) = (stack.pool(), group("crew"));
+        for (version, text) in [(1i64, "raised"), (2, "cancelled")] {
+            let reading = format!("SELECT {} FROM outbox", outbox::BATCHES_JSON);
+            let reading = sqlx::query_scalar(sqlx::AssertSqlSafe(reading)).fetch_one(&pool);
+            let sqlx::types::Json::<Vec<outbox::Batch>>(older) = reading.await.unwrap();
+            let (topics, members) = (vec!["alert".into()], vec![id("bob")]);
+            let plan = outbox::Plan::new(
+                &older,
+                vec![outbox::Letter { topics, message: Some(text.into()), members, lifetime: None }],
+            );
+            assert_eq!(plan.has_waiting(), version == 2);
+            let mut query = sqlx::QueryBuilder::new("WITH decided AS (SELECT ");
+            query.push_bind(version).push(" AS version)");
+            plan.push_sql(&mut query, &crew);
+            let entries = [audit::Entry::new(audit::Action::AlertRaised, id("alice"), "sip", &crew)];
+            audit::push_sql(&mut query, &entries);
+            query.push(" SELECT").build().execute(&pool).await.unwrap();
+        }
+        assert_eq!(outbox::hasten(&pool, Some(&[id("bob")])).await.unwrap(), []);
+
+        let batch = sqlx::query_scalar("SELECT id FROM outbox WHERE sequence = 1").fetch_one(&pool).await.unwrap();
+        let [reached, settled, held] = [&[0][..], &[0], &[]].map(|slots| outbox::Bits::from_slots(1, slots));
+        let outcome = outbox::Outcome { batch, attempt: 1, is_running: false, reached, settled, held };
+        assert!(outbox::settle(&pool, &outcome).await.unwrap().frees_others);
+        assert_eq!(&*outbox::claim_due(&pool, &crew).await.unwrap()[0].message, "cancelled");
+    });
+    assert_eq!(stack.count("audit"), 2);
 }

@@ -75,7 +75,9 @@ roles:
   edge: {}
   participating:
     resources: {requests: {memory: 256Mi}, limits: {memory: 1Gi}}
-  controlling: {}
+  controlling:
+    # An adhoc alert to a million users takes about 650 MB.
+    resources: {limits: {memory: 1Gi}}
   determination:
     # Every replica takes every position, so more of them share only the criteria.
     autoscaling: {maxReplicas: 3}

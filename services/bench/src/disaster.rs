@@ -162,7 +162,7 @@ impl Run {
             ensure!(refused == 0 && sent.elapsed() < STUCK_AFTER, "{what}: a request got no 200");
             std::thread::sleep(Duration::from_millis(1));
         }
-        say!("{what}: {} answered 200 within {:.0?}", requests.len(), sent.elapsed());
+        say!("{what}: {} answered 200 within {:.2?}", requests.len(), sent.elapsed());
         Ok(sent)
     }
 
@@ -197,7 +197,17 @@ impl Run {
         self.show_rate(&onlookers.alerted, before + others, others, self.all_send("An alert that stands", alert(1))?)
     }
 
+    /// Says what all processes use while this one does nothing, and gives their sum.
+    async fn cores_during(&self, length: Duration) -> Result<f64> {
+        let (before, seconds) = (self.stack.usage().await?, length.as_secs().max(1));
+        tokio::time::sleep(Duration::from_secs(seconds)).await;
+        let usage = self.stack.usage().await?;
+        say!("Each second took {}", usage.each_since(&before, seconds as usize));
+        Ok((usage.total() - before.total()) / 1000.0 / seconds as f64)
+    }
+
     async fn silent(&self, length: Duration) -> Result<()> {
+        let idle = self.cores_during(length / 2).await?;
         let groups = (1..).zip((0..self.members).step_by(SILENT_IN_A_GROUP));
         let alert = |(group, first): (usize, usize)| {
             Ok((first, Info::new().request_uri(&self.cast.group(group).parse::<GroupId>()?).alert_ind(true)))
@@ -206,12 +216,10 @@ impl Run {
         let notifications = &self.crowd.onlookers.notifications;
         self.show_rate(notifications, self.members, self.members, sent)?;
         tokio::time::sleep(length).await;
-        let (before, sent_before) = (self.stack.usage().await?, notifications.load(Relaxed));
-        tokio::time::sleep(length).await;
-        let (usage, seconds) = (self.stack.usage().await?, length.as_secs().max(1) as usize);
-        say!("Retries a second: {}", (notifications.load(Relaxed) - sent_before) / seconds);
-        say!("Each second took {}", usage.each_since(&before, seconds));
-        say!("That is {:.3} cores", (usage.total() - before.total()) / 1000.0 / seconds as f64);
+        let sent_before = notifications.load(Relaxed);
+        let cores = self.cores_during(length).await?;
+        say!("Retries a second: {}", (notifications.load(Relaxed) - sent_before) / length.as_secs().max(1) as usize);
+        say!("That is {cores:.3} cores, of which {idle:.3} are used when idle too");
         let until = Instant::now() + length / 4;
         say!(
             "A group of {SMALL_GROUP} meanwhile, to its last member: {}",

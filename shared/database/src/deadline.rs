@@ -31,10 +31,16 @@ impl Late {
 }
 
 /// Gives up on work that waits too long, for the database or behind other work.
-pub async fn within_deadline<T, E: Into<anyhow::Error>>(work: impl Future<Output = Result<T, E>>) -> Result<T> {
-    match timeout(WORK, work).await.map_err(|_| Late::now())?.map_err(Into::into) {
-        Err(error) if matches!(error.downcast_ref(), Some(sqlx::Error::PoolTimedOut)) => Err(Late::now().into()),
-        outcome => outcome,
+pub fn within_deadline<T, E: Into<anyhow::Error>>(
+    work: impl Future<Output = Result<T, E>>,
+) -> impl Future<Output = Result<T>> {
+    // Otherwise each request's state has room for three copies of the largest work that it might do.
+    let work = Box::pin(work);
+    async move {
+        match timeout(WORK, work).await.map_err(|_| Late::now())?.map_err(Into::into) {
+            Err(error) if matches!(error.downcast_ref(), Some(sqlx::Error::PoolTimedOut)) => Err(Late::now().into()),
+            outcome => outcome,
+        }
     }
 }
 

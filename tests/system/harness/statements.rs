@@ -14,7 +14,8 @@ fn entries(log: &str) -> impl Iterator<Item = &str> {
 }
 
 fn statement(entry: &str) -> Option<&str> {
-    Some(entry.split_once("LOG:  execute ")?.1.split_once(": ")?.1)
+    let (_, text) = entry.split_once("LOG:  ")?;
+    text.strip_prefix("statement: ").or_else(|| Some(text.strip_prefix("execute ")?.split_once(": ")?.1))
 }
 
 pub fn without(log: &str) -> String {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use futures_util::TryFutureExt;
 use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
@@ -22,8 +23,8 @@ use crate::{Controlling, adhoc, repository};
 const WHEREABOUTS_WITHIN: Duration = Duration::from_millis(300);
 
 /// Step 1 of each clause. A 200 means stored, so anything less is a 500.
-pub async fn or_try_again(work: impl Future<Output = Result<SipResponse>>) -> SipResponse {
-    within_deadline(work).await.unwrap_or_else(|error| {
+pub fn or_try_again(work: impl Future<Output = Result<SipResponse>>) -> impl Future<Output = SipResponse> {
+    within_deadline(work).unwrap_or_else(|error| {
         tracing::warn!(%error, "cannot store a request, so its sender is told to try again");
         SipResponse::try_again()
     })
