@@ -27,6 +27,8 @@ services:
   nats:
     image: ${NATS_IMAGE:-docker.io/library/nats:2.11}
     restart: unless-stopped
+    command: [--config, /nats.conf]
+    volumes: [./nats.conf:/nats.conf:ro, nats:/data]
 
   # Each is repeated until what it needs is there.
   migrate: {<<: *tocsin, command: [migrate], restart: on-failure, build: ..}
@@ -58,3 +60,4 @@ networks:
     ipam: {config: [{subnet: 172.30.50.0/24}]}
 volumes:
   postgres: {}
+  nats: {}

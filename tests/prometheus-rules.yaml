@@ -147,3 +147,25 @@ tests:
             exp_annotations:
               summary: The radio gateway is not acknowledging notifications.
               action: Check the gateway, its token and its way to iwf. Its notifications are kept for it.
+  - interval: 15s
+    input_series:
+      - {series: 'tocsin_degraded{pod="a"}', values: 0x20 1x39}
+      - {series: 'tocsin_spare_usable{namespace="lost"}', values: 1x20 0x39}
+      - {series: 'tocsin_spare_usable{namespace="never"}', values: 0x60}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: TocsinDegraded}
+      - {eval_time: 4m, alertname: TocsinNoSpare}
+      - eval_time: 14m
+        alertname: TocsinDegraded
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Alerts go out without PostgreSQL. Nobody can cancel one, make a call or log on.
+              action: Bring PostgreSQL back, and do not restart Tocsin before that, because it works from memory. Tell the control room.
+      - eval_time: 14m
+        alertname: TocsinNoSpare
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: lost}
+            exp_annotations:
+              summary: JetStream no longer works, so a failover of PostgreSQL would stop alerts.
+              action: Check that most NATS servers are up and have disk space. The log of controlling has the cause.

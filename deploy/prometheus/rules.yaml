@@ -10,6 +10,20 @@ groups:
         annotations:
           summary: No replica of {{ $labels.role }} is ready.
           action: Read /readyz of one of its pods, which names what it waits for. If it has no pod, look at its Deployment's events.
+      - alert: TocsinDegraded
+        expr: max by (namespace) (tocsin_degraded) > 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: Alerts go out without PostgreSQL. Nobody can cancel one, make a call or log on.
+          action: Bring PostgreSQL back, and do not restart Tocsin before that, because it works from memory. Tell the control room.
+      - alert: TocsinNoSpare
+        expr: min by (namespace) (tocsin_spare_usable) == 0 and max by (namespace) (max_over_time(tocsin_spare_usable[1d])) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: JetStream no longer works, so a failover of PostgreSQL would stop alerts.
+          action: Check that most NATS servers are up and have disk space. The log of controlling has the cause.
       - alert: TocsinNotScraped
         expr: absent(tocsin_ready)
         for: 1m

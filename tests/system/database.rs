@@ -25,7 +25,7 @@ impl Scene {
 }
 
 /// For the sessions that begin from now on. Those of Tocsin are ended.
-fn set_read_only(url: &str, is_read_only: bool) {
+pub fn set_read_only(url: &str, is_read_only: bool) {
     let url = format!("{url}?options=-c%20default_transaction_read_only%3Doff");
     sql(&url, &format!("ALTER DATABASE postgres SET default_transaction_read_only = {is_read_only}"));
     if is_read_only {

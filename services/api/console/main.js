@@ -38,6 +38,7 @@ function showConnection(isLive) {
   fill(byId("connection"), isLive ? "Live" : "Disconnected");
   byId("disconnected").hidden = isLive;
   if (isLive) return;
+  byId("degraded").hidden = true;
   fill(byId("disconnected"), `Disconnected since ${clock(lastHeard)}. New alerts are not shown. Trying again…`);
   document.title = "Disconnected · Tocsin";
 }
@@ -57,6 +58,7 @@ async function readAlerts() {
     const page = /** @type {Page<Alert>} */ (await get("alerts", { state: "active", limit: "500", cursor }));
     for (const alert of page.items) found.set(alert.id, alert);
     cursor = page.next_cursor;
+    byId("degraded").hidden = !page.degraded;
   }
   const ended = /** @type {Page<Alert>} */ (await get("alerts", { state: "cancelled", limit: "15" })).items;
   // One that stood for long is not among the latest, and must not vanish while it is being looked at.
@@ -105,7 +107,7 @@ function askForToken(cause) {
   dialog.close();
   document.body.className = "";
   document.title = "Signed out · Tocsin";
-  for (const hidden of [document.querySelector("main"), byId("sign-out"), byId("disconnected")])
+  for (const hidden of [document.querySelector("main"), byId("sign-out"), byId("disconnected"), byId("degraded")])
     hidden?.setAttribute("hidden", "");
   fill(byId("connection"), "Signed out");
   fill(byId("sign-in-error"), cause);

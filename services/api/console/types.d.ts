@@ -7,6 +7,8 @@ interface Place {
 interface Page<T> {
   items: T[];
   next_cursor: string | null;
+  /** Only in a list of alerts. */
+  degraded?: boolean;
 }
 
 interface Session {

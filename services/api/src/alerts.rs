@@ -1,20 +1,26 @@
 //! Alerts, standing and ended.
 
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use anyhow::Context;
 use axum::Json;
 use axum::extract::State;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sqlx::{Postgres, QueryBuilder};
+use tocsin_bus::spare::SpareAlert;
+use tocsin_database::within_deadline;
+use tocsin_directory::{Text, View};
 use tocsin_http::{Id, Params, Place, Problem};
 use tocsin_mcptt::{GroupId, Info, Location, McpttId};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use crate::Api;
 use crate::members::{self, DeliveryState};
 use crate::page::{Page, Paging, push_time, rows};
+use crate::{Api, degraded};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -23,7 +29,7 @@ pub enum AlertState {
     Cancelled,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub struct Alert {
     pub id: Uuid,
     #[schema(value_type = String)]
@@ -43,7 +49,7 @@ pub struct Alert {
     /// The members who are to be told, the originator aside.
     #[serde(default)]
     recipients: usize,
-    /// Those of them who have been reached. Null for an alert from before that was recorded.
+    /// Those of them who have been reached. Null for an alert from before that was recorded, and while that is not known.
     delivered: Option<usize>,
     organization: Option<String>,
     /// The functional alias under which it was raised.
@@ -52,6 +58,59 @@ pub struct Alert {
     pub criteria: Option<String>,
     /// Where the originator was at the time.
     position: Option<Place>,
+    /// False while only JetStream has it. Until it is stored, it cannot be cancelled and its members cannot be listed.
+    #[serde(skip_deserializing, default = "yes")]
+    stored: bool,
+}
+
+fn yes() -> bool {
+    true
+}
+
+impl Alert {
+    /// From all the entries that the spare stream has of one user on one group.
+    pub async fn unstored(directory: &View, mut parts: Vec<&SpareAlert>) -> anyhow::Result<Self> {
+        parts.sort_by_key(|part| part.received_at);
+        let (first, last) = parts.first().zip(parts.last()).context("an alert has no entry")?;
+        let (group, user) = (directory.group(&first.group).await?, directory.user(&first.originator).await?);
+        let name = |text: Option<&Text>| text.map(|text| text.as_str().to_owned());
+        let alert = Self {
+            id: first.id,
+            group: first.group.clone(),
+            group_name: name(group.as_ref().and_then(|group| group.document.name.as_ref())),
+            originator: first.originator.clone(),
+            originator_name: name(user.as_ref().and_then(|user| user.name.as_ref())),
+            state: AlertState::Active,
+            raised_at: Timestamp::from_microsecond(first.received_at)?.to_string(),
+            cancelled_at: None,
+            cancelled_by: None,
+            in_emergency: false,
+            recipients: parts.iter().flat_map(|part| &part.members).collect::<HashSet<_>>().len(),
+            delivered: None,
+            organization: None,
+            alias: None,
+            criteria: None,
+            position: None,
+            stored: false,
+        };
+        Ok(alert.with_bodies(last.info.clone(), last.location.clone()))
+    }
+
+    fn with_bodies(self, info: Info, location: Option<Location>) -> Self {
+        Self {
+            organization: info.mc_org,
+            alias: info.functional_alias.map(|alias| alias.to_string()),
+            criteria: info.criteria,
+            position: location.and_then(|it| it.position()).map(Place::from),
+            ..self
+        }
+    }
+
+    /// A user has one standing alert on a group.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.id == other.id
+            || (&self.group, &self.originator, self.state) == (&other.group, &other.originator, other.state)
+    }
 }
 
 #[derive(Deserialize)]
@@ -86,24 +145,71 @@ async fn counted(service: &Api, found: Vec<Row>) -> Result<Vec<Alert>, Problem> 
             alert.delivered =
                 reach.is_tracked.then(|| members.iter().filter(|it| it.state == DeliveryState::Delivered).count());
         }
-        (alert.organization, alert.alias) = (info.mc_org, info.functional_alias.map(|alias| alias.to_string()));
-        (alert.criteria, alert.position) = (info.criteria, location.and_then(|it| it.position()).map(Place::from));
-        alert
+        alert.with_bodies(info, location)
     };
     Ok(found.into_iter().map(complete).collect())
 }
 
+/// Those that stand, without their deliveries. Counting members takes long, so `known` ones keep their count.
+pub async fn standing(service: &Api, known: &[Alert]) -> anyhow::Result<Vec<Alert>> {
+    let found =
+        read(service, |query| _ = query.push("SELECT * FROM controlling_alerts WHERE cancelled_at IS NULL")).await?;
+    let mut counts: HashMap<Uuid, usize> =
+        known.iter().filter(|it| it.recipients > 0).map(|it| (it.id, it.recipients)).collect();
+    let new = Vec::from_iter(found.iter().map(|row| row.0.id).filter(|id| !counts.contains_key(id)));
+    if !new.is_empty() {
+        let query = sqlx::query_as("SELECT id, cardinality(recipients) FROM controlling_alerts WHERE id = ANY($1)");
+        let counted: Vec<(Uuid, i32)> = within_deadline(query.bind(new).fetch_all(&service.pool)).await?;
+        counts.extend(counted.into_iter().map(|(id, count)| (id, count as usize)));
+    }
+    let complete = |Row(alert, info, location, _)| {
+        Alert { recipients: counts.get(&alert.id).copied().unwrap_or_default(), ..alert }.with_bodies(info, location)
+    };
+    Ok(found.into_iter().map(complete).collect())
+}
+
+/// Waits for a reading of the tables, unless PostgreSQL is away and there is something else to show.
+async fn unless_away<T>(service: &Api, reading: impl Future<Output = Result<T, Problem>>) -> Result<T, Problem> {
+    match service.bus.spare().is_usable() {
+        true => service.directory.last_view().await?.unless_away(async { Ok(reading.await) }).await?,
+        false => reading.await,
+    }
+}
+
 pub async fn find(service: &Api, id: Uuid) -> Result<Alert, Problem> {
+    let (unstored, is_meant) = (degraded::unstored(service, false).await?, |alert: &Alert| alert.id == id);
+    match unless_away(service, find_stored(service, id)).await {
+        Ok(Some(alert)) => Ok(alert),
+        Ok(None) => unstored.into_iter().find(is_meant).ok_or_else(|| missing(id)),
+        Err(problem) => degraded::known(service).await?.into_iter().flatten().find(is_meant).ok_or(problem),
+    }
+}
+
+async fn find_stored(service: &Api, id: Uuid) -> Result<Option<Alert>, Problem> {
     let found =
         read(service, |query| _ = query.push("SELECT * FROM controlling_alerts WHERE id = ").push_bind(id)).await?;
-    counted(service, found).await?.pop().ok_or_else(|| missing(id))
+    Ok(counted(service, found).await?.pop())
 }
 
 pub fn missing(id: Uuid) -> Problem {
     Problem::of_field(404, "id", format_args!("there is no alert {id}"))
 }
 
+/// A user's alert that has just been accepted, wherever that is kept.
 pub async fn latest_of(service: &Api, group: &GroupId, originator: &McpttId) -> Result<Option<Alert>, Problem> {
+    let is_meant = |alert: &Alert| (&alert.group, &alert.originator) == (group, originator);
+    let unstored = degraded::unstored(service, true).await?.into_iter().find(is_meant);
+    match (unless_away(service, latest_stored(service, group, originator)).await, unstored) {
+        (Ok(Some(stored)), _) if stored.state == AlertState::Active => Ok(Some(stored)),
+        (Ok(stored), unstored) => Ok(unstored.or(stored)),
+        (Err(problem), unstored) => {
+            let known = degraded::known(service).await?.into_iter().flatten().find(is_meant);
+            known.or(unstored).map(Some).ok_or(problem)
+        }
+    }
+}
+
+async fn latest_stored(service: &Api, group: &GroupId, originator: &McpttId) -> Result<Option<Alert>, Problem> {
     let select = |query: &mut QueryBuilder<Postgres>| {
         query.push("SELECT * FROM controlling_alerts WHERE group_id = ").push_bind(group.as_str());
         query
@@ -129,15 +235,57 @@ pub struct Filter {
     until: Option<Timestamp>,
 }
 
+impl Filter {
+    /// For an alert that stands.
+    fn admits(&self, alert: &Alert) -> bool {
+        let raised_at = alert.raised_at.parse::<Timestamp>().ok();
+        self.state != Some(AlertState::Cancelled)
+            && self.group.as_ref().is_none_or(|group| *group == alert.group)
+            && self.from.is_none_or(|from| raised_at >= Some(from))
+            && self.until.is_none_or(|until| raised_at < Some(until))
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Alerts {
+    items: Vec<Alert>,
+    /// Pass it as `cursor` for the next page. Null on the last.
+    next_cursor: Option<String>,
+    /// Set while PostgreSQL is away or takes no writes, and until it has every alert. Alerts still go out, but none can
+    /// be cancelled. The list may lack those that have ended.
+    degraded: bool,
+}
+
 /// List alerts, the newest first
 #[utoipa::path(get, path = "/v1/alerts", operation_id = "list_alerts", tag = "alerts", params(Filter, Paging),
-    responses((status = 200, description = "A page", body = Page<Alert>), Problem))]
+    responses((status = 200, description = "A page", body = Alerts), Problem))]
 pub async fn list(
     State(service): State<Arc<Api>>,
     Params(filter): Params<Filter>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<Alert>>, Problem> {
-    let (before, limit) = (paging.cursor()?.unwrap_or(Uuid::max()), paging.limit()? as i64);
+) -> Result<Json<Alerts>, Problem> {
+    let (before, limit) = (paging.cursor()?.unwrap_or(Uuid::max()), paging.limit()?);
+    let is_wanted = |alert: &Alert| alert.id < before && filter.admits(alert);
+    // The stream is read first, so that an alert which is moving to PostgreSQL is in one of the two.
+    let mut unstored = degraded::unstored(&service, false).await?;
+    let degraded = !unstored.is_empty() || !service.process.excused().is_empty();
+    let Page { mut items, next_cursor } = match unless_away(&service, stored(&service, &filter, before, limit)).await {
+        Ok(page) => page,
+        Err(problem) => {
+            let known = degraded::known(&service).await?.ok_or(problem)?.into_iter().filter(is_wanted).collect();
+            let Page { items, next_cursor } = paging.cut(known, |alert: &Alert| alert.id.to_string())?;
+            return Ok(Json(Alerts { items, next_cursor, degraded: true }));
+        }
+    };
+    let end = items.last().filter(|_| next_cursor.is_some()).map(|last| last.id);
+    unstored.retain(|alert| is_wanted(alert) && Some(alert.id) > end && !items.iter().any(|it| it.is_same_as(alert)));
+    items.extend(unstored);
+    items.sort_by_key(|alert| Reverse(alert.id));
+    let page = paging.cut(items, |alert| alert.id.to_string())?;
+    Ok(Json(Alerts { items: page.items, next_cursor: page.next_cursor.or(next_cursor), degraded }))
+}
+
+async fn stored(service: &Api, filter: &Filter, before: Uuid, limit: usize) -> Result<Page<Alert>, Problem> {
     let select = |query: &mut QueryBuilder<Postgres>| {
         query.push(match filter.state {
             // Apart, or the few that stand would be looked for among all that ever were.
@@ -165,14 +313,13 @@ pub async fn list(
             }
             None => query.push(" id < ").push_bind(before).push(" ORDER BY id DESC"),
         };
-        query.push(" LIMIT ").push_bind(limit + 1);
+        query.push(" LIMIT ").push_bind(limit as i64 + 1);
     };
-    let mut found = read(&service, select).await?;
-    let size =
-        found.iter().take(limit as usize).take_while(|Row(.., listed_before)| *listed_before < MAX_LISTED).count();
+    let mut found = read(service, select).await?;
+    let size = found.iter().take(limit).take_while(|Row(.., listed_before)| *listed_before < MAX_LISTED).count();
     let has_more = !found.split_off(size).is_empty();
     let next_cursor = found.last().filter(|_| has_more).map(|row| row.0.id.to_string());
-    Ok(Json(Page { items: counted(&service, found).await?, next_cursor }))
+    Ok(Page { items: counted(service, found).await?, next_cursor })
 }
 
 /// Read an alert

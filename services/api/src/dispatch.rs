@@ -1,7 +1,6 @@
 //! A dispatcher raises or cancels an alert. It goes the way of a client's request, in that user's name.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -13,14 +12,12 @@ use tocsin_bus::{Dispatched, EmergencyNotification};
 use tocsin_database::within_deadline;
 use tocsin_http::{Body, Caller, Id, IdempotencyKey, Place, Problem, Right, digest};
 use tocsin_mcptt::{GroupId, Info, Location, McpttId, Position};
-use tocsin_timing::requests::WAIT_AT_ENTRY;
+use tocsin_timing::requests::{REPEATS_WITHIN, WAIT_AT_ENTRY};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::Api;
 use crate::alerts::{self, Alert, AlertState};
-
-const REPEATS_WITHIN: Duration = Duration::from_mins(15);
 
 /// It needs either a group or criteria.
 #[derive(Deserialize, ToSchema)]
@@ -52,7 +49,7 @@ async fn acting_user(service: &Api, caller: &Caller, named: Option<McpttId>) -> 
     if caller.user.as_ref() != Some(&user) && !caller.may(Right::Administer) {
         return Err(Problem::of_field(403, "user", "only an administrator may act for another user"));
     }
-    let directory = within_deadline(service.directory.view()).await?;
+    let directory = within_deadline(service.directory.last_view()).await?;
     match within_deadline(directory.user(&user)).await? {
         Some(_) if directory.partner_of(&user).is_none() => Ok(user),
         _ => Err(Problem::of_field(404, "user", format_args!("there is no user {user}"))),
@@ -89,7 +86,7 @@ pub async fn raise(
 ) -> Result<Response, Problem> {
     let position =
         position.map(Position::try_from).transpose().map_err(|cause| Problem::of_field(400, "position", cause))?;
-    let directory = within_deadline(service.directory.view()).await?;
+    let directory = within_deadline(service.directory.last_view()).await?;
     let info = match (&group, criteria) {
         (Some(group), None) => Info::new().request_uri(group).alert_ind(true),
         (None, Some(criteria)) => match within_deadline(directory.criteria(&criteria)).await? {

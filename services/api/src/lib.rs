@@ -5,6 +5,7 @@ mod alerts;
 mod audit;
 mod calls;
 mod console;
+mod degraded;
 mod directory;
 mod dispatch;
 mod events;
@@ -15,9 +16,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use axum::{Router, middleware};
+use parking_lot::Mutex;
 use tocsin_bus::Bus;
 use tocsin_database::Pool;
-use tocsin_directory::Directory;
+use tocsin_directory::{Directory, Part};
 use tocsin_http::{Gate, Right, Streams};
 use tocsin_runtime::{Process, Settings};
 use tokio::sync::Semaphore;
@@ -33,6 +35,9 @@ struct Api {
     streams: Streams,
     /// Each change to the directory takes a connection of its own.
     writers: Semaphore,
+    /// The standing alerts as they were last read, where there is a spare stream.
+    standing: Mutex<Option<Vec<alerts::Alert>>>,
+    process: Process,
 }
 
 /// The routes, by the right that they need.
@@ -75,7 +80,12 @@ pub fn start(
         settings: settings.clone(),
         streams: Streams::new(process),
         writers: Semaphore::new(2),
+        standing: Mutex::default(),
+        process: process.clone(),
     });
+    directory.keep(&[Part::Users]);
+    bus.spare().keep_entries();
+    process.spawn_loop(degraded::keep_remembering(service.clone()));
     process.spawn_loop(events::give_places(service.clone()));
     let guarded = routes().into_iter().map(|(right, routes)| {
         Router::from(routes.with_state(service.clone()))

@@ -16,6 +16,7 @@ use crate::crowd::Crowd;
 use crate::samples::Samples;
 use crate::sender::Sender;
 use crate::stack::Stack;
+use crate::tokens::Tokens;
 
 /// The time is shared among so many passes, which the baseline's alternate with.
 const PASSES: u32 = 3;
@@ -36,6 +37,12 @@ pub struct Options {
     seconds: u64,
     #[arg(long, default_value = "tcp")]
     transport: Wire,
+    /// Of each service
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=8), conflicts_with = "edge")]
+    replicas: u8,
+    /// Bind the members in the directory, and not by the tokens of an identity server
+    #[arg(long)]
+    no_tokens: bool,
     /// Also time a group of so many members, with a pause after each of its alerts
     #[arg(long, value_name = "MEMBERS")]
     beside: Option<usize>,
@@ -112,7 +119,18 @@ pub async fn run(data: Option<PathBuf>, options: Options) -> Result<()> {
     }
 
     let core = options.transport.uri(crowd.udp.local_addr()?);
-    let stack = Stack::start(data, &["edge", "participating", "controlling"], &cast.local_directory(), &core).await?;
+    let (roles, mut directory) =
+        (["edge", "participating", "controlling"].repeat(options.replicas.into()), cast.local_directory());
+    let tokens = (!options.no_tokens).then(Tokens::new).transpose()?;
+    for user in directory["users"].as_array_mut().into_iter().flatten().filter(|_| tokens.is_some()) {
+        user["public_identity"].take();
+    }
+    let stack = Stack::start_with(data, &roles, &directory, &core, tokens.as_ref()).await?;
+    if let Some(tokens) = tokens {
+        eprintln!("Binding the members");
+        tokens.bind(&cast, stack.edge).await?;
+        stack.settle().await?;
+    }
     stack.store_past(options.past, groups).await?;
     let kamailio = options.baseline.then(|| baseline::start(&stack.path, &cast, &core)).transpose()?;
     let kamailio_at = kamailio.as_ref().map(|(_, address)| *address);

@@ -18,6 +18,7 @@ mod samples;
 mod sender;
 mod stack;
 mod talking;
+mod tokens;
 mod usage;
 
 use std::path::PathBuf;

@@ -12,6 +12,7 @@ use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::Info;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use crate::tokens::Tokens;
 use crate::usage::{Usage, cpu_milliseconds};
 use tocsin_local::{DataFolder, Nats, Postgres, Server, free_port};
 
@@ -48,15 +49,26 @@ pub struct Stack {
 impl Stack {
     /// The services take any other `TOCSIN_` settings from the environment. `core` is a URI.
     pub async fn start(data: Option<PathBuf>, roles: &[&'static str], directory: &Value, core: &str) -> Result<Self> {
+        Self::start_with(data, roles, directory, core, None).await
+    }
+
+    /// The same, perhaps with an identity server.
+    pub async fn start_with(
+        data: Option<PathBuf>,
+        roles: &[&'static str],
+        directory: &Value,
+        core: &str,
+        tokens: Option<&Tokens>,
+    ) -> Result<Self> {
         let folder = DataFolder::open(data, "bench")?;
         let path = folder.path().join("bench-run");
         let _ = fs::remove_dir_all(&path);
         let run = DataFolder::open(Some(path.clone()), "")?;
         eprintln!("Starting {}, with their logs in {}", roles.join(", "), run.path().display());
-        let (postgres, nats) = (Postgres::start(&path, None)?, Nats::start(&path, None)?);
+        let (postgres, nats) = (Postgres::start(&path, None)?, Nats::start_with_jetstream(&path, None)?);
         let edge = SocketAddr::from(([127, 0, 0, 1], free_port()?));
         let mut api = (String::new(), uuid::Uuid::new_v4().to_string());
-        let settings = [
+        let mut settings = vec![
             ("TOCSIN_API_TOKEN", api.1.clone()),
             ("TOCSIN_DATABASE_URL", postgres.url()),
             ("TOCSIN_NATS_URL", nats.url()),
@@ -66,6 +78,7 @@ impl Stack {
             // One originator sends more than any real user would. The limit is still checked.
             ("TOCSIN_SENDER_LIMIT", 1_000_000.to_string()),
         ];
+        settings.extend(tokens.map(|tokens| tokens.settings(&path)).transpose()?.into_iter().flatten());
 
         let program = std::env::current_exe()?;
         serde_json::to_writer(std::io::BufWriter::new(File::create(path.join("directory.json"))?), directory)?;
@@ -109,6 +122,13 @@ impl Stack {
             }
         }
         Ok(())
+    }
+
+    /// Waits until the services have done all that their clients' bindings call for.
+    pub async fn settle(&self) -> Result<()> {
+        let mut database = PgConnection::connect(&self.postgres.url()).await?;
+        let query = "SELECT FROM accounts WHERE due_at < now() + interval '1 minute' LIMIT 1";
+        wait_until(async || matches!(sqlx::query(query).fetch_optional(&mut database).await, Ok(None))).await
     }
 
     pub async fn usage(&self) -> Result<Usage> {

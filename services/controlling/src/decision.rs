@@ -37,6 +37,8 @@ pub struct Decision {
     /// The alert that the notices tell of, if it has ended before.
     pub ended_alert: Option<Uuid>,
     pub cause: Option<Cause>,
+    /// When its request came, if that was answered long before this is stored.
+    pub happened_at: Option<i64>,
 }
 
 /// The request that has led to a decision, for the audit trail.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tocsin_directory as directory;
+use tocsin_directory::{self as directory, Affiliations, View};
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use uuid::Uuid;
 
@@ -91,10 +91,8 @@ pub struct Group {
     pub now: i64,
     /// The group document and the members.
     pub definition: Option<Arc<directory::Group>>,
-    /// Those who have affiliated since the directory set the group up.
-    pub affiliations: Vec<McpttId>,
-    /// Those whom the directory has start out affiliated, and who have de-affiliated.
-    pub deaffiliations: HashSet<McpttId>,
+    /// Who has affiliated or de-affiliated since the directory set the group up.
+    pub affiliations: Arc<Affiliations>,
     /// Those in the call who also have a client that is not.
     pub with_other_clients: Vec<McpttId>,
     /// The in-progress emergency state.
@@ -125,6 +123,32 @@ pub struct Group {
 }
 
 impl Group {
+    /// The group as the copies in memory have it. Its alerts, its call and its state are only in PostgreSQL.
+    pub async fn from_memory(directory: &View, id: &GroupId) -> sqlx::Result<Self> {
+        let definition = directory.group(id).await?;
+        Ok(Self {
+            id: id.clone(),
+            now: tocsin_runtime::unix_micros(),
+            is_in_use: definition.is_some(),
+            definition,
+            affiliations: directory.known_affiliations(id),
+            partners: directory.partners.iter().map(|partner| partner.domain.clone()).collect(),
+            radio_users: directory.radio_users().await?,
+            service: directory.service.clone(),
+            with_other_clients: Vec::new(),
+            in_emergency: false,
+            alerts: Vec::new(),
+            alerting: HashSet::new(),
+            has_unread_recipients: false,
+            has_had_alerts: false,
+            adhoc: None,
+            matches: None,
+            call: Call::default(),
+            emergency_by: None,
+            has_ports: true,
+        })
+    }
+
     pub fn has_member(&self, user: &McpttId) -> bool {
         self.definition.as_ref().is_some_and(|definition| definition.members.contains(user))
     }
@@ -132,15 +156,15 @@ impl Group {
     /// TS 24.379 6.3.6.
     pub fn is_affiliated(&self, user: &McpttId) -> bool {
         let is_provisioned = self.definition.as_ref().is_some_and(|definition| definition.affiliates(user));
-        (is_provisioned && !self.deaffiliations.contains(user))
-            || (self.affiliations.contains(user) && self.has_member(user))
+        (is_provisioned && !self.affiliations.left.contains(user))
+            || (self.affiliations.joined.contains(user) && self.has_member(user))
     }
 
     /// The affiliated members, sorted.
     pub fn affiliated(&self) -> Vec<McpttId> {
         let provisioned = self.definition.iter().flat_map(|definition| &definition.affiliated);
-        let provisioned = provisioned.filter(|user| !self.deaffiliations.contains(user));
-        union(provisioned, self.affiliations.iter().filter(|user| self.has_member(user)))
+        let provisioned = provisioned.filter(|user| !self.affiliations.left.contains(user));
+        union(provisioned, self.affiliations.joined.iter().filter(|user| self.has_member(user)))
     }
 
     /// Whether a user lies in the domain of a partner system.

@@ -23,7 +23,7 @@ pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
     let by_sender = |action| Entry::new(action, sender, via, &group.id);
     let entry = |action, actor: &McpttId, alert_id| {
         let mut entry = Entry::new(action, actor, via, &group.id);
-        entry.alert_id = alert_id;
+        (entry.alert_id, entry.happened_at) = (alert_id, decision.happened_at);
         entry
     };
     let mut entries = Vec::new();

@@ -1,7 +1,8 @@
 //! The controlling MCPTT function: groups, their alerts, calls and emergency state, and delivery to their members.
 //!
 //! Each clause is a pure function from a `Group` to a `Decision`, in `alerts`, `adhoc` or `calls`. Around them,
-//! `transaction` loads the group and commits the decision, and `delivery` sees its notices delivered.
+//! `transaction` loads the group and commits the decision, and `delivery` sees its notices delivered. `spare`
+//! stands in for both while PostgreSQL is away.
 
 mod adhoc;
 mod alerts;
@@ -18,6 +19,7 @@ mod partners;
 mod refusal;
 mod repository;
 mod request;
+mod spare;
 mod timers;
 mod transaction;
 
@@ -28,12 +30,11 @@ use anyhow::Result;
 use opentelemetry::metrics::Counter;
 use tocsin_bus::Bus;
 use tocsin_database::Pool;
-use tocsin_directory::Directory;
+use tocsin_directory::{Directory, Part};
 use tocsin_runtime::{Process, Settings, telemetry};
 
 use crate::alerts::{members, requests};
 use crate::delivery::{Delivery, follow_ups, reports, sender};
-use crate::transaction::cache::GroupCache;
 use crate::transaction::turns::Turns;
 
 struct Controlling {
@@ -42,10 +43,10 @@ struct Controlling {
     process: Process,
     directory: Arc<Directory>,
     turns: Turns,
-    cache: GroupCache,
     reads: repository::Readers,
     commits: repository::Batchers<repository::Commit>,
     delivery: Delivery,
+    spare: spare::Spare,
     /// For how long anything but a standing alert is retried.
     retry_for: Duration,
     /// For how long the past is kept, if not for ever.
@@ -56,16 +57,17 @@ struct Controlling {
 
 /// Starts the service.
 pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
+    directory.keep(&[Part::Users, Part::Affiliations]);
     let service = Arc::new(Controlling {
         bus: bus.clone(),
         pool: directory.pool().clone(),
         process: process.clone(),
         directory: directory.clone(),
         turns: Turns::default(),
-        cache: GroupCache::default(),
         reads: repository::Readers::new(directory.pool()),
         commits: repository::Batchers::new(directory.pool()),
         delivery: Delivery::new(directory.pool()),
+        spare: spare::Spare::new(),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
         retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
         timing: metrics::Timing::new()?,
@@ -80,6 +82,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, members::on_new_client).await?;
     bus.serve(&service, reports::on_report).await?;
     bus.serve(&service, reports::on_check_in).await?;
+    bus.at(service.delivery.replica()).serve(&service, reports::on_report).await?;
     bus.at(service.delivery.replica()).serve(&service, reports::on_released).await?;
     bus.serve(&service, sender::on_bound).await?;
     bus.serve(&service, sender::on_heard_from).await?;
@@ -88,6 +91,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, calls::dispatch::on_progressed).await?;
     bus.serve(&service, calls::dispatch::on_inactive).await?;
     bus.serve(&service, calls::relays::on_hand_over).await?;
+    spare::start(&service, bus).await?;
     process.spawn_loop(sender::run(service.clone()));
     process.spawn_loop(follow_ups::run(service.clone()));
     process.spawn_loop(metrics::run(service.clone()));

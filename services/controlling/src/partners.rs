@@ -20,7 +20,7 @@ pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToCont
 }
 
 async fn route(service: &Arc<Controlling>, request: SipRequest) -> Result<SipResponse> {
-    let directory = service.directory.view().await?;
+    let directory = service.directory.last_view().await?;
     if let Some(within) = request.in_dialog() {
         return calls::requests::within_dialog(service, &directory, &request, within).await;
     }

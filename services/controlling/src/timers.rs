@@ -53,14 +53,7 @@ pub async fn run(service: Arc<Controlling>) {
             sleep(if has_more { SWEEP } else { Duration::from_secs(5) }).await;
         }
     };
-    tokio::join!(
-        relays::watch(&service),
-        service.cache.forget_old_ones(),
-        old_history,
-        deadlines,
-        lost_matches,
-        old_requests
-    );
+    tokio::join!(relays::watch(&service), old_history, deadlines, lost_matches, old_requests);
 }
 
 pub async fn on_matched(service: Arc<Controlling>, Matched(groups): Matched) {

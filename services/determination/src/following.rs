@@ -139,3 +139,29 @@ pub async fn read_named(service: &Determination, terms: &[Term]) -> Result<()> {
     }
     Ok(())
 }
+
+/// The same from the copies in memory, while PostgreSQL is away. What standing criteria name is left as it is.
+pub async fn recall_named(service: &Determination, directory: &View, mut terms: Vec<Term>) -> Result<()> {
+    let in_use = Vec::from_iter(service.matcher.lock().terms().cloned());
+    let is_alike =
+        |one: &Term, other: &Term| one == other || roster_of(one).is_some_and(|id| roster_of(other) == Some(id));
+    terms.retain(|term| !in_use.iter().any(|used| is_alike(used, term)));
+    for term in &terms {
+        if let Term::Area(name) = term {
+            directory.area(name).await?.into_iter().for_each(|area| service.update(|matcher| matcher.set_area(area)));
+        }
+        let Some(id) = roster_of(term) else { continue };
+        let (members, affiliated): (Vec<McpttId>, Vec<McpttId>) = match directory.group(&id).await? {
+            Some(group) => {
+                let changes = directory.known_affiliations(&id);
+                let is_affiliated = |user: &&McpttId| {
+                    changes.joined.contains(user) || (group.affiliates(user) && !changes.left.contains(user))
+                };
+                (group.members.iter().cloned().collect(), group.members.iter().filter(is_affiliated).cloned().collect())
+            }
+            None => (directory.known_holders(&id), directory.known_holders(&id)),
+        };
+        service.update(|matcher| matcher.set_group(&id, &members, &affiliated));
+    }
+    Ok(())
+}

@@ -23,7 +23,7 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use tocsin_bus::Bus;
 use tocsin_database::Pool;
-use tocsin_directory::Directory;
+use tocsin_directory::{Directory, Part};
 use tocsin_mcptt::{Fix, GroupId, McpttId};
 use tocsin_runtime::{Process, Settings};
 use tokio::sync::Notify;
@@ -79,6 +79,7 @@ impl Determination {
 
 /// Starts the service. It is ready once it has read the users and their positions.
 pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
+    directory.keep(&[Part::Areas, Part::Affiliations, Part::Aliases]);
     let lag = |stage| {
         telemetry::seconds(
             "tocsin_determination_lag",

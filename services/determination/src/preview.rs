@@ -12,7 +12,10 @@ pub async fn answer(
     service: Arc<Determination>,
     Preview { criteria, originator, position, most }: Preview,
 ) -> Option<Previewed> {
-    following::read_named(&service, &criteria.terms().cloned().collect::<Vec<_>>()).await.ok()?;
+    let (directory, terms) = (service.directory.last_view().await.ok()?, Vec::from_iter(criteria.terms().cloned()));
+    if !matches!(directory.unless_away(async { Ok(following::read_named(&service, &terms).await) }).await, Ok(Ok(()))) {
+        following::recall_named(&service, &directory, terms).await.ok()?;
+    }
     let seen = originator.as_ref().and_then(|user| service.matcher.lock().whereabouts(user));
     let anchor = position.filter(|it| it.is_fix()).map(|position| Fix { position, at: i64::MAX }).or(seen);
     let lacks_position = criteria.anchored_at(anchor.map(|fix| fix.position)).is_none();

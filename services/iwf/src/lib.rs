@@ -2,12 +2,14 @@
 //!
 //! This is its participating role. Its controlling role is the controlling service, under its identity.
 
+mod cursor;
 mod idempotency;
 mod news;
 mod notifications;
 mod originating;
 mod positions;
 mod queue;
+mod spare;
 mod terminating;
 
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use anyhow::Result;
 use axum::{Router, middleware};
 use tocsin_bus::{Bus, RadioNews};
 use tocsin_database::{Pool, within_deadline};
-use tocsin_directory::{Directory, Profile};
+use tocsin_directory::{Directory, Part, Profile};
 use tocsin_http::{Gate, Problem, Right, Streams};
 use tocsin_mcptt::McpttId;
 use tocsin_runtime::{Process, telemetry};
@@ -67,6 +69,9 @@ pub async fn start(process: &Process, bus: &Bus, directory: &Arc<Directory>, gat
         directory: directory.clone(),
         streams: Streams::new(process),
     });
+    directory.keep(&[Part::Users]);
+    bus.spare().keep_entries();
+    process.spawn_loop(spare::wake_streams(service.clone()));
     bus.serve(&service, terminating::from_controlling).await?;
     bus.serve(&service, terminating::from_peer).await?;
     bus.serve(&service, |service, RadioNews| async move { service.streams.wake() }).await?;

@@ -105,7 +105,7 @@ async fn pass_on(
     info: Info,
     position: Option<Position>,
 ) -> Result<(), Problem> {
-    let directory = within_deadline(service.directory.view()).await?;
+    let directory = within_deadline(service.directory.last_view()).await?;
     radio_user("user", user, within_deadline(directory.user(user)).await?.as_deref())?;
     let partner = match (within_deadline(directory.group(group)).await?, directory.partner_of(group)) {
         (Some(_), _) => None,
@@ -128,7 +128,7 @@ async fn pass_on(
     let client = digest([user.as_str()]).urn().to_string();
     let info = info.request_uri(group).calling_user_id(user).client_id(client.as_str());
     // A gateway may put a newer position into a repeat.
-    idempotency::once(&service.pool, key, &info.to_xml(), async |key| {
+    idempotency::once(service, key, &info, async |key| {
         let location = position.filter(|_| info.alert_ind == Some(true)).map(Location::emergency_report);
         let request = EmergencyNotification::of_iwf(key, info.clone(), location);
         if let Some(position) = position {

@@ -32,7 +32,7 @@ pub async fn report(
 ) -> Result<StatusCode, Problem> {
     let position = position.try_into().map_err(|cause| Problem::of_field(400, "position", cause))?;
     let fix = Fix { position, at: tocsin_runtime::unix_micros() };
-    let directory = within_deadline(service.directory.view()).await?;
+    let directory = within_deadline(service.directory.last_view()).await?;
     radio_user("user", &user, within_deadline(directory.user(&user)).await?.as_deref())?;
     service.bus.request(&Located(vec![(user, fix)]), WAIT_FOR_SERVICE).await?;
     Ok(StatusCode::NO_CONTENT)

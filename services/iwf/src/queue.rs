@@ -8,6 +8,7 @@ use tocsin_mcptt::McpttId;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
+use crate::cursor::Cursor;
 use crate::news::News;
 
 /// What one radio user must be told.
@@ -23,6 +24,13 @@ pub struct Notification {
     stored_at: String,
     #[schema(format = DateTime)]
     acknowledged_at: Option<String>,
+}
+
+impl Notification {
+    /// One from the spare stream.
+    pub fn unstored(id: Cursor, user: &McpttId, news: News, at: jiff::Timestamp) -> Self {
+        Self { id: id.to_string(), user: user.clone(), news, stored_at: at.to_string(), acknowledged_at: None }
+    }
 }
 
 /// Numbers and stores a notification for each row of `owed`. `$1` is the source and `$2` the news.
@@ -80,7 +88,7 @@ pub async fn last(pool: &Pool) -> sqlx::Result<i64> {
 /// Which notifications to read.
 #[derive(Clone)]
 pub struct Selection {
-    pub after: i64,
+    pub after: Cursor,
     pub user: Option<McpttId>,
     pub only_waiting: bool,
     pub limit: u16,
@@ -94,7 +102,7 @@ pub async fn read(pool: &Pool, selection: &Selection) -> sqlx::Result<Vec<Notifi
         if selection.only_waiting { "acknowledged_at IS NULL" } else { "true" },
     );
     let rows: Vec<Json<Notification>> = sqlx::query_scalar(sqlx::AssertSqlSafe(query))
-        .bind(selection.after)
+        .bind(selection.after.stored)
         .bind(selection.user.as_ref().map(|user| user.as_str()))
         .bind(i32::from(selection.limit))
         .fetch_all(pool)

@@ -1,5 +1,7 @@
+use std::fs;
 use std::net::TcpStream;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Context, Result};
 
@@ -18,7 +20,25 @@ impl Nats {
         Self::start_with(folder, port, &[])
     }
 
-    /// The same, with further arguments for the server.
+    /// The same with JetStream, which keeps its files in `folder` too.
+    pub fn start_with_jetstream(folder: &Path, port: Option<u16>) -> Result<Self> {
+        let file = folder.join("nats.conf");
+        fs::write(&file, Self::jetstream_settings(folder)?)?;
+        Self::start_with(folder, port, &["-c", &file.to_string_lossy()])
+    }
+
+    /// The lines of a configuration file that turn JetStream on. From 2.10 on, it can sync each write to the disk.
+    pub fn jetstream_settings(folder: &Path) -> Result<String> {
+        let program = programs::nats()?;
+        let version = program.environment(Command::new(&program.path)).arg("--version").output()?.stdout;
+        let version = String::from_utf8_lossy(&version);
+        let minor = version.split_once("v2.").and_then(|(_, rest)| rest.split('.').next()?.parse::<u32>().ok());
+        let sync = if minor.is_none_or(|minor| minor >= 10) { ", sync_interval: always" } else { "" };
+        let store = folder.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"");
+        Ok(format!("jetstream {{store_dir: \"{store}\"{sync}}}\n"))
+    }
+
+    /// Starts one with further arguments for the server.
     pub fn start_with(folder: &Path, port: Option<u16>, arguments: &[&str]) -> Result<Self> {
         let program = programs::nats()?;
         let (mut command, port) =

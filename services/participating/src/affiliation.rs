@@ -5,6 +5,8 @@ use tocsin_bus::{Affiliated, AffiliatedImplicitly, SipResponse};
 use tocsin_database::{Pool, within_deadline};
 use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{GroupId, McpttId, Warning};
+use tocsin_timing::requests::WAIT_BRIEFLY;
+use tokio::time::timeout;
 use uuid::Uuid;
 
 use crate::service::Participating;
@@ -30,6 +32,10 @@ pub async fn implicitly(
     let definition = within_deadline(directory.group(group)).await?;
     let standing = match &definition {
         Some(definition) if definition.affiliates(&user.id) => Standing::Affiliated,
+        // An emergency does not wait for the database to count towards N2 (12.1.2.1 note 4).
+        _ if service.bus.has_jetstream() => {
+            directory.briefly(begin(&service.pool, user, group, key)).await.unwrap_or(Standing::Affiliating)
+        }
         _ => within_deadline(begin(&service.pool, user, group, key)).await?,
     };
     let response = match standing {
@@ -43,25 +49,28 @@ pub async fn implicitly(
     }
     // A user may cancel on a group without being its member.
     let is_eligible = definition.is_none_or(|definition| definition.members.contains(&user.id));
-    conclude(
-        service,
-        &user.id,
-        group,
-        key,
-        is_eligible && response.as_ref().is_ok_and(|response| response.status < 300),
-    )
-    .await;
+    let is_accepted = is_eligible && response.as_ref().is_ok_and(|response| response.status < 300);
+    let _ = timeout(WAIT_BRIEFLY, tokio::spawn(conclude(service, &user.id, group, key, is_accepted))).await;
     response
 }
 
-pub async fn conclude(service: &Participating, user: &McpttId, group: &GroupId, key: Uuid, is_accepted: bool) {
-    match within_deadline(settle(&service.pool, user, group, key, is_accepted)).await {
-        Ok(()) if is_accepted => {
-            let _ = service.bus.publish(&Affiliated(group.clone())).await;
-            let _ = service.bus.publish(&AffiliatedImplicitly(user.clone())).await;
+pub fn conclude(
+    service: &Participating,
+    user: &McpttId,
+    group: &GroupId,
+    key: Uuid,
+    is_accepted: bool,
+) -> impl Future<Output = ()> + use<> {
+    let (pool, bus, user, group) = (service.pool.clone(), service.bus.clone(), user.clone(), group.clone());
+    async move {
+        match within_deadline(settle(&pool, &user, &group, key, is_accepted)).await {
+            Ok(()) if is_accepted => {
+                let _ = bus.publish(&Affiliated(group)).await;
+                let _ = bus.publish(&AffiliatedImplicitly(user)).await;
+            }
+            Ok(()) => {}
+            Err(error) => tracing::warn!(%error, %user, %group, "an implicit affiliation is left to expire"),
         }
-        Ok(()) => {}
-        Err(error) => tracing::warn!(%error, %user, %group, "an implicit affiliation is left to expire"),
     }
 }
 

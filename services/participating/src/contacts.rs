@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use tocsin_database::{Pool, joined, parsed};
+use tocsin_database::Pool;
 use tocsin_mcptt::PublicIdentity;
 
 /// Beyond this many contacts for one identity, those that would expire first are dropped.
@@ -37,19 +37,4 @@ pub async fn store(
     .bind(MAX_CONTACTS)
     .fetch_all(pool)
     .await
-}
-
-/// The live contacts of each identity that has any, the freshest first.
-pub async fn live<'a>(
-    pool: &Pool,
-    identities: impl Iterator<Item = &'a PublicIdentity>,
-) -> sqlx::Result<HashMap<PublicIdentity, Vec<String>>> {
-    let rows: Vec<(String, Vec<String>)> = sqlx::query_as(
-        "SELECT public_identity, array_agg(contact ORDER BY expires_at DESC) FROM registrations
-         WHERE public_identity = ANY(string_to_array($1, ' ')) AND expires_at > now() GROUP BY public_identity",
-    )
-    .bind(joined(identities))
-    .fetch_all(pool)
-    .await?;
-    rows.into_iter().map(|(identity, contacts)| Ok((parsed(&identity)?, contacts))).collect()
 }

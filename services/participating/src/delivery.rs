@@ -8,18 +8,21 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tocsin_bus::{Deliver, FanOut, Recipient, SendMessage, SipResponse, Slot, Template};
 use tocsin_database::within_deadline;
-use tocsin_directory::Binding;
+use tocsin_directory::{Binding, View};
 use tocsin_mcptt::McpttId;
 
 use tracing::Instrument;
 
-use crate::contacts;
 use crate::service::Participating;
 
 /// Steps 4 and 5. The template already has the Accept-Contact, the asserted identity and the body to be copied.
 pub async fn deliver(service: Arc<Participating>, Deliver { attempt, members }: Deliver) {
     let sending = async {
-        let recipients = recipients(&service, &members).await?;
+        let directory = service.directory.last_view().await?;
+        if attempt.holder.is_none() {
+            catch_up(&service, &directory, attempt.rosters).await?;
+        }
+        let recipients = recipients(&service, &directory, &members).await?;
         anyhow::Ok(service.bus.publish(&FanOut { attempt, recipients }).await?)
     };
     // Step 1: the controlling function tries again when it hears nothing.
@@ -30,7 +33,7 @@ pub async fn deliver(service: Arc<Participating>, Deliver { attempt, members }: 
 
 /// Sends one MESSAGE to each of a user's clients, and gives the best answer.
 pub async fn send(service: &Participating, user: &McpttId, template: Template) -> Result<SipResponse> {
-    let recipients = within_deadline(recipients(service, &[(0, user.clone())])).await?;
+    let (recipients, _) = within_deadline(clients(service, &[(0, user.clone())])).await?;
     let send = |recipient| {
         let message = SendMessage::new(template.clone(), recipient);
         let bus = service.bus.clone();
@@ -47,45 +50,56 @@ pub async fn send(service: &Participating, user: &McpttId, template: Template) -
     Ok(answer)
 }
 
-pub async fn recipients(service: &Participating, members: &[(Slot, McpttId)]) -> Result<Vec<Recipient>> {
-    Ok(clients(service, members).await?.0)
+/// Makes sure that whoever has bound or registered by this version of the rosters, or else by now, is known.
+async fn catch_up(service: &Participating, directory: &View, version: Option<i64>) -> Result<()> {
+    if service.idms.is_some() || service.is_lab {
+        match directory.unless_away(directory.catch_up(version)).await {
+            Err(_) if service.directory.is_away() => {}
+            outcome => outcome?,
+        }
+    }
+    Ok(())
 }
 
-/// Step 2: each member's clients, the latest to be authorised first, and the bindings among them.
-///
-/// A user without any is left out, and so stays unreached, as after the 404 of step 3.
+/// Each member's clients as they are now, and the bindings among them.
 pub async fn clients(
     service: &Participating,
     members: &[(Slot, McpttId)],
 ) -> Result<(Vec<Recipient>, HashMap<McpttId, Vec<Binding>>)> {
-    let (directory, ids) = (service.directory.view().await?, members.iter().map(|(_, user)| user).collect::<Vec<_>>());
-    let (profiles, mut bindings) = (directory.users(&ids).await?, HashMap::<McpttId, Vec<Binding>>::new());
-    if service.idms.is_some() {
-        for binding in directory.bindings(ids).await? {
-            bindings.entry(binding.user.clone()).or_default().push(binding);
-        }
-    }
+    let directory = service.directory.last_view().await?;
+    catch_up(service, &directory, None).await?;
+    let users = members.iter().map(|(_, user)| user).filter(|_| service.idms.is_some());
+    let bindings = users.map(|user| (user.clone(), directory.known_bindings(user))).filter(|(_, it)| !it.is_empty());
+    Ok((recipients(service, &directory, members).await?, bindings.collect()))
+}
+
+/// Step 2: each member's clients, the latest to be authorised first.
+///
+/// A user without any is left out, and so stays unreached, as after the 404 of step 3.
+async fn recipients(service: &Participating, directory: &View, members: &[(Slot, McpttId)]) -> Result<Vec<Recipient>> {
+    let addresses = directory.addresses(&Vec::from_iter(members.iter().map(|(_, user)| user))).await?;
     let mut recipients: Vec<Recipient> = Vec::with_capacity(members.len());
-    for ((slot, user), profile) in members.iter().zip(profiles) {
-        let (Some(profile), first) = (profile, recipients.len()) else { continue };
-        let by_token = bindings.get(user).into_iter().flatten().map(|it| (&it.identity, Some(it.client.as_str())));
-        for (identity, client) in by_token.chain(profile.public_identity.iter().map(|identity| (identity, None))) {
+    for ((slot, user), address) in members.iter().zip(addresses) {
+        let (Some(address), first) = (address, recipients.len()) else { continue };
+        let bindings = if service.idms.is_some() { directory.known_bindings(user) } else { Vec::new() };
+        let by_token = bindings.into_iter().map(|binding| (binding.identity, Some(binding.client)));
+        for (identity, client) in by_token.chain(address.identity.map(|identity| (identity, None))) {
             // The core forks to the clients that share an identity.
-            let protection = directory.client_protection(&profile, client);
-            if !recipients[first..].iter().any(|other| other.to == *identity && other.protection == protection) {
-                recipients.push(Recipient::new(*slot, user.clone(), identity.clone()).protected(protection));
+            let protection =
+                address.with_keys.as_ref().and_then(|it| directory.client_protection(it, client.as_deref()));
+            if !recipients[first..].iter().any(|other| other.to == identity && other.protection == protection) {
+                recipients.push(Recipient::new(*slot, user.clone(), identity).protected(protection));
             }
         }
         let has_siblings = recipients.len() > first + 1;
         recipients[first..].iter_mut().for_each(|recipient| recipient.has_siblings = has_siblings);
     }
     if !service.is_lab {
-        return Ok((recipients, bindings));
+        return Ok(recipients);
     }
-    let contacts = contacts::live(&service.pool, recipients.iter().map(|recipient| &recipient.to)).await?;
-    let at_each_contact = |recipient: Recipient| match contacts.get(&recipient.to) {
-        Some(contacts) => contacts.iter().map(|contact| recipient.clone().at(contact)).collect(),
-        None => vec![recipient],
+    let at_each_contact = |recipient: Recipient| match directory.known_contacts(&recipient.to) {
+        contacts if contacts.is_empty() => vec![recipient],
+        contacts => contacts.iter().map(|contact| recipient.clone().at(contact)).collect(),
     };
-    Ok((recipients.into_iter().flat_map(at_each_contact).collect(), bindings))
+    Ok(recipients.into_iter().flat_map(at_each_contact).collect())
 }

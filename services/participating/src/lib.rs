@@ -15,13 +15,14 @@ mod registration;
 mod routing;
 mod service;
 mod signs_of_life;
+mod stuck_calls;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::Bus;
-use tocsin_directory::Directory;
+use tocsin_directory::{Directory, Part};
 use tocsin_idms::Idms;
 use tocsin_mcptt::location::Triggers;
 use tocsin_runtime::{Process, Settings};
@@ -30,6 +31,7 @@ use crate::service::Participating;
 
 /// Starts the service.
 pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory: &Arc<Directory>) -> Result<()> {
+    directory.keep(&[Part::Users, Part::Clients, Part::Aliases]);
     let triggers = Triggers {
         period: Some(Duration::from_secs(settings.location_report_seconds.into())).filter(|period| !period.is_zero()),
         distance: Some(settings.location_report_metres).filter(|metres| *metres > 0),
@@ -48,6 +50,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     });
     bus.serve(&service, routing::answer).await?;
     bus.serve(&service, routing::dispatched).await?;
+    bus.serve(&service, stuck_calls::raise_alert).await?;
     bus.serve(&service, delivery::deliver).await?;
     bus.serve(&service, location::locate).await?;
     bus.serve(&service, invitations::invite_users).await?;

@@ -24,8 +24,7 @@ pub async fn take_reports(
     LocationReports(reports): LocationReports<Keyed<LocationReport>>,
 ) -> Vec<SipResponse> {
     let reading = async {
-        let directory = service.directory.view().await?;
-        // One round trip at most, for the senders who are not yet in the cache.
+        let directory = service.directory.last_view().await?;
         let senders = directory
             .bound_users(&reports.iter().map(|report| report.content.asserted.as_slice()).collect::<Vec<_>>())
             .await?;

@@ -26,7 +26,7 @@ pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToPar
 pub async fn dispatched(service: Arc<Participating>, Dispatched(request): Dispatched) -> SipResponse {
     let user = request.info.calling_user_id.as_ref();
     let passing = async {
-        let directory = within_deadline(service.directory.view()).await?;
+        let directory = within_deadline(service.directory.last_view()).await?;
         match within_deadline(directory.user(user.context("the request names no user")?)).await? {
             Some(sender) => pass_on(&service, &directory, &sender, &request).await,
             None => Ok(Warning::UserUnknown.into()),
@@ -55,7 +55,7 @@ async fn conclude(
 }
 
 async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<SipResponse> {
-    let directory = within_deadline(service.directory.view()).await?;
+    let directory = within_deadline(service.directory.last_view()).await?;
     let is_about_clients = matches!(request.method.as_str(), "PUBLISH" | "SUBSCRIBE");
     // Within a dialog, its identifiers say who the sender is.
     if let Some(within) = request.in_dialog().filter(|_| !is_about_clients) {

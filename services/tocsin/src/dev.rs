@@ -55,7 +55,7 @@ impl Stack {
         let folder = DataFolder::open(data, name)?;
         eprintln!("Starting PostgreSQL and NATS, with their data in {}", folder.path().display());
         let postgres = Postgres::start(folder.path(), None)?;
-        let nats = Nats::start(folder.path(), None)?;
+        let nats = Nats::start_with_jetstream(folder.path(), None)?;
         (settings.database_url, settings.nats_url) = (Some(postgres.url()), nats.url());
         settings.media_address.get_or_insert_with(|| "127.0.0.1".into());
         // There is no other replica to take a call.

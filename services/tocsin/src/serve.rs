@@ -11,7 +11,8 @@ use axum::Router;
 use clap::ValueEnum;
 use opentelemetry::KeyValue;
 use tocsin_bus::Bus;
-use tocsin_database::Pool;
+use tocsin_bus::spare::Spare;
+use tocsin_database::{MIGRATED, Pool, WRITABLE};
 use tocsin_directory::Directory;
 use tocsin_http::Gate;
 use tocsin_runtime::{Process, Settings, raise_file_limit, telemetry, termination};
@@ -77,10 +78,7 @@ impl Services {
         };
         let gate = |directory: Arc<Directory>| Gate::new(settings, directory.pool());
         // A new release must take no requests while the database lacks its migrations.
-        let once_read = |directory: Arc<Directory>| {
-            let versions = directory.versions();
-            bus.once(move || *versions.borrow() >= 0)
-        };
+        let once_read = |directory: Arc<Directory>| bus.once(move || directory.is_loaded());
         let (mut sip, mut routes) = (None, Router::new());
         for role in BTreeSet::from_iter(roles) {
             match role {
@@ -107,6 +105,9 @@ impl Services {
                 }
             }
         }
+        if let Some(directory) = followed {
+            go_on_without_the_database(&process, &bus, &directory);
+        }
         if routes.has_routes() {
             routes = tocsin_http::site(routes, [tocsin_api::openapi(), tocsin_iwf::openapi()]);
         }
@@ -124,6 +125,29 @@ impl Services {
         telemetry::flush().await;
         tracing::info!("stopped");
     }
+}
+
+/// A process that can still do its part for alerts stays in service, and shows that it is degraded.
+fn go_on_without_the_database(process: &Process, bus: &Bus, directory: &Arc<Directory>) {
+    for what in [MIGRATED, WRITABLE] {
+        let (spare, directory) = (bus.spare().clone(), directory.clone());
+        process.excuse(what, move || spare.is_usable() && directory.is_loaded());
+    }
+    let show = |name, description, value: fn(&Process, &Spare) -> u64| {
+        let (process, spare) = (process.clone(), bus.spare().clone());
+        (telemetry::meter().u64_observable_gauge(name).with_description(description))
+            .with_callback(move |gauge| gauge.observe(value(&process, &spare), &[]))
+            .build();
+    };
+    show(
+        "tocsin_degraded",
+        "Whether the process does without PostgreSQL, or alerts wait for that",
+        |process, spare| (!process.excused().is_empty() || spare.contents().count > 0).into(),
+    );
+    show("tocsin_spare_usable", "Whether JetStream could keep an alert now", |_, spare| spare.is_usable().into());
+    show("tocsin_spare_entries", "Alerts, or parts of large ones, that only JetStream has", |_, spare| {
+        spare.contents().count
+    });
 }
 
 fn show_roles(roles: &[Role], process: &Process) {

@@ -9,12 +9,16 @@ use sqlx::{Executor, Postgres, QueryBuilder};
 use uuid::Uuid;
 
 use tocsin_database::{Pool, within_deadline};
+use tocsin_timing::requests::WAIT_BRIEFLY;
 
 const MAX_TEXT: usize = 1024;
 /// Beyond so many refusals a second from one process, they are only counted: those about a group, and all others.
 const MAX_REFUSALS: [u32; 2] = [100, 10];
-const COLUMNS: &str = "action, actor, via, subject, alert_id, detail";
-const RECORD: &str = "entry(action text, actor text, via text, subject text, alert_id uuid, detail text)";
+const COLUMNS: &str = "action, actor, via, subject, alert_id, detail, at";
+const RECORD: &str =
+    "entry(action text, actor text, via text, subject text, alert_id uuid, detail text, happened_at bigint)";
+const VALUES: &str =
+    "action, actor, via, subject, alert_id, detail, coalesce(to_timestamp(happened_at / 1e6), clock_timestamp())";
 
 /// What has happened.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -56,6 +60,9 @@ pub struct Entry {
     /// The alert that it is about.
     pub alert_id: Option<Uuid>,
     detail: String,
+    /// When it happened, in microseconds of Unix time, if that is not when it is stored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub happened_at: Option<i64>,
 }
 
 fn storable(text: impl ToString) -> String {
@@ -68,7 +75,8 @@ impl Entry {
         let subject = storable(subject);
         // It is the key of an index.
         let subject = subject[..subject.floor_char_boundary(MAX_TEXT)].to_owned();
-        Self { action, actor: storable(actor), via: storable(via), subject, alert_id: None, detail: String::new() }
+        let (actor, via) = (storable(actor), storable(via));
+        Self { action, actor, via, subject, alert_id: None, detail: String::new(), happened_at: None }
     }
 
     /// Says more.
@@ -91,7 +99,7 @@ pub fn push_sql_of_groups<'a>(query: &mut QueryBuilder<Postgres>, entries: impl 
 pub fn push_sql_of_decisions(query: &mut QueryBuilder<Postgres>, entries: &[(i64, &Entry)]) {
     if !entries.is_empty() {
         query.push(format_args!(
-            ", audited AS (INSERT INTO audit ({COLUMNS}) SELECT entry.* FROM jsonb_array_elements("
+            ", audited AS (INSERT INTO audit ({COLUMNS}) SELECT {VALUES} FROM jsonb_array_elements("
         ));
         query.push_bind(Json(entries)).push(format_args!(
             ") each(pair), jsonb_to_record(pair->1) {RECORD} WHERE (pair->0)::bigint IN (SELECT n FROM decided))"
@@ -101,7 +109,8 @@ pub fn push_sql_of_decisions(query: &mut QueryBuilder<Postgres>, entries: &[(i64
 
 fn push_if(query: &mut QueryBuilder<Postgres>, entries: &[&Entry], condition: &str) {
     if !entries.is_empty() {
-        query.push(format_args!(", audited AS (INSERT INTO audit ({COLUMNS}) SELECT * FROM jsonb_to_recordset("));
+        query
+            .push(format_args!(", audited AS (INSERT INTO audit ({COLUMNS}) SELECT {VALUES} FROM jsonb_to_recordset("));
         query
             .push_bind(Json(entries))
             .push(format_args!(") {RECORD} WHERE EXISTS (SELECT FROM decided WHERE {condition}))"));
@@ -110,7 +119,7 @@ fn push_if(query: &mut QueryBuilder<Postgres>, entries: &[&Entry], condition: &s
 
 /// Stores entries.
 pub async fn append<'a>(database: impl Executor<'a, Database = Postgres>, entries: &[Entry]) -> sqlx::Result<()> {
-    let query = format!("INSERT INTO audit ({COLUMNS}) SELECT * FROM jsonb_to_recordset($1) {RECORD}");
+    let query = format!("INSERT INTO audit ({COLUMNS}) SELECT {VALUES} FROM jsonb_to_recordset($1) {RECORD}");
     sqlx::query(sqlx::AssertSqlSafe(query)).bind(Json(entries)).execute(database).await.map(drop)
 }
 
@@ -132,7 +141,11 @@ pub async fn refusal(pool: &Pool, mut entry: Entry) {
             entry.detail += &format!(" (after {skipped} refusals that came too fast to be recorded)");
         }
     }
-    if let Err(error) = within_deadline(append(pool, &[entry])).await {
-        tracing::warn!(%error, "a refusal is missing from the audit trail");
-    }
+    let pool = pool.clone();
+    let storing = tokio::spawn(async move {
+        if let Err(error) = within_deadline(append(&pool, &[entry])).await {
+            tracing::warn!(%error, "a refusal is missing from the audit trail");
+        }
+    });
+    let _ = tokio::time::timeout(WAIT_BRIEFLY, storing).await;
 }

@@ -35,6 +35,17 @@ pub struct EmergencyNotification {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Dispatched(pub EmergencyNotification);
 
+/// An INVITE that has not been stored in time. If it asks for an alert, that is to be raised without the call.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AlertOfInvite(pub SipRequest);
+
+impl AlertOfInvite {
+    /// The key of the alert, given that of its INVITE, which may yet be stored under its own. It also leads back.
+    pub fn other_key(key: Uuid) -> Uuid {
+        Uuid::from_u128(!key.as_u128())
+    }
+}
+
 impl EmergencyNotification {
     /// Passes a request on, with these bodies.
     pub fn new(request: &SipRequest, info: Info, location: Option<Location>) -> Self {

@@ -16,6 +16,7 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use crate::pieces;
+use crate::spare::Spare;
 
 const TRACEPARENT: &str = "traceparent";
 const CALL_ID: &str = "Tocsin-Call-ID";
@@ -75,6 +76,7 @@ pub struct Bus {
     /// Those of each kind of event that is served.
     rooms: Arc<parking_lot::Mutex<Vec<Arc<Semaphore>>>>,
     large: Arc<tokio::sync::Mutex<()>>,
+    spare: Arc<OnceLock<Arc<Spare>>>,
 }
 
 impl Bus {
@@ -107,6 +109,7 @@ impl Bus {
             gate: None,
             rooms: Arc::default(),
             large: Arc::default(),
+            spare: Arc::default(),
         };
         let rooms = bus.rooms.clone();
         telemetry::watch_queue("events", move || {
@@ -135,6 +138,17 @@ impl Bus {
     /// The process that it belongs to.
     pub fn process(&self) -> &Process {
         &self.process
+    }
+
+    /// Whether the NATS server has JetStream.
+    pub fn has_jetstream(&self) -> bool {
+        self.client.try_server_info().is_some_and(|server| server.jetstream)
+    }
+
+    /// The spare stream, which the process follows from the first call on.
+    pub fn spare(&self) -> &Arc<Spare> {
+        let plain = || Self { replica: None, only_while_ready: false, gate: None, ..self.clone() };
+        self.spare.get_or_init(|| Spare::follow(plain(), self.client.clone()))
     }
 
     fn subject<E: Event>(&self) -> Subject {

@@ -78,6 +78,13 @@ pub struct Attempt {
     /// An edge that has this goes by it, and not by `not_after`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lease: Option<Lease>,
+    /// The version of the rosters that the participating function must have. Without it, it asks PostgreSQL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rosters: Option<i64>,
+    /// Set for an alert of the spare stream: the replica that takes the reports. The edge starts by asking it for a
+    /// [`Renewal`], and nobody waits for PostgreSQL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub holder: Option<Uuid>,
 }
 
 /// Who has started an attempt, and for how long it is theirs.
@@ -106,8 +113,6 @@ impl Lease {
 pub struct Released {
     /// That of the [`Lease`].
     pub reservation: u64,
-    /// Set if it is over: its batch, and whether that is finished.
-    pub ended: Option<(Uuid, bool)>,
     /// How many members it has reached, if it was a later retry.
     pub reached_by_retry: usize,
     /// The partner that it went to.
@@ -144,7 +149,7 @@ impl Attempt {
     /// An attempt that may be sent until the given time.
     pub fn new(ticket: Ticket, template: Template, not_after: SystemTime) -> Self {
         let not_after = not_after.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        Self { ticket, template, not_after, told: Vec::new(), lease: None }
+        Self { ticket, template, not_after, told: Vec::new(), lease: None, rosters: None, holder: None }
     }
 
     /// How much longer it may be sent, by this machine's clock.

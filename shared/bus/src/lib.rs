@@ -1,7 +1,7 @@
 //! The events that Tocsin's services exchange, and the NATS connection that carries them.
 //!
 //! An event is JSON on a subject that names its version. Within a version, fields are only added, with
-//! defaults. NATS stores nothing: whatever must not be lost is retried from PostgreSQL.
+//! defaults. NATS stores no event: whatever must not be lost is retried from PostgreSQL, or from the [`spare`] stream.
 
 mod alerts;
 mod calls;
@@ -13,10 +13,11 @@ mod media;
 mod pieces;
 mod radio;
 mod sip;
+pub mod spare;
 
 use tocsin_mcptt::Fix;
 
-pub use alerts::{Dispatched, EmergencyNotification};
+pub use alerts::{AlertOfInvite, Dispatched, EmergencyNotification};
 pub use calls::{
     Abandon, Acknowledged, Answer, CallFrom, Contact, Dialog, Forwarded, InviteUsers, IsRunning, Outgoing, Party,
     Progressed, SESSION_PREFIX, SendRequests, Ticketed, Within,
@@ -56,8 +57,11 @@ events! {
     Bound: "controlling.bound" -> ();
     HeardFrom: "controlling.heard-from" -> ();
     CheckIn: "controlling.check-in" -> Option<i64>;
-    // This is addressed to one replica.
+    // These are addressed to one replica.
     Released: "controlling.released" -> ();
+    spare::CanStore: "controlling.can-store" -> bool;
+    // And these go to any.
+    AlertOfInvite: "participating.alert-of-invite" -> ();
     Matched: "controlling.matched" -> ();
     FanOut: "edge.fan-out" -> ();
     SendMessage: "edge.message" -> SipResponse;
@@ -91,6 +95,8 @@ events! {
     CloseSession: "media.close" -> ();
     WhoTalks: "media.talker" -> Option<u32>;
     // Every replica gets these.
+    spare::SpareNews: "spare.all.news" -> ();
+    spare::Accepted: "controlling.all.accepted" -> ();
     IsRunning: "edge.all.running" -> Option<bool>;
     Abandon: "edge.all.abandon" -> ();
     Answer: "edge.all.answer" -> ();

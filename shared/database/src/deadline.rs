@@ -8,7 +8,7 @@ use tocsin_timing::requests::WORK;
 use tokio::time::{Instant, timeout};
 
 /// A statement or a new connection that takes this long shows that the delay is the server's.
-const SLOW: Duration = Duration::from_secs(1);
+const SLOW: Duration = Duration::from_millis(500);
 
 /// When this process last found PostgreSQL slow.
 static SLOW_AT: Mutex<Option<Instant>> = Mutex::new(None);
@@ -26,8 +26,13 @@ pub enum Late {
 
 impl Late {
     fn now() -> Self {
-        if SLOW_AT.lock().is_some_and(|at| at.elapsed() < WORK) { Self::Database } else { Self::Overloaded }
+        if is_slow() { Self::Database } else { Self::Overloaded }
     }
+}
+
+/// Whether this process has lately waited half a second or more for PostgreSQL itself.
+pub fn is_slow() -> bool {
+    SLOW_AT.lock().is_some_and(|at| at.elapsed() < WORK)
 }
 
 /// Gives up on work that waits too long, for the database or behind other work.

@@ -13,7 +13,7 @@ mod writable;
 
 pub use batcher::{MOST_MEMBERS_TOGETHER, Statement, StatementBatcher};
 pub use connection::{connect_once, latest_migration, migrate};
-pub use deadline::{Late, within_deadline};
+pub use deadline::{Late, is_slow, within_deadline};
 pub use list::{column, joined, parsed, split};
 pub use pool::Pool;
-pub use writable::require_writable;
+pub use writable::{MIGRATED, WRITABLE, require_writable};

@@ -8,6 +8,11 @@ use tocsin_runtime::Process;
 
 use crate::{Pool, within_deadline};
 
+/// What a process that cannot reach its database says that it is waiting for.
+pub const MIGRATED: &str = "a migrated PostgreSQL";
+/// And one that cannot write to it.
+pub const WRITABLE: &str = "a PostgreSQL that takes writes";
+
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// In checks. This one makes a temporary file, which some servers log.
 const SPACE_CHECK_EVERY: u32 = 3;
@@ -23,9 +28,7 @@ pub fn require_writable(
 ) {
     let written_at: Arc<Mutex<Option<Instant>>> = Arc::default();
     let (watched, is_relevant) = (written_at.clone(), is_reachable.clone());
-    process.require("a PostgreSQL that takes writes", move || {
-        !is_relevant() || watched.lock().is_some_and(|at| at.elapsed() < VALID_FOR)
-    });
+    process.require(WRITABLE, move || !is_relevant() || watched.lock().is_some_and(|at| at.elapsed() < VALID_FOR));
     process.spawn_loop(async move {
         let mut refusal = None;
         for number in (0..SPACE_CHECK_EVERY).cycle() {
@@ -40,7 +43,7 @@ pub fn require_writable(
                 *written_at.lock() = None;
                 let code = error.code().map(String::from);
                 if refusal.replace(code.clone()) != Some(code) {
-                    tracing::error!(%error, "PostgreSQL takes no writes; alerts are refused until it does");
+                    tracing::error!(%error, "PostgreSQL takes no writes; what needs them is refused until it does");
                 }
             }
             tokio::time::sleep(RECHECK_AFTER).await;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tocsin_mcptt::{GroupId, McpttId};
 use uuid::Uuid;
 
-use crate::timing::{LEASE, Micros, RECHECK, TIMER_F};
+use crate::timing::{FIRST_LEASE, Micros, RECHECK, TIMER_F};
 use crate::{BATCH_SIZE, Priority, Slots, Work};
 
 /// Who takes a batch on to its members. Each has a window of its own, so a slow one holds up no other.
@@ -127,7 +127,8 @@ impl State {
     }
 
     pub(crate) fn with_attempt(self, members: Slots, now: Micros) -> Self {
-        Self { in_flight: members, attempt: self.attempt + 1, leased_until: now + LEASE, due_at: now + LEASE, ..self }
+        let leased_until = now + FIRST_LEASE;
+        Self { in_flight: members, attempt: self.attempt + 1, leased_until, due_at: leased_until, ..self }
     }
 
     /// Whether nobody is owed the message, and no copy of it can still arrive.

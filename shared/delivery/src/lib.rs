@@ -20,6 +20,7 @@ mod report;
 mod scheduler;
 mod sending;
 mod slots;
+pub mod spare;
 
 pub use batch::{AtNextHop, Batch, Destination, Message, State, Write};
 pub use check_in::CheckIns;

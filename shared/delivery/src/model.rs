@@ -1,4 +1,5 @@
-//! A store in memory. It defines what the rules expect of the real one, and stands in for that in the simulator.
+//! A store in memory. It defines what the rules expect of the real one, and stands in for that in the simulator and
+//! while PostgreSQL is away.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -6,7 +7,7 @@ use tocsin_mcptt::{GroupId, McpttId};
 use uuid::Uuid;
 
 use crate::timing::{EDGE_FORGOTTEN_AFTER, Micros, TIMER_F};
-use crate::{Batch, Message, Reading, Slots, State, Work, Write};
+use crate::{AtNextHop, Batch, Message, Reading, Slots, State, Work, Write};
 
 /// A poll gives at most so many batches of one group and priority, so that no group hides another.
 pub const DUE_OF_A_GROUP: usize = 64;
@@ -67,10 +68,7 @@ impl Store {
         let outcomes: Vec<Option<bool>> = new.iter().map(starts).collect();
         for (NewBatch { id, message, members, .. }, starts) in new.into_iter().zip(&outcomes) {
             let Some(state) = starts.map(|starts| State::new(members.len(), starts, now)) else { continue };
-            for topic in &message.topics {
-                self.by_topic.entry((message.group.clone(), topic.clone())).or_default().insert(id);
-            }
-            self.batches.insert(id, Batch { id, message, sequence, members, created_at: now, state, revision: 0 });
+            self.put(Batch { id, message, sequence, members, created_at: now, state, revision: 0 });
         }
         outcomes
     }
@@ -128,7 +126,27 @@ impl Store {
         Some(neighbours.filter(|it| batch.state.is_followed && it.sequence > batch.sequence).map(Batch::work).collect())
     }
 
-    fn remove(&mut self, id: Uuid) -> Option<Batch> {
+    /// One batch.
+    pub fn batch(&self, id: Uuid) -> Option<&Batch> {
+        self.batches.get(&id)
+    }
+
+    /// Stores a batch that is owed to nobody, so that its members' next cancellation waits until the given time.
+    pub fn hold_back(&mut self, id: Uuid, message: Message, members: Vec<McpttId>, until: Micros, now: Micros) {
+        let request =
+            AtNextHop { members: Slots::all(members.len()), until, revision: 0, unreported_at: Some(Micros::MAX) };
+        let state = State { attempt: 1, due_at: until, at_next_hop: [(1, request)].into(), ..State::default() };
+        self.put(Batch { id, message, sequence: 0, members, created_at: now, state, revision: 0 });
+    }
+
+    fn put(&mut self, batch: Batch) {
+        for topic in &batch.message.topics {
+            self.by_topic.entry((batch.message.group.clone(), topic.clone())).or_default().insert(batch.id);
+        }
+        self.batches.insert(batch.id, batch);
+    }
+
+    pub(crate) fn remove(&mut self, id: Uuid) -> Option<Batch> {
         let batch = self.batches.remove(&id)?;
         for key in batch.message.topics.iter().map(|topic| (batch.message.group.clone(), topic.clone())) {
             if self.by_topic.get_mut(&key).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {

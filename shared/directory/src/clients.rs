@@ -22,7 +22,7 @@ pub struct Binding {
 }
 
 impl View {
-    /// These users' bindings, the latest first. They change too often to be cached.
+    /// These users' bindings, the latest first, as PostgreSQL has them now.
     pub async fn bindings<'a>(&self, users: impl IntoIterator<Item = &'a McpttId>) -> sqlx::Result<Vec<Binding>> {
         let query = "SELECT user_id, client_id, public_identity, is_manual FROM participating_bindings
                      WHERE user_id = ANY(string_to_array($1, ' ')) AND expires_at > now() ORDER BY authorised_at DESC";
@@ -63,8 +63,9 @@ impl View {
     ) -> sqlx::Result<Option<Box<Protection>>> {
         let mut client = None;
         if user.keys.iter().flatten().any(|key| key.client.is_some()) {
-            client =
-                self.bindings([&user.id]).await?.into_iter().find(|binding| identities.contains(&binding.identity));
+            let bindings = self.unless_away(self.bindings([&user.id])).await;
+            let bindings = bindings.unwrap_or_else(|_| self.known_bindings(&user.id));
+            client = bindings.into_iter().find(|binding| identities.contains(&binding.identity));
         }
         Ok(self.client_protection(user, client.as_ref().map(|binding| binding.client.as_str())))
     }
@@ -124,6 +125,7 @@ impl View {
         let query = sqlx::query("SELECT FROM participating_alias_holders WHERE alias = $1 AND user_id = $2")
             .bind(alias.as_str())
             .bind(user.as_str());
-        Ok(query.fetch_optional(&self.pool).await?.map(|_| alias))
+        let is_held = self.unless_away(query.fetch_optional(&self.pool)).await.map(|row| row.is_some());
+        Ok(is_held.unwrap_or_else(|_| self.known_holders(&alias).contains(user)).then_some(alias))
     }
 }

@@ -5,9 +5,12 @@ use sqlx::PgConnection;
 
 use crate::DirectoryFile;
 
+/// Entries per statement.
+const CHUNK: usize = 100_000;
+
 /// Checks a file's entries against the whole directory as it would be.
 pub async fn find_conflict(connection: &mut PgConnection, file: &DirectoryFile) -> Result<Option<String>> {
-    let users: Vec<&str> = file.users.iter().map(|user| user.id.as_str()).collect();
+    let users: Vec<&str> = file.users.ids().collect();
     let groups: Vec<&str> = file.groups.iter().map(|group| group.document.id.as_str()).collect();
     let partners: Vec<&str> = file.partners.iter().map(|partner| partner.domain.as_str()).collect();
     let aliases: Vec<&str> = file.aliases.iter().map(|alias| alias.id.as_str()).collect();
@@ -73,17 +76,16 @@ pub async fn find_conflict(connection: &mut PgConnection, file: &DirectoryFile) 
                   && ARRAY[partners.entry->>'participating', partners.entry->>'controlling', partners.entry->>'iwf']",
         ),
     ];
-    for (section, ids, query) in checks.into_iter().filter(|(_, ids, _)| !ids.is_empty()) {
-        let query = sqlx::AssertSqlSafe(format!(
-            "WITH faults AS MATERIALIZED ({query}) SELECT * FROM faults ORDER BY 1 LIMIT 1"
-        ));
-        let fault: Option<(i64, String)> = sqlx::query_as(query).bind(ids).fetch_optional(&mut *connection).await?;
-        if let Some((index, cause)) = fault {
-            let place = file
-                .lines
-                .get(index as usize)
-                .map_or_else(|| format!("{section}[{index}]"), |line| format!("line {line}"));
-            return Ok(Some(format!("{place} (\"{}\"): {cause}", ids[index as usize])));
+    for (section, ids, query) in checks {
+        for (chunk, some) in ids.chunks(CHUNK).enumerate() {
+            let query = format!("WITH faults AS MATERIALIZED ({query}) SELECT * FROM faults ORDER BY 1 LIMIT 1");
+            let query = sqlx::query_as::<_, (i64, String)>(sqlx::AssertSqlSafe(query)).bind(some);
+            if let Some((index, cause)) = query.fetch_optional(&mut *connection).await? {
+                let index = chunk * CHUNK + index as usize;
+                let place =
+                    file.lines.get(index).map_or_else(|| format!("{section}[{index}]"), |line| format!("line {line}"));
+                return Ok(Some(format!("{place} (\"{}\"): {cause}", ids[index])));
+            }
         }
     }
     Ok(None)

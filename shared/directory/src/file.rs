@@ -10,8 +10,11 @@ use serde_json::{Map, Value};
 use tocsin_mcptt::{McpttId, Urgency, Uri};
 
 use crate::area::Area;
+use crate::listed::ListedUsers;
 use crate::model::{Alias, Group, GroupDocument, Partner, Profile, Service};
-use crate::sheet::Sheet;
+use crate::sheet;
+
+const REPEATED: &str = "the same id appears earlier";
 
 /// Why a file cannot be imported.
 #[derive(Debug, thiserror::Error)]
@@ -26,7 +29,7 @@ pub struct FileError {
 pub struct DirectoryFile {
     pub(super) name: String,
     pub(super) service: Service,
-    pub(super) users: Vec<Profile>,
+    pub(super) users: ListedUsers,
     pub(super) groups: Vec<Group>,
     pub(super) partners: Vec<Partner>,
     pub(super) areas: Vec<Area>,
@@ -56,11 +59,11 @@ impl DirectoryFile {
         FileError::new(&self.name, cause)
     }
 
-    /// What it sets, as the audit trail names it.
-    pub(super) fn subjects(&self) -> Vec<String> {
+    /// What it sets, as the audit trail names it, with only the first so many users.
+    pub(super) fn subjects(&self, most_users: usize) -> Vec<String> {
         let mut subjects: Vec<String> =
             (self.service != Service::default()).then(|| "service".into()).into_iter().collect();
-        subjects.extend(self.users.iter().map(|user| user.id.to_string()));
+        subjects.extend(self.users.ids().take(most_users).map(String::from));
         subjects.extend(self.groups.iter().map(|group| group.document.id.to_string()));
         subjects.extend(self.aliases.iter().map(|alias| alias.id.to_string()));
         subjects.extend(self.partners.iter().map(|partner| partner.domain.clone()));
@@ -68,18 +71,14 @@ impl DirectoryFile {
         subjects
     }
 
-    pub(super) fn fill_from_sheet(&mut self, Sheet { keys, rows }: Sheet) -> Result<(), String> {
-        let mut seen = HashSet::new();
-        for (line, fields) in rows {
+    pub(super) fn fill_from_sheet(&mut self, text: &str) -> Result<(), String> {
+        let keys = sheet::read(text, |line, fields| {
             let fields = fields.into_iter().map(|(key, value)| (key.clone(), as_meant(&key, value)));
             let user: Profile = serde_path_to_error::deserialize(Value::Object(fields.collect()))
                 .map_err(|error| format!("line {line}: {error}"))?;
-            if !seen.insert(user.id.clone()) {
-                return Err(format!("line {line}: {} appears earlier", user.id));
-            }
-            self.users.push(user);
             self.lines.push(line);
-        }
+            if self.users.push(&user) { Ok(()) } else { Err(format!("line {line}: {} appears earlier", user.id)) }
+        })?;
         self.user_keys = Some(keys);
         Ok(())
     }
@@ -94,9 +93,7 @@ impl DirectoryFile {
         for (key, raw) in sections.0 {
             match key.as_str() {
                 "service" => self.service = service(raw).map_err(|cause| format!("service: {cause}"))?,
-                "users" => {
-                    self.users = entries(&key, raw, |fields| fields.into_entry(), |user: &Profile| user.id.as_str())?
-                }
+                "users" => _ = each_entry(&key, raw, |raw| user_entry(raw, &mut self.users))?,
                 "groups" => self.groups = entries(&key, raw, group, |group| group.document.id.as_str())?,
                 "partners" => self.partners = entries(&key, raw, partner, |partner| &partner.domain)?,
                 "aliases" => {
@@ -197,13 +194,24 @@ fn entries<T>(
     read: fn(Fields) -> Result<T, String>,
     id: fn(&T) -> &str,
 ) -> Result<Vec<T>, String> {
+    let mut seen = HashSet::new();
+    each_entry(section, raw, |raw| {
+        let entry = read(Fields::of(raw)?)?;
+        if seen.insert(id(&entry).to_owned()) { Ok(entry) } else { Err(REPEATED.into()) }
+    })
+}
+
+pub(super) fn user_entry(raw: &RawValue, users: &mut ListedUsers) -> Result<(), String> {
+    if users.push(&Fields::of(raw)?.into_entry()?) { Ok(()) } else { Err(REPEATED.into()) }
+}
+
+fn each_entry<T>(
+    section: &str,
+    raw: &RawValue,
+    mut entry: impl FnMut(&RawValue) -> Result<T, String>,
+) -> Result<Vec<T>, String> {
     let list: Vec<&RawValue> =
         serde_json::from_str(raw.get()).map_err(|_| format!("{section}: expected a list in square brackets"))?;
-    let mut seen = HashSet::new();
-    let mut entry = |raw: &RawValue| {
-        let entry = read(Fields::of(raw)?)?;
-        if seen.insert(id(&entry).to_owned()) { Ok(entry) } else { Err("the same id appears earlier".to_owned()) }
-    };
     let located = |index: usize, raw: &RawValue, cause: String| {
         let id = Fields::of(raw)
             .ok()

@@ -8,9 +8,11 @@ use tocsin_mcptt::McpttId;
 use tocsin_mcptt::xml::{self, Element};
 
 use crate::file::{DirectoryFile, FileError};
-use crate::{Profile, documents, sheet};
+use crate::listed::ListedUsers;
+use crate::{Profile, documents};
 
 const MAX_FILE_BYTES: u64 = 512 << 20;
+const STREAMED_FROM: u64 = 1 << 20;
 const EXTENSIONS: [&str; 4] = ["json", "geojson", "xml", "csv"];
 const MAX_FOLDER_DEPTH: usize = 16;
 
@@ -24,8 +26,8 @@ impl DirectoryFile {
     pub fn read_all(paths: &[PathBuf], encoding: Option<&str>) -> Result<Vec<Self>, FileError> {
         let (mut files, mut profiles) = (Vec::new(), BTreeMap::new());
         for path in paths.iter().map(|path| within(path, 0)).collect::<Result<Vec<_>, _>>()?.concat() {
-            let mut file = Self::read_as(&path, encoding)?;
-            let Some(user) = file.users.pop_if(|_| file.is_document) else {
+            let file = Self::read_as(&path, encoding)?;
+            let Some(user) = file.users.first().filter(|_| file.is_document) else {
                 // A later file may correct the profiles, unless it is a document of another kind.
                 files.extend((!file.is_document).then(|| gathered(&mut profiles)).flatten());
                 files.push(file);
@@ -40,6 +42,14 @@ impl DirectoryFile {
     }
 
     fn read_as(path: &Path, encoding: Option<&str>) -> Result<Self, FileError> {
+        let is_large =
+            |file: &std::fs::Metadata| file.is_file() && (STREAMED_FROM..=MAX_FILE_BYTES).contains(&file.len());
+        if path.metadata().is_ok_and(|file| is_large(&file))
+            && let Ok(input) = std::fs::File::open(path)
+            && let Some(file) = Self::streamed(&path.display().to_string(), input)
+        {
+            return Ok(file);
+        }
         let mut bytes = Vec::new();
         match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
             Err(error) => Err(FileError::new(path.display(), error)),
@@ -82,16 +92,17 @@ impl DirectoryFile {
             None => Err("it is empty".into()),
             Some('{' | '[') => self.fill_from_json(&text),
             _ if self.name.to_lowercase().ends_with("json") => self.fill_from_json(&text),
-            _ => self.fill_from_sheet(sheet::read(&text)?),
+            _ => self.fill_from_sheet(&text),
         }
     }
 }
 
 /// There is a profile for each user, and writing them one by one would take minutes.
 fn gathered(profiles: &mut BTreeMap<McpttId, (Profile, bool)>) -> Option<DirectoryFile> {
-    let users: Vec<Profile> = std::mem::take(profiles).into_values().map(|(user, _)| user).collect();
+    let mut users = ListedUsers::default();
+    std::mem::take(profiles).into_values().for_each(|(user, _)| _ = users.push(&user));
     let (name, user_keys) = ("the user profiles".into(), Some(documents::USER_KEYS.into()));
-    (!users.is_empty()).then(|| DirectoryFile { name, users, user_keys, ..DirectoryFile::default() })
+    (users.len() > 0).then(|| DirectoryFile { name, users, user_keys, ..DirectoryFile::default() })
 }
 
 /// The path itself, or the files of known kinds below it, by name.

@@ -7,7 +7,7 @@ use sqlx::{Connection, PgConnection, Postgres, Transaction};
 
 use crate::conflicts::find_conflict;
 use crate::file::DirectoryFile;
-use crate::model::{Group, Profile, Service};
+use crate::model::{Group, Service};
 use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_database::joined;
 use tocsin_database::latest_migration;
@@ -125,10 +125,12 @@ pub async fn import_with(
     let version = begin_change(&mut transaction).await?;
     let (mut imported, all) = (Imported::default(), files.iter().map(|file| file.users.len()).sum());
     for file in files {
-        for users in file.users.chunks(CHUNK) {
+        for start in (0..file.users.len()).step_by(CHUNK) {
             progress(imported.users, all);
-            let (new, changed) = write_users(&mut transaction, users, file.user_keys.as_deref(), version).await?;
-            imported.users += users.len();
+            let range = start..file.users.len().min(start + CHUNK);
+            imported.users += range.len();
+            let (users, keys) = (file.users.json(range), file.user_keys.as_deref());
+            let (new, changed) = write_users(&mut transaction, &users, keys, version).await?;
             imported.new_users += new as usize;
             imported.changed_users += changed as usize;
         }
@@ -156,7 +158,7 @@ pub async fn import_with(
         .finish(
             transaction,
             Action::DirectoryChanged,
-            files.iter().flat_map(DirectoryFile::subjects).collect(),
+            files.iter().flat_map(|file| file.subjects(MAX_AUDITED + 1)).collect(),
             imported,
         )
         .await
@@ -184,7 +186,7 @@ fn json(value: impl Serialize) -> Result<String> {
 /// Gives how many are new, and how many have changed. With `keys`, a known user keeps their others.
 async fn write_users(
     connection: &mut PgConnection,
-    users: &[Profile],
+    users: &str,
     keys: Option<&[&str]>,
     version: i64,
 ) -> Result<(i64, i64)> {
@@ -204,7 +206,7 @@ async fn write_users(
             DELETE FROM user_keys USING written WHERE user_id = written.id AND (user_keys.id, user_id) NOT IN (TABLE listed)),
         indexed AS (INSERT INTO user_keys TABLE listed ON CONFLICT DO NOTHING)
         SELECT count(*), (SELECT count(*) FROM written) - count(*) FROM entry WHERE is_new";
-    Ok(sqlx::query_as(query).bind(json(users)?).bind(version).bind(keys).fetch_one(connection).await?)
+    Ok(sqlx::query_as(query).bind(users).bind(version).bind(keys).fetch_one(connection).await?)
 }
 
 /// With `is_document`, a known group keeps its side, and its members whether they start out affiliated.

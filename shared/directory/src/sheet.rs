@@ -29,13 +29,6 @@ const FORMULA: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 /// How far down the header is looked for.
 const MAX_PREAMBLE: usize = 20;
 
-pub struct Sheet {
-    /// The keys that the columns set. A user's others stay as they are.
-    pub keys: Vec<&'static str>,
-    /// Each with its line number.
-    pub rows: Vec<(u64, Map<String, Value>)>,
-}
-
 fn column(heading: &str) -> Option<&'static str> {
     let words: Vec<&str> = heading.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
     match words.join("_").to_lowercase().as_str() {
@@ -60,8 +53,13 @@ fn records(text: &str, separator: u8) -> csv::StringRecordsIntoIter<&[u8]> {
         .into_records()
 }
 
+/// Hands on each row with its line number, and gives the keys that the columns set. A user's others stay as they are.
+///
 /// The header is the first row with an `id` column, and shows the separator.
-pub fn read(text: &str) -> Result<Sheet, String> {
+pub fn read(
+    text: &str,
+    mut take: impl FnMut(u64, Map<String, Value>) -> Result<(), String>,
+) -> Result<Vec<&'static str>, String> {
     let is_header = |row: &csv::Result<csv::StringRecord>| {
         row.as_ref().is_ok_and(|row| row.iter().any(|cell| column(cell) == Some("id")))
     };
@@ -83,7 +81,6 @@ pub fn read(text: &str) -> Result<Sheet, String> {
             key => key,
         });
     }
-    let mut sheet = Sheet { keys: columns.iter().flatten().copied().collect(), rows: Vec::new() };
     // The reader's own count is off after CR LF and after an empty line.
     let (mut line, mut counted, ending) = (1, 0, if text.contains('\n') { '\n' } else { '\r' });
     for row in rows {
@@ -105,9 +102,11 @@ pub fn read(text: &str) -> Result<Sheet, String> {
             }
             fields.insert((*key).into(), value(key, cell, separator));
         }
-        sheet.rows.extend((!fields.is_empty() && row != header).then_some((line, fields)));
+        if !fields.is_empty() && row != header {
+            take(line, fields)?;
+        }
     }
-    Ok(sheet)
+    Ok(columns.into_iter().flatten().collect())
 }
 
 fn value(key: &str, cell: &str, separator: u8) -> Value {

@@ -45,7 +45,7 @@ impl Streams {
 
     /// A stream ends if its feed fails, so that its reader knows that it may be behind. It starts by naming
     /// the cursor that it goes on from.
-    pub fn open(&self, after: i64, feed: impl Feed) -> Result<Response, Problem> {
+    pub fn open(&self, after: impl ToString, feed: impl Feed) -> Result<Response, Problem> {
         let seat = (self.room.clone().try_acquire_owned())
             .map_err(|_| Problem::new(503, format_args!("{MAX_STREAMS} streams are open already")))?;
         let batches = stream::unfold((feed, self.news.subscribe(), seat), async |(mut feed, mut news, seat)| {

@@ -56,8 +56,9 @@ async fn finish_before_shutdown(State(process): State<Process>, request: Request
 }
 
 async fn readiness(State(process): State<Process>) -> (StatusCode, String) {
-    match process.missing().as_slice() {
-        [] => (StatusCode::OK, "ready\n".into()),
-        missing => (StatusCode::SERVICE_UNAVAILABLE, format!("waiting for {}\n", missing.join(", "))),
+    match (process.missing().as_slice(), process.excused().as_slice()) {
+        ([], []) => (StatusCode::OK, "ready\n".into()),
+        ([], excused) => (StatusCode::OK, format!("ready for alerts only, waiting for {}\n", excused.join(", "))),
+        (missing, _) => (StatusCode::SERVICE_UNAVAILABLE, format!("waiting for {}\n", missing.join(", "))),
     }
 }

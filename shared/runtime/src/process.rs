@@ -17,6 +17,7 @@ type Check = Box<dyn Fn() -> bool + Send>;
 #[derive(Clone, Default)]
 pub struct Process {
     checks: Arc<Mutex<Vec<(&'static str, Check)>>>,
+    excuses: Arc<Mutex<Vec<(&'static str, Check)>>>,
     leaving: CancellationToken,
     hand_overs: TaskTracker,
     stopping: CancellationToken,
@@ -29,8 +30,26 @@ impl Process {
         self.checks.lock().push((what, Box::new(holds)));
     }
 
+    /// Lets the process stay ready without something that it requires, for as long as a condition holds.
+    pub fn excuse(&self, what: &'static str, holds: impl Fn() -> bool + Send + 'static) {
+        self.excuses.lock().push((what, Box::new(holds)));
+    }
+
     /// What the process is waiting for; nothing when it is ready.
     pub fn missing(&self) -> Vec<&'static str> {
+        self.lacking().into_iter().filter(|what| !self.is_excused(what)).collect()
+    }
+
+    /// What it is doing without.
+    pub fn excused(&self) -> Vec<&'static str> {
+        self.lacking().into_iter().filter(|what| self.is_excused(what)).collect()
+    }
+
+    fn is_excused(&self, what: &str) -> bool {
+        self.excuses.lock().iter().any(|(excused, holds)| *excused == what && holds())
+    }
+
+    fn lacking(&self) -> Vec<&'static str> {
         let checks = self.checks.lock();
         match (self.leaving.is_cancelled(), checks.is_empty()) {
             (true, _) => vec!["shutdown"],

@@ -2,12 +2,14 @@
 
 pub use crate::{MILLISECOND, Micros, SECOND, TIMER_F, duration};
 
-/// For how long a batch belongs to one attempt, after its claim or its latest renewal.
+/// For how long a batch belongs to one attempt after its claim. Members wait this long if a replica dies with it.
+pub const FIRST_LEASE: Micros = 1100 * MILLISECOND;
+/// And for how long after each renewal.
 pub const LEASE: Micros = 2 * SECOND;
 /// An edge stops sending this long before the lease ends, so that its last datagram has arrived by then.
 pub const NETWORK_DELAY: Micros = 500 * MILLISECOND;
 /// With less time than this left to send, an edge asks for a renewal first.
-pub const LEAST_TIME_TO_SEND: Micros = 600 * MILLISECOND;
+pub const LEAST_TIME_TO_SEND: Micros = 300 * MILLISECOND;
 /// When an edge reports on an unfinished attempt. That is just before each UDP retransmission, so that a message
 /// which has been replaced is not sent again.
 pub const REPORTS_AT: [Micros; 5] =
@@ -37,12 +39,21 @@ pub const CHECK_IN_VALID_FOR: Micros = 5 * SECOND;
 /// This long after its last check-in, nothing that an edge has sent can still be on its way.
 pub const EDGE_FORGOTTEN_AFTER: Micros = CHECK_IN_VALID_FOR + REPORT_TIMEOUT + ATTEMPT + TIMER_F;
 
+/// How often a replica reads the spare stream.
+pub const READ_SPARE_EVERY: Micros = 500 * MILLISECOND;
+/// It sends an alert from there only if it has seen that alert's entry so lately.
+pub const ENTRY_SEEN_FOR: Micros = 1500 * MILLISECOND;
+
 const _: () = {
+    assert!(2 * READ_SPARE_EVERY < ENTRY_SEEN_FOR);
     // The first retry starts within the five seconds that are promised.
     assert!(ATTEMPT + FIRST_BACKOFF + POLL < 5 * SECOND && LEASE + POLL < 5 * SECOND);
     // A proxy that still has a request says so within 3.5 s (RFC 4320 4.1), and the attempt hears that.
     assert!(ATTEMPT > 3500 * MILLISECOND);
-    assert!(LEAST_TIME_TO_SEND < LEASE - NETWORK_DELAY && RENEW_BELOW < LEASE);
+    // Members have an alert within 1.5 s, even if a replica dies with it.
+    assert!(FIRST_LEASE + POLL < 1400 * MILLISECOND);
+    assert!(REPORTS_AT[0] < LEAST_TIME_TO_SEND && LEAST_TIME_TO_SEND < FIRST_LEASE - NETWORK_DELAY);
+    assert!(FIRST_LEASE < RENEW_BELOW && RENEW_BELOW < LEASE);
     assert!(2 * CHECK_IN_EVERY + REPORT_TIMEOUT < CHECK_IN_VALID_FOR);
     // Each report comes while the edge may still send, even if the one before it did not renew the lease.
     let mut index = 1;

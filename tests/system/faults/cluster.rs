@@ -74,15 +74,25 @@ impl Cluster {
         (0..3).for_each(|index| cluster.launch_nats(index));
         replicas().iter().for_each(|name| cluster.launch(name));
         cluster.wait_until_ready();
+        let is_usable = |name| {
+            cluster
+                .stack
+                .http(name, "/metrics")
+                .1
+                .lines()
+                .any(|it| it.starts_with("tocsin_spare_usable") && it.ends_with(" 1"))
+        };
+        until("JetStream has a leader", || ["controlling", "controlling-2"].into_iter().all(is_usable).then_some(()));
         cluster
     }
 
-    /// With the ping interval of `deploy/helm/examples/nats.yaml`.
+    /// With the settings of `deploy/helm/examples/nats.yaml`.
     pub fn launch_nats(&mut self, index: usize) {
         let (folder, (port, route)) = (self.stack.folder().join(format!("nats-{index}")), self.nats_ports[index]);
         let routes = self.nats_ports.map(|(_, route)| format!("nats://127.0.0.1:{route}"));
+        let jetstream = Nats::jetstream_settings(&folder).unwrap();
         let settings = format!(
-            "ping_interval: \"1s\"\nping_max: 3\n\
+            "server_name: nats{index}\n{jetstream}ping_interval: \"1s\"\nping_max: 3\n\
              cluster {{name: test, listen: \"127.0.0.1:{route}\", no_advertise: true, routes: {routes:?}}}\n"
         );
         let file = folder.join("nats.conf");

@@ -94,6 +94,8 @@ pub struct Stack {
     pub processes: HashMap<String, Running>,
     postgres: Option<Postgres>,
     nats: Option<Nats>,
+    /// For the next start of NATS.
+    pub has_jetstream: bool,
     pub(super) radio_taken: parking_lot::Mutex<Vec<Value>>,
     pub(super) ports: HashMap<String, u16>,
     pub settings: HashMap<String, String>,
@@ -104,8 +106,16 @@ impl Stack {
     /// With nothing running.
     pub fn empty() -> Self {
         let (processes, ports, settings, radio_taken) = Default::default();
-        let mut stack =
-            Self { processes, postgres: None, nats: None, ports, settings, radio_taken, folder: open_folder() };
+        let mut stack = Self {
+            processes,
+            postgres: None,
+            nats: None,
+            has_jetstream: false,
+            ports,
+            settings,
+            radio_taken,
+            folder: open_folder(),
+        };
         stack.set("TOCSIN_MEDIA_ADDRESS", "127.0.0.1");
         stack.set("TOCSIN_API_TOKEN", super::TOKEN);
         stack
@@ -185,7 +195,8 @@ impl Stack {
                 self.set("TOCSIN_DATABASE_URL", &url);
             }
             "nats" => {
-                let url = self.nats.insert(Nats::start(self.folder.path(), Some(port)).unwrap()).url();
+                let start = if self.has_jetstream { Nats::start_with_jetstream } else { Nats::start };
+                let url = self.nats.insert(start(self.folder.path(), Some(port)).unwrap()).url();
                 self.set("TOCSIN_NATS_URL", &url);
             }
             _ => {

@@ -62,8 +62,10 @@ spec:
         - {name: sockets, emptyDir: {}}
         - {name: tmp, emptyDir: {}}
       {{- else }}
-          args: [--auth, $(TOKEN)]
+          args: [--auth, $(TOKEN), --jetstream, --store_dir, /data]
           env: [{name: TOKEN, valueFrom: {secretKeyRef: {name: {{ $prefix }}-evaluation, key: nats}}}]
+          volumeMounts: [{name: data, mountPath: /data}]
+      volumes: [{name: data, emptyDir: {}}]
       {{- end }}
 ---
 apiVersion: v1

@@ -115,6 +115,11 @@ pub fn update_with(mut draft: Draft, mut adhoc: Adhoc, alert: Option<Alert>) -> 
         }
     }
     if let Some(mut alert) = alert {
+        // An alert from the spare stream has recipients before it has matches.
+        if adhoc.criteria.is_some() && group.matches.as_ref().is_none_or(|matches| matches.revision == 0) {
+            let listed = group.adhoc.iter().flat_map(|old| old.partners.values()).flat_map(|share| &share.members);
+            members = union(&members, &difference(&alert.recipients, &union(listed, [])));
+        }
         let withdrawal = notices::notification(group, &alert.originator).adhoc_alert_ind(false);
         let withdrawal =
             Notice::new(difference(&alert.recipients, &members), withdrawal).on(Topic::Alert(alert.originator.clone()));

@@ -18,7 +18,13 @@ pub async fn change_affiliation(
     requests::or_try_again(async {
         let (directory, request_id) = (
             service.directory.view().await?,
-            Some(RequestId { key: Uuid::now_v7(), received_at: sent_at, is_second_try: false, alert_ind: None }),
+            Some(RequestId {
+                key: Uuid::now_v7(),
+                received_at: sent_at,
+                is_second_try: false,
+                is_answered: false,
+                alert_ind: None,
+            }),
         );
         let change = |group: &_| affiliation::change(group, &user, wish);
         let outcome = service.transact(&directory, &group, Scope::AlertOf(&user), request_id, change).await?;

@@ -1,7 +1,7 @@
 //! Requests to raise, change and cancel alerts.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::TryFutureExt;
@@ -17,6 +17,7 @@ use crate::decision::{Cause, Decision, Refusal};
 use crate::group::Group;
 use crate::repository::{RequestId, Scope};
 use crate::request::Request;
+use crate::spare::accept::Raising;
 use crate::{Controlling, adhoc, repository};
 
 /// An alert does not wait longer than this to learn where its sender was last seen.
@@ -41,7 +42,7 @@ pub async fn respond(directory: &View, group: Option<&GroupId>, outcome: Result<
 
 /// Our own participating or interworking function has vouched for the sender.
 pub async fn from_participating(service: Arc<Controlling>, notification: EmergencyNotification) -> SipResponse {
-    or_try_again(async { handle(&service, &*service.directory.view().await?, notification).await }).await
+    or_try_again(async { handle(&service, &*service.directory.last_view().await?, notification).await }).await
 }
 
 /// Takes a request whose `<mcptt-calling-user-id>` can be believed.
@@ -50,7 +51,7 @@ pub async fn handle(
     directory: &View,
     notification: EmergencyNotification,
 ) -> Result<SipResponse> {
-    let (via, is_second_try) = (notification.via(), notification.is_second_try);
+    let (via, is_second_try, began) = (notification.via(), notification.is_second_try, Instant::now());
     let EmergencyNotification { key, received_at, info, location, accept_contact, from_iwf, api_caller, .. } =
         notification;
     let Some(sender) = info.calling_user_id.clone() else {
@@ -62,16 +63,21 @@ pub async fn handle(
     let transaction = Transaction {
         service,
         directory,
-        request_id: RequestId { key, received_at, is_second_try, alert_ind: info.alert_ind },
+        request_id: RequestId { key, received_at, is_second_try, is_answered: false, alert_ind: info.alert_ind },
+        began,
         cause: Cause { sender: request.sender.clone(), via: via.clone() },
         wants_receipt: api_caller.is_none(),
     };
     let changes_criteria = Exchange::of(info) == Some(Exchange::ChangeCriteria);
+    let raises = !changes_criteria && info.adhoc_alert_ind.or(info.alert_ind) == Some(true);
+    if let Some(id) = info.requested_group().filter(|_| !raises) {
+        service.ensure_all_is_stored(&id).await?;
+    }
     let (asked, outcome) = match (info.requested_group(), info.adhoc_alert_ind) {
         (_, Some(true)) if !changes_criteria => {
             let checked = check_criteria(service, directory, &request, &request.sender, received_at).await?;
             let raise = |group: &_| adhoc::alert::raise(group, &request, &checked);
-            ("adhoc alert", transaction.run(&directory.adhoc_id(key)?, everything, raise).await?)
+            ("adhoc alert", transaction.raise(&directory.adhoc_id(key)?, everything, raise).await?)
         }
         (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
         (Some(id), _) if changes_criteria => {
@@ -92,10 +98,11 @@ pub async fn handle(
         (Some(_), None) if info.alert_ind.is_none() => {
             return Ok(SipResponse::nothing_usable("the mcptt-info body has no alert-ind"));
         }
-        (Some(id), None) => {
-            let asked = if info.alert_ind == Some(true) { "alert" } else { "cancellation" };
-            (asked, transaction.run_group_alert(&id, &request).await?)
+        (Some(id), None) if raises => {
+            let raise = |group: &_| alert::handle(group, &request);
+            ("alert", transaction.raise(&id, Scope::AlertOf(&request.sender), raise).await?)
         }
+        (Some(id), None) => ("cancellation", transaction.cancel_group_alert(&id, &request).await?),
     };
     log_criteria(&request.sender, &outcome);
     let response = respond(directory, info.requested_group().as_ref(), outcome).await?;
@@ -107,15 +114,27 @@ struct Transaction<'a> {
     service: &'a Arc<Controlling>,
     directory: &'a View,
     request_id: RequestId,
+    began: Instant,
     cause: Cause,
     /// A dispatcher at the API learns the outcome there, and may have no client for a receipt.
     wants_receipt: bool,
 }
 
 impl Transaction<'_> {
-    /// The call is not even read, unless a cancellation ends the group's emergency too.
-    async fn run_group_alert(&self, id: &GroupId, request: &Request) -> Result<Result<(), Refusal>> {
-        let asks_to_end = (request.info.alert_ind, request.info.emergency_ind) == (Some(false), Some(false));
+    async fn raise(
+        &self,
+        group: &GroupId,
+        scope: Scope<'_>,
+        procedure: impl Fn(&Group) -> Result<Decision, Refusal> + Sync,
+    ) -> Result<Result<(), Refusal>> {
+        let Self { service, directory, request_id, began, .. } = *self;
+        let raising = Raising { service, directory, group, request_id, began };
+        raising.store_or_keep(self.run(group, scope, &procedure), |group| self.decide(group, &procedure)).await
+    }
+
+    /// The call is not even read, unless the cancellation ends the group's emergency too.
+    async fn cancel_group_alert(&self, id: &GroupId, request: &Request) -> Result<Result<(), Refusal>> {
+        let asks_to_end = request.info.emergency_ind == Some(false);
         let handle = |group: &Group| alert::handle(group, request);
         let alone =
             |group: &Group| if asks_to_end && group.in_emergency { Err(Refusal::NeedsCall) } else { handle(group) };
@@ -131,12 +150,18 @@ impl Transaction<'_> {
         scope: Scope<'_>,
         procedure: impl Fn(&Group) -> Result<Decision, Refusal> + Sync,
     ) -> Result<Result<(), Refusal>> {
-        let decide = |group: &Group| {
-            let mut decision = procedure(group)?;
-            decision.notices.retain(|notice| self.wants_receipt || !notice.info.is_receipt());
-            Ok(Decision { cause: Some(self.cause.clone()), ..decision })
-        };
+        let decide = |group: &Group| self.decide(group, &procedure);
         self.service.transact(self.directory, id, scope, Some(self.request_id), decide).await
+    }
+
+    fn decide(
+        &self,
+        group: &Group,
+        procedure: impl Fn(&Group) -> Result<Decision, Refusal>,
+    ) -> Result<Decision, Refusal> {
+        let mut decision = procedure(group)?;
+        decision.notices.retain(|notice| self.wants_receipt || !notice.info.is_receipt());
+        Ok(Decision { cause: Some(self.cause.clone()), ..decision })
     }
 }
 

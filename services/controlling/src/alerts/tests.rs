@@ -38,7 +38,7 @@ fn crew(in_emergency: bool) -> Group {
     let mut group = Group {
         id: definition.document.id.clone(),
         definition: Some(Arc::new(definition)),
-        affiliations: Vec::new(),
+        affiliations: Arc::default(),
         in_emergency,
         alerts: Vec::new(),
         alerting: [id("alice")].into(),
@@ -53,7 +53,6 @@ fn crew(in_emergency: bool) -> Group {
         emergency_by: None,
         is_in_use: true,
         has_ports: true,
-        deaffiliations: Default::default(),
         with_other_clients: Vec::new(),
         radio_users: Arc::default(),
     };

@@ -18,6 +18,7 @@ use crate::decision::{Decision, Refusal};
 use crate::group::Group;
 use crate::repository::{RequestId, Scope};
 use crate::request::Request;
+use crate::spare::accepted;
 use crate::{Controlling, repository};
 
 /// The text that turns a BYE into a release for everyone (TS 24.379 17.2.3.1.1).
@@ -98,8 +99,16 @@ pub async fn start(
         )),
     };
     requests::log_criteria(caller, &outcome);
+    announce_alert(service, &invite, &outcome).await;
     let response = outcome.map_or_else(SipResponse::from, |()| SipResponse::new(100));
     Ok(service.audited(response, caller, "sip", "call", &invite.request.info).await)
+}
+
+/// So that a repeat of the INVITE does not raise its alert again while PostgreSQL is away.
+async fn announce_alert(service: &Controlling, invite: &Invite, outcome: &Result<(), Refusal>) {
+    if outcome.is_ok() && invite.request.info.alert_ind == Some(true) && service.bus.has_jetstream() {
+        accepted::announce(service, invite.key).await;
+    }
 }
 
 fn rejoin(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
@@ -183,6 +192,9 @@ async fn modify(
         invite.talker =
             service.bus.at(relay.replica).request(&WhoTalks(session), Duration::from_millis(300)).await.ok().flatten();
     }
+    if invite.request.info.alert_ind == Some(false) && urgency::to_be_ended(seen, &invite.request.info).is_some() {
+        service.ensure_all_is_stored(&seen.id).await?;
+    }
     let is_update = request.method == "UPDATE";
     let modify = |group: &Group| match group.call.leg_that_received(request.key) {
         Some(_) => Ok(Decision::accept()),
@@ -197,6 +209,7 @@ async fn modify(
     let outcome =
         service.transact(directory, &seen.id, Scope::Call(&invite.request.whose_alerts()), None, modify).await?;
     requests::log_criteria(&leg.user, &outcome);
+    announce_alert(service, &invite, &outcome).await;
     Ok(match outcome {
         Err(refusal) => {
             service

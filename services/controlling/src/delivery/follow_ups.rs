@@ -54,16 +54,22 @@ pub async fn restate(
     service.transact(&directory, group, Scope::AlertOf(&sent.originator), None, restate).await.map(drop)
 }
 
-/// Has that done soon. Many late answers to one alert then cost one decision.
-pub async fn recheck_now(service: &Controlling, group: &GroupId, sent: &AlertState, members: &[McpttId]) -> Result<()> {
+/// Has that done after a wait, or soon. Many late answers to one alert then cost one decision.
+pub async fn recheck_after(
+    service: &Controlling,
+    wait: Duration,
+    group: &GroupId,
+    sent: &AlertState,
+    members: &[McpttId],
+) -> Result<()> {
     let template = Template::new(&service.directory.view().await?.own()?.controlling, Vec::new());
     let text = serde_json::to_string(&Text::new(template, &Destination::Own, Purpose::Alert(sent.clone())))?;
     let query = sqlx::query(
         "INSERT INTO doubts (batch, attempt, group_id, message, members, unreported, due_at)
-         VALUES ($1, 0, $2, $3, $4, repeat('1', $5)::varbit, now())",
+         VALUES ($1, 0, $2, $3, $4, repeat('1', $5)::varbit, now() + $6)",
     );
     let query = query.bind(Uuid::now_v7()).bind(group.as_str()).bind(text).bind(joined(members));
-    query.bind(members.len() as i32).execute(&service.pool).await?;
+    query.bind(members.len() as i32).bind(wait).execute(&service.pool).await?;
     service.delivery.has_follow_ups.notify_one();
     Ok(())
 }

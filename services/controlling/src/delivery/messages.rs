@@ -18,10 +18,9 @@ use uuid::Uuid;
 use super::store::NewRow;
 use crate::decision::{AlertState, Decision, Notice, Query, Topic};
 use crate::group::{Group, union};
-use crate::repository::Loaded;
 
 /// What the rules of delivery do not look into. It is stored as JSON, which earlier releases read too.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Text {
     pub template: Template,
     partner: Option<String>,
@@ -76,9 +75,15 @@ struct Writer<'a> {
     rows: Vec<NewRow>,
 }
 
-/// The rows for all that a decision says. None has room yet.
-pub fn rows(directory: &View, loaded: &Loaded, decision: &Decision, retry_for: Duration) -> Result<Vec<NewRow>> {
-    let (group, mut writer) = (&loaded.group, Writer { group: &loaded.group, retry_for, rows: Vec::new() });
+/// The rows for all that a decision says. None has room yet. `origins` are what has led to each of the group's alerts.
+pub fn rows(
+    directory: &View,
+    group: &Group,
+    origins: &BTreeMap<Uuid, Origin>,
+    decision: &Decision,
+    retry_for: Duration,
+) -> Result<Vec<NewRow>> {
+    let mut writer = Writer { group, retry_for, rows: Vec::new() };
     let from = directory.controller_of(group.definition.as_deref())?;
     for notice in &decision.notices {
         let state = notice.alert_state();
@@ -86,7 +91,7 @@ pub fn rows(directory: &View, loaded: &Loaded, decision: &Decision, retry_for: D
         let alert = state.as_ref().and_then(|state| alerts().find(|it| it.originator == state.originator));
         let alert = alert.map(|alert| alert.id).or(decision.ended_alert);
         // Members who come to an alert without anybody asking are still part of its story.
-        let origin = alert.filter(|_| decision.cause.is_none()).and_then(|id| loaded.origins.get(&id));
+        let origin = alert.filter(|_| decision.cause.is_none()).and_then(|id| origins.get(&id));
         let template = Template::to_members(from, &notice.info, notice.location.as_ref());
         for (destination, members) in by_destination(directory, group, &notice.to) {
             let text = Text::new(template.clone(), &destination, state.clone().map_or(Purpose::Other, Purpose::Alert));

@@ -61,6 +61,10 @@ impl Delivery {
         self.replica
     }
 
+    pub fn outbox(&self) -> &Outbox {
+        &self.outbox
+    }
+
     fn now(&self) -> Micros {
         self.started.elapsed().as_micros() as Micros
     }

@@ -1,6 +1,7 @@
 //! What comes back from the edges: reports on attempts, room in the window, and check-ins.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use tocsin_bus::{CheckIn, Released, Renewal, Report, Slot, Stage};
@@ -27,14 +28,32 @@ pub async fn on_released(service: Arc<Controlling>, released: Released) {
         scheduler.refund(&destination, released.reached_by_retry);
         scheduler.release(Reservation(released.reservation));
     });
-    released.ended.into_iter().for_each(|(batch, is_finished)| service.cache.note_end(batch, is_finished));
 }
 
 pub async fn on_report(service: Arc<Controlling>, report: Report) -> Option<Renewal> {
     let log =
         |error: &anyhow::Error| tracing::warn!(%error, "cannot record a delivery report, so members may be told twice");
-    let renewal = within_deadline(take(&service, report)).await.inspect_err(log).ok()?;
-    Some(Renewal { wanted: renewal.wanted.iter().collect(), milliseconds: (renewal.length / MILLISECOND) as u64 })
+    within_deadline(take(&service, report)).await.inspect_err(log).ok().map(answer)
+}
+
+/// As it goes to the edge.
+pub fn answer(renewal: rules::Renewal) -> Renewal {
+    Renewal { wanted: renewal.wanted.iter().collect(), milliseconds: (renewal.length / MILLISECOND) as u64 }
+}
+
+fn slots(ticket: &Ticket, slots: &[Slot]) -> Slots {
+    slots.iter().copied().collect::<Slots>() & Slots::all(ticket.size)
+}
+
+/// A report as the rules take it.
+pub fn outcome(ticket: &Ticket, report: &Report) -> rules::Report {
+    rules::Report {
+        stage: if report.stage == Stage::Running { rules::Stage::Running } else { rules::Stage::Over },
+        reached: slots(ticket, &report.reached),
+        settled: slots(ticket, &report.settled),
+        at_next_hop: slots(ticket, &report.held),
+        revision: report.held_revision,
+    }
 }
 
 async fn take(service: &Arc<Controlling>, report: Report) -> Result<rules::Renewal> {
@@ -44,22 +63,16 @@ async fn take(service: &Arc<Controlling>, report: Report) -> Result<rules::Renew
     if let Some((_, reservation)) = owner.filter(|(replica, _)| *replica == delivery.replica) {
         delivery.release(Reservation(reservation));
     }
-    let slots = |slots: &[Slot]| slots.iter().copied().collect::<Slots>() & Slots::all(ticket.size);
-    let answered = slots(&report.reached) | report.reached_in_part.iter().map(|(slot, _)| *slot).collect();
-    let outcome = rules::Report {
-        stage: if report.stage == Stage::Running { rules::Stage::Running } else { rules::Stage::Over },
-        reached: slots(&report.reached)
-            | act_on_refusal(service, &ticket, slots(&report.refused)).await?
-            | act_on_several_clients(service, &ticket, &report).await?,
-        settled: slots(&report.settled),
-        at_next_hop: slots(&report.held),
-        revision: report.held_revision,
-    };
+    let mut outcome = outcome(&ticket, &report);
+    let answered = outcome.reached | report.reached_in_part.iter().map(|(slot, _)| *slot).collect();
+    outcome.reached = outcome.reached
+        | act_on_refusal(service, &ticket, slots(&ticket, &report.refused)).await?
+        | act_on_several_clients(service, &ticket, &report).await?;
     let mut told = None;
     if let Purpose::Alert(state) = &ticket.purpose {
         // The interworking function keeps the order by itself.
         if !report.reached_late.is_empty() && !ticket.is_radio {
-            follow_ups::recheck_now(service, &ticket.group, state, &report.reached_late).await?;
+            follow_ups::recheck_after(service, Duration::ZERO, &ticket.group, state, &report.reached_late).await?;
         }
         told = ticket.alert.map(|alert| Told {
             alert,
@@ -68,12 +81,11 @@ async fn take(service: &Arc<Controlling>, report: Report) -> Result<rules::Renew
             members: answered,
         });
     }
-    let (renewal, is_finished) = store(delivery, &ticket, &outcome, told).await?;
+    let renewal = store(delivery, &ticket, &outcome, told).await?;
     if let Some((replica, reservation)) = owner {
         let mut released = Released::new(reservation);
-        released.reached_by_retry = if ticket.attempt > 2 { outcome.reached.len() } else { 0 };
+        released.reached_by_retry = ticket.reached_by_retry(&outcome);
         (released.partner, released.is_radio) = (ticket.partner, ticket.is_radio);
-        released.ended = Some((ticket.batch, is_finished));
         match replica == delivery.replica {
             true => on_released(service.clone(), released).await,
             // Should this be lost, the room comes back when the lease would have run out.
@@ -83,31 +95,29 @@ async fn take(service: &Arc<Controlling>, report: Report) -> Result<rules::Renew
     Ok(renewal)
 }
 
-/// Also gives whether the batch is gone.
 async fn store(
     delivery: &Delivery,
     ticket: &Ticket,
     report: &rules::Report,
     told: Option<Told>,
-) -> Result<(rules::Renewal, bool)> {
+) -> Result<rules::Renewal> {
     if report.finishes(ticket.size)
         && let Some(freed) = delivery.outbox.remove_if_finished(ticket.batch, ticket.attempt, told).await?
     {
         delivery.schedule(freed.into_iter().map(Work::at_once));
-        return Ok((rules::Renewal::default(), true));
+        return Ok(rules::Renewal::default());
     }
     while let Some(stored) = delivery.outbox.read(ticket.batch, false).await? {
         let (reading, state) = (&stored.reading, &stored.reading.batch.state);
         let settled = rules::settle(&reading.batch, ticket.attempt, report, reading.now);
         let told = told.map(|told| Told { members: told.members & (state.pending | state.in_flight), ..told });
-        let is_finished = settled.write.as_ref().is_some_and(|write| write.state.is_none());
         if delivery.outbox.write(&stored, Vec::from_iter(settled.write), told).await? {
             let newer = reading.newer().filter(|_| settled.frees_newer).map(|batch| batch.work().at_once());
             delivery.schedule(newer.chain(settled.next));
-            return Ok((settled.renewal, is_finished));
+            return Ok(settled.renewal);
         }
     }
-    Ok((rules::Renewal::default(), true))
+    Ok(rules::Renewal::default())
 }
 
 /// A partner's 403 or 404 answers a question about its members. Gives whoever is not to be asked again.

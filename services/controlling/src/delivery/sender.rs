@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tocsin_bus::{Attempt, Bound, Deliver, DeliverToRadio, FanOut, HeardFrom, Lease, Recipient, Slot};
 use tocsin_database::within_deadline;
 use tocsin_delivery::model::NewBatch;
-use tocsin_delivery::timing::{LEASE, Micros, NETWORK_DELAY, POLL, duration};
+use tocsin_delivery::timing::{FIRST_LEASE, Micros, NETWORK_DELAY, POLL, duration};
 use tocsin_delivery::{Claim, Destination, Priority, Reservation, Slots, Work};
 use tocsin_mcptt::{GroupId, McpttId};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -45,16 +45,39 @@ pub struct Ticket {
     pub owner: Option<(Uuid, u64)>,
 }
 
-/// An attempt whose lease has been stored.
-struct Leased<'a> {
-    work: &'a Work,
-    text: &'a str,
+impl Ticket {
+    pub fn destination(&self) -> Destination {
+        let not_partners = if self.is_radio { Destination::Radio } else { Destination::Own };
+        self.partner.clone().map_or(not_partners, Destination::Partner)
+    }
+
+    /// How many members an attempt has reached, if it was a later retry.
+    pub fn reached_by_retry(&self, report: &tocsin_delivery::Report) -> usize {
+        if self.attempt > 2 { report.reached.len() } else { 0 }
+    }
+}
+
+/// An attempt that has its lease.
+pub struct Leased<'a> {
+    pub work: &'a Work,
     /// All of the batch's.
-    members: &'a [McpttId],
-    claim: Claim,
-    reservation: Reservation,
-    /// By this machine's clock, an instant before the lease began.
-    asked_at: SystemTime,
+    pub members: &'a [McpttId],
+    pub claim: Claim,
+    pub reservation: Reservation,
+    pub source: Source,
+}
+
+/// Where an attempt's batch is.
+#[derive(Clone, Copy)]
+pub enum Source {
+    Outbox {
+        /// By this machine's clock, an instant before the lease began.
+        asked_at: SystemTime,
+        /// The version of the rosters at that instant, or later.
+        rosters: i64,
+    },
+    /// In the memory of this holder.
+    Spare(Uuid),
 }
 
 /// The room that a decision's batches have taken before their commit. Whatever is not used is given back.
@@ -95,9 +118,10 @@ impl Room {
                 waiting.extend(has_started.map(|_| work));
                 continue;
             };
-            let claim = Claim { attempt: 1, members: Slots::all(work.size), leased_until: inserted.at + LEASE };
-            let (members, asked_at) = (&batch.members[..], self.taken_at);
-            dispatch(&self.service, Leased { work: &work, text, members, claim, reservation, asked_at }).await;
+            let claim = Claim { attempt: 1, members: Slots::all(work.size), leased_until: inserted.at + FIRST_LEASE };
+            let source = Source::Outbox { asked_at: self.taken_at, rosters: inserted.rosters };
+            let leased = Leased { work: &work, members: &batch.members, claim, reservation, source };
+            dispatch(&self.service, leased, serde_json::from_str(text)).await;
         }
         self.service.delivery.schedule(waiting);
     }
@@ -141,9 +165,10 @@ pub async fn run(service: Arc<Controlling>) {
 async fn look_at(service: Arc<Controlling>, work: Work, reservation: Reservation) {
     let asked_at = SystemTime::now();
     match within_deadline(claim(&service.delivery, &work)).await {
-        Ok(Some((Stored { reading, text, .. }, claim))) => {
-            let members = &reading.batch.members[..];
-            dispatch(&service, Leased { work: &work, text: &text, members, claim, reservation, asked_at }).await
+        Ok(Some((Stored { reading, text, rosters, .. }, claim))) => {
+            let source = Source::Outbox { asked_at, rosters };
+            let leased = Leased { work: &work, members: &reading.batch.members, claim, reservation, source };
+            dispatch(&service, leased, serde_json::from_str(&text)).await
         }
         Ok(None) => service.delivery.release(reservation),
         // Its room comes back late, which slows this down for as long as the trouble lasts.
@@ -165,8 +190,7 @@ async fn claim(delivery: &Delivery, work: &Work) -> Result<Option<(Stored, Claim
     Ok(None)
 }
 
-async fn dispatch(service: &Controlling, leased: Leased<'_>) {
-    let mut text = serde_json::from_str::<Text>(leased.text);
+pub async fn dispatch(service: &Controlling, leased: Leased<'_>, mut text: serde_json::Result<Text>) {
     let span = tracing::info_span!("batch", members = leased.claim.members.len(), attempt = leased.claim.attempt);
     text.iter_mut().filter_map(|text| text.origin.take()).for_each(|origin| origin.adopt(&span));
     if let Err(error) = async { publish(service, &leased, text?).await }.instrument(span.clone()).await {
@@ -177,7 +201,12 @@ async fn dispatch(service: &Controlling, leased: Leased<'_>) {
 
 async fn publish(service: &Controlling, leased: &Leased<'_>, text: Text) -> Result<()> {
     let (Work { batch, group, .. }, destination) = (leased.work.clone(), text.destination());
-    let (replica, Reservation(reservation)) = (service.delivery.replica, leased.reservation);
+    let (not_after, rosters, holder) = match leased.source {
+        Source::Outbox { asked_at, rosters } => (asked_at + duration(FIRST_LEASE - NETWORK_DELAY), Some(rosters), None),
+        // The edge cannot read this holder's clock, so it has to ask for its time.
+        Source::Spare(holder) => (SystemTime::UNIX_EPOCH, None, Some(holder)),
+    };
+    let (replica, Reservation(reservation)) = (holder.unwrap_or(service.delivery.replica), leased.reservation);
     let ticket = Ticket {
         group: group.clone(),
         batch,
@@ -189,9 +218,9 @@ async fn publish(service: &Controlling, leased: &Leased<'_>, text: Text) -> Resu
         partner: if let Destination::Partner(domain) = &destination { Some(domain.clone()) } else { None },
         owner: Some((replica, reservation)),
     };
-    let not_after = leased.asked_at + duration(LEASE - NETWORK_DELAY);
     let mut attempt = Attempt::new(serde_json::value::to_raw_value(&ticket)?, text.template, not_after);
     (attempt.told, attempt.lease) = (text.told, Some(Lease::new(replica, reservation, leased.claim.leased_until)));
+    (attempt.rosters, attempt.holder) = (rosters, holder);
     let member = |slot: Slot| Some((slot, leased.members.get(usize::from(slot))?.clone()));
     let members: Vec<(Slot, McpttId)> = leased.claim.members.iter().filter_map(member).collect();
     match destination {
@@ -199,7 +228,7 @@ async fn publish(service: &Controlling, leased: &Leased<'_>, text: Text) -> Resu
         Destination::Radio => service.bus.publish(&DeliverToRadio { attempt, batch, group, members }).await?,
         // A partner's participating function is addressed directly (TS 24.379 6.3.3.1.11).
         Destination::Partner(domain) => {
-            let directory = within_deadline(service.directory.view()).await?;
+            let directory = within_deadline(service.directory.last_view()).await?;
             let partner = directory.partner(&domain).context("the partner is no longer in the directory")?;
             let protection = directory.partner_protection(partner, &attempt.template.from);
             let recipients = members.into_iter().map(|(slot, user)| {
@@ -219,6 +248,7 @@ pub async fn on_bound(service: Arc<Controlling>, Bound { user }: Bound) {
 
 /// A sign of life ends a member's wait for the next retry.
 pub async fn on_heard_from(service: Arc<Controlling>, HeardFrom(users): HeardFrom) {
+    service.spare.hear_from(&users);
     let delivery = &service.delivery;
     let is_first = {
         let mut gathered = delivery.heard_from.lock();

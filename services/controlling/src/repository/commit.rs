@@ -53,6 +53,7 @@ pub(super) struct Saved {
     pub(super) location: Option<String>,
     pub(super) recipients: String,
     pub(super) former: String,
+    pub(super) raised_at: Option<i64>,
 }
 
 impl Commit {
@@ -72,6 +73,7 @@ impl Commit {
             location: alert.location.as_ref().map(Location::to_xml),
             recipients: joined(&alert.recipients),
             former: joined(&alert.former),
+            raised_at: decision.happened_at,
         });
         Self {
             group: group.id.clone(),
@@ -247,7 +249,7 @@ impl Statement for Commit {
         let outcome = |(n, commit): (i64, &Self)| {
             let own =
                 commit.rows.iter().filter_map(|row| Some((row.batch.id, *inserted.has_started.get(&row.batch.id)?)));
-            decided.contains(&n).then(|| Inserted { at: inserted.at, has_started: own.collect() })
+            decided.contains(&n).then(|| Inserted { has_started: own.collect(), ..inserted })
         };
         Ok((1..).zip(all).map(outcome).collect())
     }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Deserialize;
 use sqlx::types::Json;
 use tocsin_database::{MOST_MEMBERS_TOGETHER, Pool, Statement, column, joined, split};
-use tocsin_directory::View;
+use tocsin_directory::{ROSTER_VERSION, View};
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
 use uuid::Uuid;
@@ -39,8 +39,7 @@ pub struct Row {
     checked_with: Option<i64>,
     is_repeat: bool,
     has_had_alerts: bool,
-    affiliations: String,
-    deaffiliations: String,
+    rosters: i64,
     has_bindings: bool,
     alerts: Json<Vec<AlertRow>>,
     adhoc: Option<Json<AdhocRow>>,
@@ -81,12 +80,8 @@ const CALL: &str = "
          (SELECT version FROM alert_versions WHERE group_id = asked AND originator = alerts.originator), 0))
      FROM alerts WHERE group_id = asked AND cancelled_at IS NULL) AS alerting";
 const NO_CALL: &str = "NULL::text AS call, false AS has_bindings, NULL::json AS call_version, NULL::json AS alerting";
-const DEFINED: &str = "
-    (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_affiliations WHERE group_id = asked) AS affiliations,
-    (SELECT coalesce(string_agg(user_id, ' '), '') FROM group_deaffiliations WHERE group_id = asked) AS deaffiliations,
-    false AS has_had_alerts, NULL::json AS adhoc, NULL::json AS matches";
+const DEFINED: &str = "false AS has_had_alerts, NULL::json AS adhoc, NULL::json AS matches";
 const ADHOC: &str = "
-    '' AS affiliations, '' AS deaffiliations,
     EXISTS (SELECT FROM alerts WHERE group_id = asked OFFSET 0) AS has_had_alerts,
     (SELECT to_json(adhoc_groups) FROM adhoc_groups WHERE group_id = asked) AS adhoc,
     (SELECT json_build_array(revision, epoch, anchor, array_to_string(members, ' ')) FROM determination_matches
@@ -109,7 +104,7 @@ static LOAD: LazyLock<[String; 3]> = LazyLock::new(|| {
     let queries = [(one, one, NO_CALL, DEFINED), (named, &some, CALL, DEFINED), (named, &some, CALL, ADHOC)];
     queries.map(|(is_named, is_read, call, rest)| {
         format!(
-            "SELECT {STATE}, ({ALERTS} AND {is_read}) AS alerts, {call}, {rest},
+            "SELECT {STATE}, {ROSTER_VERSION} AS rosters, ({ALERTS} AND {is_read}) AS alerts, {call}, {rest},
                  (SELECT json_object_agg(originator, version) FROM alert_versions WHERE group_id = asked AND {is_named}) AS alert_versions
              FROM unnest($1, $2, $3, $4, $5) WITH ORDINALITY each(asked, request, names, is_whole, is_ending, n)
                  LEFT JOIN LATERAL (SELECT * FROM group_states WHERE group_id = asked OFFSET 0) state ON true
@@ -223,19 +218,17 @@ async fn read(
         false => Vec::new(),
     };
     let alerting = row.alerting.map(|Json(versions)| versions).unwrap_or_default();
+    // The copy may be newer than the row. The group's version has then risen too, and the commit fails.
+    if definition.is_some() {
+        directory.catch_up(Some(row.rosters)).await?;
+    }
     let group = Group {
-        id: id.clone(),
         now: row.now,
         is_in_use: definition.is_some() || row.version > 0 || row.has_had_alerts,
         definition,
-        service: directory.service.clone(),
         call,
         with_other_clients,
-        deaffiliations: split(&row.deaffiliations)?.into_iter().collect(),
         emergency_by: row.emergency_by.as_deref().map(str::parse).transpose()?,
-        has_ports: true,
-        radio_users: directory.radio_users().await?,
-        affiliations: split(&row.affiliations)?,
         in_emergency: row.in_emergency,
         alerts,
         alerting: alerting.keys().cloned().collect(),
@@ -243,7 +236,7 @@ async fn read(
         has_had_alerts: row.has_had_alerts,
         adhoc,
         matches: matches.transpose()?,
-        partners: directory.partners.iter().map(|partner| partner.domain.clone()).collect(),
+        ..Group::from_memory(directory, id).await?
     };
     let Row { independent_commits, is_repeat, heard_at, cancellation_at, checked_with, version, .. } = row;
     // An adhoc group's one alert changes with the group, and has no version.
@@ -266,6 +259,5 @@ async fn read(
         alert_versions,
         call_version: row.call_version.map(|Json(version)| version),
         has_deadline: row.has_deadline,
-        is_from_cache: false,
     })
 }

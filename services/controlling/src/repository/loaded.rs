@@ -23,6 +23,8 @@ pub struct RequestId {
     /// When it reached an edge.
     pub received_at: i64,
     pub is_second_try: bool,
+    /// Whether its sender has had a 200 already, because the spare stream has kept it.
+    pub is_answered: bool,
     /// Whether it raises or cancels a group alert.
     pub alert_ind: Option<bool>,
 }
@@ -33,6 +35,7 @@ impl RequestId {
             key: request.key,
             received_at: request.received_at,
             is_second_try: request.is_second_try,
+            is_answered: false,
             alert_ind: None,
         }
     }
@@ -60,14 +63,15 @@ pub struct Loaded {
     pub call_version: Option<CallVersion>,
     /// A group of the directory has one only while it has a call.
     pub has_deadline: bool,
-    /// Whether it was not read after all, but worked out from the last decision.
-    pub is_from_cache: bool,
 }
 
 impl Loaded {
     /// Whether a request may have lain in a paused process while its sender, told to try again, went on to the next.
     /// An edge's second try may be too. One that raises a new alert need not give way to other people's.
     pub fn outdates(&self, request_id: RequestId) -> bool {
+        if request_id.is_answered {
+            return false;
+        }
         let is_new_alert = request_id.alert_ind == Some(true) && self.group.alerts.is_empty();
         let latest = if is_new_alert { self.cancellation_at } else { self.heard_at };
         (request_id.is_second_try && request_id.received_at < latest)
@@ -96,26 +100,6 @@ impl Loaded {
         let CallVersion { id, version } =
             self.call_version.unwrap_or_else(|| CallVersion { id: Uuid::now_v7(), version: 0 });
         CallVersion { id, version: version.max(self.version) + 1 }
-    }
-
-    /// What will be read once a decision about just the alert in scope has been committed.
-    pub fn after(mut self, decision: Decision, checked_with: Option<i64>, request_id: RequestId) -> Self {
-        let cancels_at = self.cancels_at(&decision, Some(request_id));
-        self.alert_versions.values_mut().for_each(|version| *version += 1);
-        self.group.alerts.retain(|_| decision.saved.is_empty() && decision.cleared.is_none());
-        for alert in decision.saved {
-            Origin::current().into_iter().for_each(|origin| _ = self.origins.entry(alert.id).or_insert(origin));
-            self.group.alerts.push(alert);
-        }
-        self.origins.retain(|id, _| self.group.alerts.iter().any(|alert| alert.id == *id));
-        Self {
-            version: self.version + 1,
-            heard_at: self.heard_at.max(request_id.received_at),
-            cancellation_at: self.cancellation_at.max(cancels_at),
-            checked_with,
-            is_from_cache: true,
-            ..self
-        }
     }
 
     /// The directory version up to which no member will be late for an alert or a call, after this decision.

@@ -6,9 +6,13 @@ mod loaded;
 mod scope;
 mod writes;
 
+use std::time::Duration;
+
 use tocsin_database::{MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher, parsed, split};
 use tocsin_directory::View;
 use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_timing::requests::REPEATS_WITHIN;
+use uuid::Uuid;
 
 pub use self::commit::Commit;
 pub use self::load::{Readers, load};
@@ -42,6 +46,14 @@ pub async fn confirm(pool: &Pool, request_id: RequestId) -> sqlx::Result<bool> {
     Ok(done.rows_affected() == 1)
 }
 
+/// The key of each request that has been accepted so lately, with its age.
+pub async fn accepted_within(pool: &Pool, length: Duration) -> sqlx::Result<Vec<(Uuid, Duration)>> {
+    let query = "SELECT key, (extract(epoch FROM now() - accepted_at) * 1e6)::bigint FROM requests
+                 WHERE accepted_at > now() - $1 * interval '1 microsecond'";
+    let rows: Vec<(Uuid, i64)> = sqlx::query_as(query).bind(length.as_micros() as i64).fetch_all(pool).await?;
+    Ok(rows.into_iter().map(|(key, age)| (key, tocsin_timing::duration(age))).collect())
+}
+
 /// Some of the groups that have a deadline behind them, or members who may be late for an alert. Each comes with
 /// whether that is so of its members.
 pub async fn due_groups(pool: &Pool, directory: &View) -> sqlx::Result<Vec<(GroupId, bool)>> {
@@ -70,9 +82,10 @@ pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
 
 /// Removes requests that are too old to be repeated, and what is left of adhoc groups that are long over.
 pub async fn tidy(pool: &Pool) -> sqlx::Result<()> {
-    let query = "WITH old AS (DELETE FROM requests WHERE accepted_at < now() - interval '15 minutes')
+    let query = "WITH old AS (DELETE FROM requests WHERE accepted_at < now() - $1)
                  DELETE FROM group_states WHERE forgotten_at < now() - interval '1 minute'
                      AND NOT EXISTS (SELECT FROM outbox WHERE outbox.group_id = group_states.group_id)
                      AND NOT EXISTS (SELECT FROM unannounced_ends)";
-    sqlx::query(query).execute(pool).await.map(drop)
+    sqlx::query(query).bind(REPEATS_WITHIN).execute(pool).await?;
+    sqlx::query("SELECT forget_ended_legs()").execute(pool).await.map(drop)
 }

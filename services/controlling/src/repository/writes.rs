@@ -33,9 +33,9 @@ fn push_saved(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
     }
     query.push(
         ", saved AS (
-            INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked, trace)
+            INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked, trace, raised_at)
             SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' '),
-                   true, trace::json
+                   true, trace::json, coalesce(to_timestamp(at / 1e6), now())
             FROM decided JOIN unnest(",
     );
     let trace = |n: i64| all[n as usize - 1].trace.as_ref().and_then(|trace| serde_json::to_string(trace).ok());
@@ -47,11 +47,13 @@ fn push_saved(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
         .push_bind(column(&saved, |(_, alert)| alert.info.as_str()))
         .push_bind(column(&saved, |(_, alert)| alert.location.as_deref()))
         .push_bind(column(&saved, |(_, alert)| alert.recipients.as_str()))
-        .push_bind(column(&saved, |(_, alert)| alert.former.as_str()));
+        .push_bind(column(&saved, |(_, alert)| alert.former.as_str()))
+        .push_bind(column(&saved, |(_, alert)| alert.raised_at));
     query.push(
-        ") alert(n, trace, id, originator, info, location, recipients, former) USING (n)
+        ") alert(n, trace, id, originator, info, location, recipients, former, at) USING (n)
             ON CONFLICT (id) DO UPDATE
-            SET (info, location, recipients, former) = (excluded.info, excluded.location, excluded.recipients, excluded.former))",
+            SET (info, location, recipients, former) = (excluded.info, excluded.location, excluded.recipients, excluded.former),
+                raised_at = least(alerts.raised_at, excluded.raised_at))",
     );
 }
 

@@ -1,17 +1,17 @@
 //! The shell around every procedure: load the facts, decide, commit, send.
 
-pub mod cache;
 mod locks;
 pub mod turns;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use tocsin_bus::{Affiliated, AffiliatedImplicitly, CriteriaChanged};
 use tocsin_directory::View;
 use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_timing::requests::WAIT_BRIEFLY;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tracing::Instrument;
 
@@ -30,6 +30,10 @@ use crate::{Controlling, adhoc, repository};
 
 /// How long a decision may take that no request waits for. One about a million members takes seconds.
 pub const LARGE_DECISION_WITHIN: Duration = Duration::from_secs(30);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the request is stale, and a later one has been accepted")]
+pub struct Stale;
 
 type Procedure<'a> = &'a (dyn Fn(&Group) -> Result<Decision, Refusal> + Sync);
 
@@ -68,34 +72,25 @@ impl Controlling {
         // An affiliation has the scope of an alert, but changes the group.
         let alert = scope.originator().filter(|_| request_id.is_none_or(|request_id| request_id.alert_ind.is_some()));
         let alert = alert.map(|originator| (id.clone(), originator.clone()));
+        let (began, cancels) = (Instant::now(), request_id.is_some_and(|it| it.alert_ind == Some(false)));
         let mut turn = self.turns.wait(id, scope, alert.as_ref()).await;
-        let mut cached = match &alert {
-            Some(alert) => self.cache.take(alert, directory.version).await,
-            None => None,
-        };
-        // Only a fresh reading can tell how stale an overtaken request is.
-        cached = cached.filter(|it| request_id.is_some_and(|request_id| it.heard_at <= request_id.received_at));
         let mut ports = ReservedPorts::default();
         loop {
             turn.hold_group().await;
-            let mut loaded = match cached.take() {
-                Some(loaded) => loaded,
-                None => repository::load(&self.reads, directory, id, scope, request_id).await?,
-            };
+            let mut loaded = repository::load(&self.reads, directory, id, scope, request_id).await?;
+            // It may have waited behind its own alert, which has gone to the spare stream meanwhile.
+            if cancels && began.elapsed() > WAIT_BRIEFLY / 4 {
+                self.ensure_all_is_stored(id).await?;
+            }
             if let Some(request_id) = request_id.filter(|_| loaded.is_repeat) {
                 match repository::confirm(&self.pool, request_id).await? {
                     true => return Ok(Ok(())),
                     false => continue,
                 }
             }
-            anyhow::ensure!(
-                !request_id.is_some_and(|request_id| loaded.outdates(request_id)),
-                "the request is stale, and a later one has been accepted"
-            );
+            anyhow::ensure!(!request_id.is_some_and(|request_id| loaded.outdates(request_id)), Stale);
             let decision = match self.run(procedure, &mut loaded, &mut ports, &mut turn).await {
                 Ok(decision) => decision,
-                // No commit would show that the cache is out of date.
-                Err(_) if loaded.is_from_cache => continue,
                 Err(refusal) => return Ok(Err(refusal)),
             };
             let checked_with = loaded.checked_after(&decision, scope, directory);
@@ -107,7 +102,7 @@ impl Controlling {
             let one_alert =
                 alert.as_ref().map(|(_, originator)| originator).filter(|it| !changes_group && has_version(it));
             let (commit, room) = off_the_runtime(loaded.is_large(), || {
-                let mut rows = messages::rows(directory, &loaded, &decision, self.retry_for)?;
+                let mut rows = messages::rows(directory, &loaded.group, &loaded.origins, &decision, self.retry_for)?;
                 let room = Room::take(self, &mut rows);
                 anyhow::Ok((Commit::new(&loaded, &decision, one_alert, rows, checked_with, request_id), room))
             })?;
@@ -122,7 +117,6 @@ impl Controlling {
             };
             self.record(&loaded.group, &decision);
             let epoch = |adhoc: Option<&Adhoc>| adhoc.filter(|adhoc| adhoc.criteria.is_some()).map(|adhoc| adhoc.epoch);
-            let batches = inserted.has_started.keys().copied().collect();
             let follow_up = FollowUp {
                 group: id.clone(),
                 batches: (room, rows, inserted),
@@ -135,10 +129,6 @@ impl Controlling {
             };
             if decision.for_unread_recipients.is_some() {
                 self.delivery.has_follow_ups.notify_one();
-            }
-            if let Some((alert, request_id)) = alert.clone().zip(request_id) {
-                let group = one_alert.map(|_| loaded.after(decision, checked_with, request_id));
-                self.cache.note(alert, batches, group, directory.version);
             }
             self.process.spawn(follow_up.run(self.clone()).in_current_span());
             return Ok(Ok(()));

@@ -1,13 +1,14 @@
 //! INVITEs from peers, whose answer may take a while, with their ACK and their CANCEL.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tocsin_bus::{Acknowledged, Answer, SipRequest, SipResponse};
+use tocsin_bus::{Acknowledged, AlertOfInvite, Answer, SipRequest, SipResponse};
 use tocsin_sip::{Request, Responder, Response};
 use tocsin_timing::calls::HOLD_INVITE_FOR;
 use tocsin_timing::duration;
-use tocsin_timing::requests::WAIT_AT_ENTRY;
+use tocsin_timing::requests::{SPARE_AFTER, WAIT_AT_ENTRY};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -21,7 +22,7 @@ pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, tur
     responder.proceed(&Response::new(100));
     let (sender, mut answers) = mpsc::channel(1);
     edge.unanswered.lock().insert(invite.key, sender);
-    let (mut reply, started) = (turn.take(inbound::ask(edge, invite.clone())).await, Instant::now());
+    let (mut reply, started) = (ask_first(edge, invite, turn).await, Instant::now());
     let protection = reply.protection.clone();
     while reply.status == 100 {
         let asking_again = async {
@@ -42,6 +43,24 @@ pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, tur
     }
     edge.unanswered.lock().remove(&invite.key);
     reply.protected(protection)
+}
+
+/// A call needs PostgreSQL. Where there is a spare stream, the alert in it does not, and is raised apart if the call is stuck.
+async fn ask_first(edge: &Edge, invite: &SipRequest, turn: Turn) -> SipResponse {
+    let may_alert = !turn.is_ordinary() && !invite.parts.is_empty() && edge.bus.has_jetstream();
+    let mut asking = pin!(turn.take(inbound::ask(edge, invite.clone())));
+    if !may_alert {
+        return asking.await;
+    }
+    let reply = timeout(SPARE_AFTER, &mut asking).await.ok();
+    // A 500 with a cause is a decision, which has seen to the alert.
+    if reply.as_ref().is_none_or(|reply| reply.status == 500 && reply.cause.is_none()) {
+        let _ = edge.bus.publish(&AlertOfInvite(invite.clone())).await;
+    }
+    match reply {
+        Some(reply) => reply,
+        None => asking.await,
+    }
 }
 
 /// Only this edge can answer a caller who has had its 100, so it stays for as long as a call may ring.

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use opentelemetry::KeyValue;
 use parking_lot::Mutex;
-use tocsin_bus::{BusError, CheckIn, FanOut, Lease, Part, Recipient, Released, Report, Stage, Template};
+use tocsin_bus::{BusError, CheckIn, Event, FanOut, Lease, Part, Recipient, Released, Report, Stage, Template};
 use tocsin_delivery::timing::{self, Micros, duration};
 use tocsin_delivery::{Answer, CheckIns, Renewal};
 use tocsin_mcptt::PublicIdentity;
@@ -80,17 +80,17 @@ async fn check_in(edge: &Edge) -> bool {
 
 pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     let shared = &edge.fan_outs;
-    let is_checked_in = shared.check_ins.lock().is_valid(shared.now());
-    if !is_checked_in && !check_in(&edge).await {
+    let (is_checked_in, holder) = (shared.check_ins.lock().is_valid(shared.now()), attempt.holder);
+    if holder.is_none() && !is_checked_in && !check_in(&edge).await {
         return tracing::warn!("cannot check in with the controlling function, so a batch is left to its retry");
     }
-    let lease_end = attempt.lease.map(|lease| lease.ends_at);
+    let lease_end = attempt.lease.map(|lease| lease.ends_at).filter(|_| holder.is_none());
     let by_lease = lease_end.and_then(|end| shared.check_ins.lock().send_until(end));
     let mut send_until = by_lease.unwrap_or_else(|| shared.now() + attempt.time_left().as_micros() as Micros);
     if send_until - shared.now() < timing::LEAST_TIME_TO_SEND {
         let mut asking = Report::default();
         asking.ticket = attempt.ticket.clone();
-        let Some((renewal, asked_at)) = ask(&edge, &asking).await else { return };
+        let Some((renewal, asked_at)) = ask(&edge, holder, &asking).await else { return };
         recipients.retain(|recipient| renewal.wanted.has(recipient.slot));
         send_until = asked_at + renewal.length;
     }
@@ -101,11 +101,11 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     shared.running.fetch_add(tally.len(), Relaxed);
     let flight = edge.endpoint.fan_out(batch, shared.instant(send_until)).await;
 
-    let mut running = Attempt { edge: edge.clone(), flight, tally };
+    let mut running = Attempt { edge: edge.clone(), holder, flight, tally };
     running.send(attempt.lease).await;
     shared.running.fetch_sub(running.tally.len(), Relaxed);
     running.count_outcomes();
-    let at_next_hop = running.report_end(Stage::Over).await;
+    let at_next_hop = running.report_end(Stage::Over, attempt.lease.map(|lease| lease.replica)).await;
     shared.check_ins.lock().end(begun);
     if !running.tally.sending.is_complete()
         && let Ok(room) = shared.listening.clone().try_acquire_many_owned(running.tally.len() as u32)
@@ -146,16 +146,24 @@ fn address(
     batch
 }
 
-/// Gives the answer to a report, and when that was sent.
-async fn ask(edge: &Edge, report: &Report) -> Option<(Renewal, Micros)> {
-    let asked_at = edge.fan_outs.now();
-    let renewal = edge.bus.request(report, duration(timing::REPORT_TIMEOUT)).await.ok()??;
+/// Gives the answer to a report, and when that was sent. Any replica takes it if the one that is named is gone.
+async fn ask(edge: &Edge, replica: Option<Uuid>, report: &Report) -> Option<(Renewal, Micros)> {
+    let (asked_at, patience) = (edge.fan_outs.now(), duration(timing::REPORT_TIMEOUT));
+    let mut answer = Err(BusError::NobodyThere(Report::SUBJECT));
+    if let Some(replica) = replica {
+        answer = edge.bus.at(replica).request(report, patience).await;
+    }
+    if let Err(BusError::NobodyThere(_)) = answer {
+        answer = edge.bus.request(report, patience).await;
+    }
+    let renewal = answer.ok()??;
     let length = renewal.milliseconds as Micros * timing::MILLISECOND;
     Some((Renewal { wanted: renewal.wanted.into_iter().collect(), length }, asked_at))
 }
 
 struct Attempt {
     edge: Arc<Edge>,
+    holder: Option<Uuid>,
     flight: Flight,
     tally: Tally,
 }
@@ -181,7 +189,7 @@ impl Attempt {
                 return;
             }
             let report = self.report(Stage::Running);
-            let Some(answer) = self.collect_during(ask(&edge, &report)).await else { return };
+            let Some(answer) = self.collect_during(ask(&edge, self.holder, &report)).await else { return };
             if let Some((renewal, asked_at)) = answer {
                 self.tally.sending.renew(renewal, asked_at).into_iter().for_each(|index| self.flight.silence(index));
                 self.flight.transmit_until(shared.instant(self.tally.sending.send_until()));
@@ -198,12 +206,14 @@ impl Attempt {
     }
 
     /// Tries until the report is stored or no longer matters. Gives for how many members the next hop has a request.
-    async fn report_end(&mut self, stage: Stage) -> usize {
+    ///
+    /// The first try goes to the replica that has started the attempt, which then needs no event to have its room back.
+    async fn report_end(&mut self, stage: Stage, mut owner: Option<Uuid>) -> usize {
         let (report, started) = (self.report(stage), Instant::now());
         // One that only says who was reached is soon made up for by a repeat. One about the next hop is not.
         let is_about_order = report.held_revision > 0 || !report.reached_late.is_empty();
         let patience = duration(if is_about_order { timing::TIMER_F } else { timing::ATTEMPT });
-        while ask(&self.edge, &report).await.is_none() {
+        while ask(&self.edge, self.holder.or(owner.take()), &report).await.is_none() {
             if started.elapsed() > patience {
                 tracing::warn!("a delivery report is lost, so members may be told twice");
                 return report.held.len();
@@ -252,7 +262,7 @@ impl Attempt {
                 Err(_) => {}
             }
             self.collect_during(sleep(GATHER_FOR)).await;
-            at_next_hop = self.report_end(Stage::Late).await;
+            at_next_hop = self.report_end(Stage::Late, None).await;
         }
     }
 }

@@ -25,7 +25,7 @@ const BACKLOG: usize = 4096;
 const BATCH: usize = 128;
 /// Keeps a full batch small. A larger report goes the way of other requests.
 const MAX_BODY: usize = 2048;
-const ANSWER_WITHIN: Duration = Duration::from_secs(2);
+const ANSWER_WITHIN: Duration = Duration::from_millis(1500);
 /// The next batch goes when the last is answered, but no sooner and no later than these.
 const SHORTEST_TURN: Duration = Duration::from_millis(4);
 const LONGEST_TURN: Duration = Duration::from_millis(20);

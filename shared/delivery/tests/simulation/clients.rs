@@ -1,6 +1,6 @@
 //! The members: what each alert's state truly is, what they show, and whether the promises have held.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use fastrand::Rng;
 use tocsin_delivery::timing::{MILLISECOND, Micros, SECOND};
@@ -21,10 +21,10 @@ pub fn member_number(id: &McpttId) -> usize {
 }
 
 /// The state of one member's alert. Odd steps raise it, and even ones cancel it.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Notification {
     pub group: usize,
-    originator: usize,
+    pub originator: usize,
     step: u64,
 }
 
@@ -48,12 +48,16 @@ impl Notification {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Verdict {
     pub alerts: u64,
+    /// Those of them that went to the spare stream.
+    pub kept_in_spare: u64,
     pub faults: u64,
     /// Notifications that have got as far as the core, and those that members have taken.
     pub requests: u64,
     pub heard: u64,
     /// Alerts that a member heard after their cancellation.
     pub out_of_order: u64,
+    /// The same for alerts whose holder was lost, with all that it knew. The cancellation then had to be sent again.
+    pub late_alerts: u64,
     /// Cancellations that came after a newer alert, which then had to be sent again.
     pub late_cancellations: u64,
     /// Members who show the wrong state of an alert in the end.
@@ -69,6 +73,8 @@ impl Verdict {
 
     pub fn add(&mut self, other: &Self) {
         self.alerts += other.alerts;
+        self.kept_in_spare += other.kept_in_spare;
+        self.late_alerts += other.late_alerts;
         self.faults += other.faults;
         self.requests += other.requests;
         self.heard += other.heard;
@@ -107,13 +113,18 @@ pub struct Clients {
     steps: HashMap<(usize, usize), u64>,
     /// By group, originator and member.
     shown: HashMap<(usize, usize, usize), Shown>,
+    /// Alerts that only the spare stream has.
+    unstored: HashSet<Notification>,
+    /// Those that have had another holder.
+    pub taken_over: HashSet<Notification>,
     pub verdict: Verdict,
 }
 
 impl Clients {
     pub fn new(sizes: &[usize]) -> Self {
         let coverage = sizes.iter().map(|size| vec![Coverage::Good; *size]).collect();
-        Self { coverage, steps: HashMap::new(), shown: HashMap::new(), verdict: Verdict::default() }
+        let (steps, shown, unstored, taken_over, verdict) = Default::default();
+        Self { coverage, steps, shown, unstored, taken_over, verdict }
     }
 
     pub fn silence_everyone(&mut self) {
@@ -131,9 +142,25 @@ impl Clients {
         Notification { group, originator, step: *step }
     }
 
-    /// The present state of the alert that a notification is about.
+    pub fn stands(&self, group: usize, originator: usize) -> bool {
+        self.steps.get(&(group, originator)).is_some_and(|step| step % 2 == 1)
+    }
+
+    pub fn raise_unstored(&mut self, group: usize, originator: usize) -> Notification {
+        let alert = self.toggle(group, originator);
+        self.unstored.insert(alert);
+        self.verdict.kept_in_spare += 1;
+        alert
+    }
+
+    pub fn store(&mut self, alert: Notification) {
+        self.unstored.remove(&alert);
+    }
+
+    /// The present state of the alert that a notification is about, as the store has it.
     pub fn current(&self, about: Notification) -> Notification {
-        Notification { step: self.steps[&(about.group, about.originator)], ..about }
+        let truly = Notification { step: self.steps[&(about.group, about.originator)], ..about };
+        Notification { step: truly.step - u64::from(self.unstored.contains(&truly)), ..about }
     }
 
     pub fn reaction(&mut self, group: usize, member: usize, random: &mut Rng) -> Reaction {
@@ -151,6 +178,9 @@ impl Clients {
         let shown = self.shown.entry((heard.group, heard.originator, member)).or_default();
         self.verdict.heard += 1;
         match heard.raises() {
+            true if self.taken_over.contains(&heard) => {
+                self.verdict.late_alerts += u64::from(heard.step < shown.newest_cancellation)
+            }
             true => self.verdict.out_of_order += u64::from(heard.step < shown.newest_cancellation),
             false => {
                 self.verdict.late_cancellations += u64::from(heard.step < shown.newest && shown.newest % 2 == 1);

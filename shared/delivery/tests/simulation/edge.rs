@@ -93,14 +93,17 @@ impl World {
         then: impl FnOnce(&mut Self, Renewal, Micros) + 'static,
     ) {
         let (attempt, reply) = (attempt.clone(), self.replier(edge, then));
-        let Some(replica) = self.any(Node::Replica) else { return };
+        let (owner, incarnation, _) = attempt.owner;
+        let process = self.process(Node::Replica(owner));
+        let holder = (attempt.is_held && !process.is_down && process.incarnation == incarnation).then_some(owner);
+        let Some(replica) = holder.or_else(|| self.any(Node::Replica)) else { return };
         self.send(Node::Replica(replica), move |world| world.on_report(replica, attempt, report, late, reply));
     }
 
     pub fn fan_out(&mut self, edge: usize, attempt: Attempt) {
         let (now, check_ins) = (self.clock(Node::Edge(edge)), &self.edges[edge].check_ins);
-        let Some(send_until) = check_ins.send_until(attempt.claim.leased_until).filter(|_| check_ins.is_valid(now))
-        else {
+        let by_lease = check_ins.send_until(attempt.claim.leased_until).filter(|_| check_ins.is_valid(now));
+        let Some(send_until) = (if attempt.is_held { Some(now) } else { by_lease }) else {
             return self.check_in(edge, move |world| world.fan_out(edge, attempt));
         };
         if send_until - now >= LEAST_TIME_TO_SEND {
@@ -121,7 +124,8 @@ impl World {
             first: self.edges[edge].written + 1,
             late: RefCell::default(),
             is_over: false.into(),
-            begun: Some(self.edges[edge].check_ins.begin(Some(attempt.claim.leased_until))).into(),
+            begun: Some(self.edges[edge].check_ins.begin((!attempt.is_held).then_some(attempt.claim.leased_until)))
+                .into(),
             started_at: now,
             attempt,
         });
@@ -136,7 +140,7 @@ impl World {
         let timed = flight.clone();
         self.within(node, ROOM_KEPT_FOR.max(self.edges[edge].read_at - self.now), move |world| {
             if !timed.is_over.get() {
-                world.give_room_back(timed.attempt.owner, 0);
+                world.give_room_back(&timed.attempt, 0);
             }
         });
         if members.is_empty() { self.report_over(flight) } else { self.await_report(flight) }

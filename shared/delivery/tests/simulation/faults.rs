@@ -12,6 +12,7 @@ pub enum Fault {
     CrashParticipating,
     Pause,
     StoreDown,
+    StreamDown,
     LostEvents,
     LateEvents,
     /// The core stops reading an edge's connection.
@@ -28,6 +29,7 @@ impl Fault {
         Self::CrashParticipating,
         Self::Pause,
         Self::StoreDown,
+        Self::StreamDown,
         Self::LostEvents,
         Self::LateEvents,
         Self::Stall,
@@ -61,7 +63,7 @@ impl World {
         }
     }
 
-    fn inflict(&mut self, fault: Fault, length: Micros) {
+    pub fn inflict(&mut self, fault: Fault, length: Micros) {
         let number = self.random.usize(..REPLICAS);
         match fault {
             Fault::CrashReplica => self.crash(Node::Replica(number), length),
@@ -73,6 +75,7 @@ impl World {
                 self.after(length, move |world| world.unpause(node));
             }
             Fault::StoreDown => self.trouble_for(length, |trouble| &mut trouble.store_down),
+            Fault::StreamDown => self.trouble_for(length, |trouble| &mut trouble.stream_down),
             Fault::LostEvents => self.trouble_for(length, |trouble| &mut trouble.losing_events),
             Fault::LateEvents => self.trouble_for(length, |trouble| &mut trouble.delaying_events),
             Fault::Overload => self.trouble_for(length, |trouble| &mut trouble.overloaded),

@@ -6,6 +6,7 @@ mod clients;
 mod edge;
 mod faults;
 mod replica;
+mod spare;
 mod world;
 
 use tocsin_delivery::Limits;
@@ -55,6 +56,29 @@ fn without_check_ins_an_alert_in_a_dead_edges_stalled_connection_follows_its_can
         let run =
             |seed| run_with_faults(Setup { trusts_silence, ..Setup::new(seed) }, &[Fault::Stall, Fault::CrashEdge]);
         (1..=3).map(|seed| run(seed).out_of_order).sum()
+    };
+    assert!(out_of_order(true) > 0);
+    assert_eq!(out_of_order(false), 0);
+}
+
+#[test]
+fn while_the_store_is_down_an_alert_reaches_its_members_only_with_the_spare_stream() {
+    let heard = |has_spare| {
+        let mut world = World::new(Setup { has_spare, ..Setup::new(1) });
+        world.inflict(Fault::StoreDown, 60 * SECOND);
+        world.run_until(10 * SECOND);
+        world.toggle(5, 0);
+        world.run_until(11 * SECOND);
+        world.clients.verdict.heard
+    };
+    assert_eq!([false, true].map(heard), [0, 11]);
+}
+
+#[test]
+fn an_alert_from_the_spare_stream_follows_its_cancellation_unless_the_store_hears_what_is_on_its_way() {
+    let out_of_order = |hands_over_blindly| -> u64 {
+        let kinds = &[Fault::StoreDown, Fault::Stall, Fault::OutOfCoverage];
+        (1..=3).map(|seed| run_with_faults(Setup { hands_over_blindly, ..Setup::new(seed) }, kinds).out_of_order).sum()
     };
     assert!(out_of_order(true) > 0);
     assert_eq!(out_of_order(false), 0);

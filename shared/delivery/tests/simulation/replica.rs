@@ -1,7 +1,11 @@
 //! A replica of the controlling service: the same calls to the rules, in the same order, as its `delivery` module makes.
 
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
 use tocsin_delivery::model::NewBatch;
-use tocsin_delivery::timing::{LEASE, POLL, SECOND};
+use tocsin_delivery::timing::{FIRST_LEASE, POLL, SECOND};
 use tocsin_delivery::{
     Claim, Destination, Limits, Message, Priority, Reading, Renewal, Report, Reservation, Scheduler, Slots, Stage,
     Work, claim, settle,
@@ -10,17 +14,19 @@ use tocsin_mcptt::McpttId;
 use uuid::Uuid;
 
 use crate::clients::{Notification, group_id, member_id, member_number};
+use crate::spare::Spare;
 use crate::world::{Node, World};
 
 type Reply = Box<dyn FnOnce(&mut World, Renewal)>;
 
 pub struct Replica {
     pub scheduler: Scheduler,
+    pub spare: Spare,
 }
 
 impl Replica {
     pub fn new(limits: Limits) -> Self {
-        Self { scheduler: Scheduler::new(limits) }
+        Self { scheduler: Scheduler::new(limits), spare: Spare::default() }
     }
 }
 
@@ -33,6 +39,8 @@ pub struct Attempt {
     /// All of the batch's, by slot.
     pub members: Vec<usize>,
     pub owner: (usize, u64, Reservation),
+    /// Whether its batch is in its owner's memory, and not in the store.
+    pub is_held: bool,
 }
 
 impl World {
@@ -40,14 +48,26 @@ impl World {
         self.replicas[replica] = Replica::new(self.setup.limits);
         self.poll(replica);
         self.recheck(replica);
+        self.start_holder(replica);
     }
 
     /// A member raises their alert or, if it stands, cancels it.
     pub fn toggle(&mut self, group: usize, originator: usize) {
         let Some(replica) = self.any(Node::Replica) else { return };
         let members = (0..self.setup.groups[group]).filter(|member| *member != originator).collect();
-        let decide = move |world: &mut Self| Some(world.clients.toggle(group, originator));
-        self.send(Node::Replica(replica), move |world| world.commit(replica, group, members, decide));
+        let decided = Rc::new(Cell::new(None));
+        let noted = decided.clone();
+        let decide = move |world: &mut Self| {
+            let must_wait = world.clients.stands(group, originator) && world.stream.has_alert_of(group);
+            noted.set((!must_wait).then(|| world.clients.toggle(group, originator)));
+            noted.get()
+        };
+        let on_failure = move |world: &mut Self| {
+            if world.setup.has_spare {
+                world.keep(replica, group, originator, decided.get());
+            }
+        };
+        self.send(Node::Replica(replica), move |world| world.commit(replica, group, members, decide, on_failure));
     }
 
     /// Stores a message, whose text is decided together with the commit.
@@ -57,6 +77,7 @@ impl World {
         group: usize,
         members: Vec<usize>,
         decide: impl FnOnce(&mut Self) -> Option<Notification> + 'static,
+        on_failure: impl FnOnce(&mut Self) + 'static,
     ) {
         let (node, ids) = (Node::Replica(replica), Vec::from_iter(members.into_iter().map(member_id)));
         let mut planned: Vec<(Work, Option<Reservation>, Vec<McpttId>)> = Vec::new();
@@ -76,13 +97,19 @@ impl World {
             Some((world.store.insert(batches, sequence, world.now), world.now))
         };
         self.query(node, insert, move |world, outcome| {
+            if outcome.is_none() {
+                on_failure(world);
+            }
             let (started, stored_at) = outcome.flatten().unwrap_or_default();
             for (index, (work, reservation, members)) in planned.into_iter().enumerate() {
                 match (started.get(index), reservation) {
                     (Some(Some(true)), Some(reservation)) => {
-                        let claim =
-                            Claim { attempt: 1, members: Slots::all(members.len()), leased_until: stored_at + LEASE };
-                        world.dispatch(replica, work.batch, &members, claim, reservation);
+                        let claim = Claim {
+                            attempt: 1,
+                            members: Slots::all(members.len()),
+                            leased_until: stored_at + FIRST_LEASE,
+                        };
+                        world.dispatch(replica, work.batch, &members, claim, reservation, false);
                     }
                     (stored, _) => {
                         reservation.into_iter().for_each(|it| world.replicas[replica].scheduler.release(it));
@@ -139,7 +166,7 @@ impl World {
             let now = world.clock(node);
             match (is_written, claimed.claim) {
                 (Some(true), Some(claim)) => {
-                    world.dispatch(replica, work.batch, &reading.batch.members, claim, reservation)
+                    world.dispatch(replica, work.batch, &reading.batch.members, claim, reservation, false)
                 }
                 (Some(false), _) => world.replicas[replica].scheduler.push(work),
                 _ => {}
@@ -158,7 +185,15 @@ impl World {
         self.take_work(replica);
     }
 
-    fn dispatch(&mut self, replica: usize, batch: Uuid, members: &[McpttId], claim: Claim, reservation: Reservation) {
+    pub fn dispatch(
+        &mut self,
+        replica: usize,
+        batch: Uuid,
+        members: &[McpttId],
+        claim: Claim,
+        reservation: Reservation,
+        is_held: bool,
+    ) {
         let owner = (replica, self.process(Node::Replica(replica)).incarnation, reservation);
         let attempt = Attempt {
             batch,
@@ -166,6 +201,7 @@ impl World {
             claim,
             members: members.iter().map(member_number).collect(),
             owner,
+            is_held,
         };
         self.send(Node::Participating, move |world| {
             world.address(claim.members.len(), move |world| {
@@ -176,9 +212,13 @@ impl World {
     }
 
     /// Gives an attempt's room back to the replica that took it.
-    pub fn give_room_back(&mut self, (replica, incarnation, reservation): (usize, u64, Reservation), refund: usize) {
+    pub fn give_room_back(&mut self, attempt: &Attempt, refund: usize) {
+        let Attempt { owner: (replica, incarnation, reservation), is_held, .. } = *attempt;
         if self.process(Node::Replica(replica)).incarnation == incarnation {
             self.send(Node::Replica(replica), move |world| {
+                if is_held {
+                    return world.release_held(replica, reservation);
+                }
                 world.replicas[replica].scheduler.refund(&Destination::Own, refund);
                 world.release(replica, reservation);
             });
@@ -194,12 +234,19 @@ impl World {
         late: Vec<usize>,
         reply: impl FnOnce(&mut Self, Renewal) + 'static,
     ) {
-        let number = attempt.claim.attempt;
+        if let Some(renewal) = attempt.is_held.then(|| self.on_held_report(replica, &attempt, &report)).flatten() {
+            return reply(self, renewal);
+        }
+        let (number, batch) = (attempt.claim.attempt, attempt.batch);
         if report.stage == Stage::Over {
-            self.give_room_back(attempt.owner, if number > 2 { report.reached.len() } else { 0 });
+            self.give_room_back(&attempt, if number > 2 { report.reached.len() } else { 0 });
         }
         let first = move |world: &mut Self| {
             world.note_late(attempt.text, &late);
+            for member in report.reached.iter().filter(|_| !attempt.text.raises()) {
+                let key = (attempt.text.group, attempt.text.originator, attempt.members[usize::from(member)]);
+                world.told_of_end_at.insert(key, world.now);
+            }
             report.finishes(attempt.members.len()).then(|| world.store.remove_if_finished(attempt.batch, number))?
         };
         self.query(Node::Replica(replica), first, move |world, outcome| match outcome {
@@ -207,7 +254,7 @@ impl World {
                 world.schedule(replica, freed.into_iter().map(Work::at_once).collect());
                 reply(world, Renewal::default());
             }
-            Some(None) => world.settle(replica, (attempt.batch, number), report, Box::new(reply)),
+            Some(None) => world.settle(replica, (batch, number), report, Box::new(reply)),
             None => {}
         });
     }
@@ -239,7 +286,8 @@ impl World {
         if !members.is_empty() {
             let id = Uuid::from_u64_pair(0, self.number());
             self.texts.insert(id, text);
-            self.store.add_recheck(id, text.message(), members.iter().copied().map(member_id).collect(), self.now);
+            let sorted = BTreeSet::from_iter(members.iter().copied().map(member_id));
+            self.store.add_recheck(id, text.message(), sorted.into_iter().collect(), self.now);
         }
     }
 
@@ -252,11 +300,17 @@ impl World {
         self.query(Node::Replica(replica), due, move |world, due| {
             for (id, recheck) in due.unwrap_or_default() {
                 let (text, members) = (world.texts[&id], recheck.members.iter().map(member_number).collect());
-                world.commit(replica, text.group, members, move |world| {
-                    world.store.rechecks.get(&id).filter(|stored| **stored == recheck)?;
-                    world.store.rechecks.remove(&id);
-                    Some(world.clients.current(text)).filter(|current| current.raises() != text.raises())
-                });
+                world.commit(
+                    replica,
+                    text.group,
+                    members,
+                    move |world| {
+                        world.store.rechecks.get(&id).filter(|stored| **stored == recheck)?;
+                        world.store.rechecks.remove(&id);
+                        Some(world.clients.current(text)).filter(|current| current.raises() != text.raises())
+                    },
+                    |_| {},
+                );
             }
             world.within(Node::Replica(replica), SECOND, move |world| world.recheck(replica));
         });

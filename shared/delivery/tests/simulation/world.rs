@@ -11,6 +11,7 @@ use uuid::Uuid;
 use crate::clients::{Clients, Notification, Verdict};
 use crate::edge::Edge;
 use crate::replica::Replica;
+use crate::spare::Stream;
 
 pub const REPLICAS: usize = 2;
 /// The steps that wait for a paused process, and the batches that wait for the participating function.
@@ -26,12 +27,24 @@ pub struct Setup {
     pub notifications_a_second: i64,
     /// Whether an attempt without a report is taken for one that was never sent.
     pub trusts_silence: bool,
+    /// Whether an alert whose commit fails goes to the spare stream.
+    pub has_spare: bool,
+    /// Whether a holder keeps quiet about the requests that may still arrive.
+    pub hands_over_blindly: bool,
 }
 
 impl Setup {
     pub fn new(seed: u64) -> Self {
         let groups = vec![3, 4, 5, 6, 8, 12];
-        Self { seed, groups, limits: Limits::default(), notifications_a_second: 100_000, trusts_silence: false }
+        Self {
+            seed,
+            groups,
+            limits: Limits::default(),
+            notifications_a_second: 100_000,
+            trusts_silence: false,
+            has_spare: true,
+            hands_over_blindly: false,
+        }
     }
 }
 
@@ -59,6 +72,7 @@ pub struct Process {
 #[derive(Default)]
 pub struct Trouble {
     pub store_down: u32,
+    pub stream_down: u32,
     pub losing_events: u32,
     pub delaying_events: u32,
     pub overloaded: u32,
@@ -70,6 +84,9 @@ pub struct World {
     pub now: Micros,
     pub random: Rng,
     pub store: Store,
+    /// When the store learnt that a member has had a cancellation, by group, originator and member.
+    pub told_of_end_at: HashMap<(usize, usize, usize), Micros>,
+    pub stream: Stream,
     /// The text of each batch, which the rules do not see.
     pub texts: HashMap<Uuid, Notification>,
     pub replicas: Vec<Replica>,
@@ -89,6 +106,8 @@ impl World {
             now: 0,
             random: Rng::with_seed(setup.seed),
             store: Store::default(),
+            told_of_end_at: HashMap::new(),
+            stream: Stream::default(),
             texts: HashMap::new(),
             replicas: (0..REPLICAS).map(|_| Replica::new(setup.limits)).collect(),
             edges: (0..REPLICAS).map(|_| Edge::default()).collect(),
@@ -160,10 +179,30 @@ impl World {
         statement: impl FnOnce(&mut Self) -> T + 'static,
         then: impl FnOnce(&mut Self, Option<T>) + 'static,
     ) {
+        self.request(node, |trouble| trouble.store_down, statement, then);
+    }
+
+    /// The same for the spare stream.
+    pub fn ask_stream<T: 'static>(
+        &mut self,
+        node: Node,
+        statement: impl FnOnce(&mut Self) -> T + 'static,
+        then: impl FnOnce(&mut Self, Option<T>) + 'static,
+    ) {
+        self.request(node, |trouble| trouble.stream_down, statement, then);
+    }
+
+    fn request<T: 'static>(
+        &mut self,
+        node: Node,
+        faults: fn(&Trouble) -> u32,
+        statement: impl FnOnce(&mut Self) -> T + 'static,
+        then: impl FnOnce(&mut Self, Option<T>) + 'static,
+    ) {
         let (incarnation, [there, back]) =
             (self.process(node).incarnation, [(); 2].map(|()| self.random.i64(100..2000)));
         self.after(there, move |world| {
-            let is_down = world.trouble.store_down > 0;
+            let is_down = faults(&world.trouble) > 0;
             let outcome = (!is_down || world.random.u8(..20) == 0).then(|| statement(world)).filter(|_| !is_down);
             world
                 .after(back, move |world| world.resume(node, incarnation, Box::new(move |world| then(world, outcome))));
@@ -208,8 +247,13 @@ impl World {
     /// Runs on for so long, by when every member has to be in the right state and nothing may be left over.
     pub fn finish(mut self, length: Micros) -> Verdict {
         self.run_until(self.now + length);
-        let in_schedulers: usize = self.replicas.iter().map(|it| it.scheduler.waiting() + it.scheduler.taken()).sum();
-        let left_over = self.store.batches().count() + self.store.rechecks.len() + in_schedulers;
+        let in_schedulers: usize = self
+            .replicas
+            .iter()
+            .map(|it| it.scheduler.waiting() + it.scheduler.taken() + it.spare.holder.count())
+            .sum();
+        let left_over =
+            self.store.batches().count() + self.store.rechecks.len() + self.stream.entries.len() + in_schedulers;
         Verdict { lost: self.clients.in_wrong_state(), left_over: left_over as u64, ..self.clients.verdict }
     }
 }

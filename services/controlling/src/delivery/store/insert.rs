@@ -7,7 +7,7 @@ use serde::Deserialize;
 use sqlx::{Postgres, QueryBuilder};
 use tocsin_database::{column, joined};
 use tocsin_delivery::model::NewBatch;
-use tocsin_delivery::timing::{LEASE, Micros, RECHECK};
+use tocsin_delivery::timing::{FIRST_LEASE, Micros, RECHECK};
 use uuid::Uuid;
 
 use super::{destination_to, neighbours};
@@ -23,13 +23,15 @@ pub struct NewRow {
 
 /// An expression that gives [`Inserted`] as JSON, after [`push_insert`].
 pub const INSERTED: &str = "json_build_object('at', (extract(epoch FROM now()) * 1e6)::bigint,
-    'has_started', (SELECT coalesce(json_object_agg(id, attempt = 1), '{}') FROM inserted))";
+    'rosters', (TABLE roster_version), 'has_started', (SELECT coalesce(json_object_agg(id, attempt = 1), '{}') FROM inserted))";
 
 /// What has become of the new batches of a statement.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Inserted {
     /// The store's time.
     pub at: Micros,
+    /// The version of the rosters that the statement has seen.
+    pub rosters: i64,
     /// Each that has been stored, and whether its first attempt has started.
     pub has_started: HashMap<Uuid, bool>,
 }
@@ -65,7 +67,7 @@ pub fn push_insert(query: &mut QueryBuilder<Postgres>, rows: &[(i64, &NewRow)]) 
                 USING (n)) given,
             LATERAL (SELECT (SELECT true FROM ({}) other LIMIT 1) IS NULL AS is_alone OFFSET 0) looked,
             LATERAL (SELECT has_room AND is_alone AS starts, repeat('1', size)::varbit AS everyone) derived,
-            LATERAL (SELECT now() + CASE WHEN starts THEN {LEASE} ELSE {RECHECK} END * interval '1 microsecond' AS due_at) due
+            LATERAL (SELECT now() + CASE WHEN starts THEN {FIRST_LEASE} ELSE {RECHECK} END * interval '1 microsecond' AS due_at) due
             WHERE text <> '' OR NOT is_alone
             RETURNING id, attempt)",
         neighbours("given")

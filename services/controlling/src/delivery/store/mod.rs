@@ -5,6 +5,7 @@
 mod finish;
 mod insert;
 mod read;
+mod spare;
 mod write;
 
 use anyhow::Result;

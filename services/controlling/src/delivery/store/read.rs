@@ -9,6 +9,7 @@ use sqlx::types::Json;
 use tocsin_database::{Pool, Statement, column, parsed, split};
 use tocsin_delivery::timing::{EDGE_FORGOTTEN_AFTER, Micros};
 use tocsin_delivery::{AtNextHop, Batch, Message, Reading, State};
+use tocsin_directory::ROSTER_VERSION;
 use uuid::Uuid;
 
 use super::{Outbox, RAISES, destination_from, neighbours, slots_from};
@@ -20,6 +21,8 @@ pub struct Stored {
     pub reading: Reading,
     /// The batch's text.
     pub text: String,
+    /// The version of the rosters that the reading has seen.
+    pub rosters: i64,
     /// How many members each batch has.
     pub(super) sizes: HashMap<Uuid, usize>,
 }
@@ -35,6 +38,7 @@ pub(super) struct Row {
     n: i64,
     now: Micros,
     reported_until: Micros,
+    rosters: i64,
     id: Uuid,
     revision: i64,
     group_id: String,
@@ -57,7 +61,7 @@ pub(super) struct Row {
 
 static QUERY: LazyLock<String> = LazyLock::new(|| {
     format!(
-        r#"SELECT n, (extract(epoch FROM now()) * 1e6)::bigint AS now,
+        r#"SELECT n, (extract(epoch FROM now()) * 1e6)::bigint AS now, {ROSTER_VERSION} AS rosters,
                (SELECT (extract(epoch FROM coalesce(min(reported_until), now())) * 1e6)::bigint FROM edges
                 WHERE id IS NOT NULL AND seen_at > now() - {EDGE_FORGOTTEN_AFTER} * interval '1 microsecond') AS reported_until,
                it.id, it.revision::text::bigint, it.group_id, it.sequence, it.topics, it.destination, it.pending::text,
@@ -102,7 +106,8 @@ impl Outbox {
         let Some(mut own) = rows.extract_if(.., |row| row.id == batch).next() else { return Ok(None) };
         let (now, reported_until, text) = (own.now, own.reported_until, std::mem::take(&mut own.text));
         let neighbours = rows.into_iter().map(Batch::try_from).collect::<Result<_>>()?;
-        Ok(Some(Stored { reading: Reading { now, reported_until, batch: own.try_into()?, neighbours }, text, sizes }))
+        let (rosters, batch) = (own.rosters, own.try_into()?);
+        Ok(Some(Stored { reading: Reading { now, reported_until, batch, neighbours }, text, rosters, sizes }))
     }
 }
 

@@ -1,0 +1,47 @@
+//! What radio users must be told while PostgreSQL is away. It is read from the spare stream, and nothing is recorded.
+//!
+//! Each of these alerts is stored later, and then comes again as an ordinary notification.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use jiff::Timestamp;
+
+use crate::Iwf;
+use crate::cursor::Cursor;
+use crate::news::News;
+use crate::queue::{Notification, Selection};
+
+pub async fn wake_streams(service: Arc<Iwf>) {
+    let mut readings = service.bus.spare().readings();
+    let mut last = None;
+    while readings.changed().await.is_ok() {
+        let newest = readings.borrow_and_update().entries.keys().last().copied();
+        if std::mem::replace(&mut last, newest) < newest {
+            service.streams.wake();
+        }
+    }
+}
+
+/// The stream is read afresh. An alert that is still there has not been cancelled, so it cannot follow its cancellation.
+pub async fn read(service: &Iwf, selection: &Selection) -> Result<Vec<Notification>> {
+    if service.bus.spare().contents().count == 0 {
+        return Ok(Vec::new());
+    }
+    let (contents, after) = (service.bus.spare().read().await?, selection.after);
+    let (on_radio, mut found) = (service.directory.last_view().await?.radio_users().await?, Vec::new());
+    for entry in contents.entries.values().filter(|entry| entry.added_at >= after.spare.0) {
+        let (alert, added_at) = (&entry.alert, Timestamp::from_microsecond(entry.added_at)?);
+        for (number, user) in (1..).zip(&alert.members).filter(|(_, user)| on_radio.contains(user)) {
+            let cursor = Cursor { spare: (entry.added_at, number), ..after };
+            if cursor > after && selection.user.as_ref().is_none_or(|wanted| wanted == user) {
+                let news = News::of_message(&alert.info, alert.location.as_ref(), None);
+                found.extend(news.map(|news| Notification::unstored(cursor, user, news, added_at)));
+            }
+            if found.len() >= selection.limit.into() {
+                return Ok(found);
+            }
+        }
+    }
+    Ok(found)
+}
