@@ -143,6 +143,29 @@ fn an_alert_and_its_cancellation_wait_neither_for_the_calls_row_nor_for_its_tabl
 }
 
 #[test]
+fn those_who_come_late_to_an_alert_get_it_while_its_calls_row_is_locked() {
+    let scene = Scene::calls(json!({}));
+    let [alice, bob] = start(&scene, call());
+    let eve = Phone::new(&scene.core, "eve");
+    scene.send("alice", raise()).is_ok();
+    ["alice", "bob"].into_iter().for_each(|name| scene.moves(name, north(0.0)));
+    let group = scene.alice_alerts_for("near:1000");
+    scene.gets("bob", adhoc(&group, true));
+    let on_alert = crate::adhoc_calls::call().adhoc_alert_group_ind(true).request_uri(&group);
+    Phone::new(&scene.core, "alice").calls(on_alert, &[], &[&Phone::new(&scene.core, "bob")]);
+
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
+    runtime.block_on(operator.execute("BEGIN; SELECT FROM calls FOR UPDATE")).unwrap();
+    scene.send("fred", raise()).is_ok();
+    scene.gets("fred", alert_of("alice"));
+    scene.moves("eve", north(100.0));
+    scene.gets("eve", adhoc(&group, true));
+    drop((operator, alice, bob));
+    eve.answers(crate::adhoc_calls::call());
+}
+
+#[test]
 fn an_alert_does_not_wait_while_its_groups_call_waits_for_the_media_service() {
     let scene = Scene::calls(json!({}));
     let [alice] = scene.phones(["alice"]);

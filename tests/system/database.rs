@@ -33,6 +33,12 @@ pub fn set_read_only(url: &str, is_read_only: bool) {
     }
 }
 
+/// Without a name, commits wait for none.
+pub fn wait_for_standby(stack: &Stack, name: &str) {
+    stack.sql(&format!("ALTER SYSTEM SET synchronous_standby_names = '{name}'"));
+    stack.sql("SELECT pg_reload_conf()::text");
+}
+
 #[test]
 fn a_read_only_database_makes_the_services_unready_until_it_takes_writes_again() {
     let scene = Scene::start();
@@ -47,15 +53,11 @@ fn a_read_only_database_makes_the_services_unready_until_it_takes_writes_again()
 #[test]
 fn a_database_that_waits_for_its_standby_makes_the_services_unready_and_gets_no_more_sessions() {
     let scene = Scene::with(";transport=tcp", &directory(), &[("TOCSIN_DATABASE_CONNECTIONS", "2")]);
-    let waits_for = |standby: &str| {
-        scene.stack.sql(&format!("ALTER SYSTEM SET synchronous_standby_names = '{standby}'"));
-        scene.stack.sql("SELECT pg_reload_conf()::text");
-    };
-    waits_for("absent");
+    wait_for_standby(&scene.stack, "absent");
     (0..3).for_each(|_| assert_eq!(scene.send("alice", raise()).status, 500));
     until("it is unready", || (scene.stack.http("controlling", "/readyz").0 == 503).then_some(()));
     until("abandoned sessions are gone", || (scene.stack.count(SESSIONS) <= 4).then_some(()));
-    waits_for("");
+    wait_for_standby(&scene.stack, "");
     scene.alerts_go_out_again();
 }
 

@@ -1,10 +1,12 @@
 //! Alerts while PostgreSQL is away, where NATS has JetStream.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 use sqlx::{Connection, Executor, PgConnection};
 use tocsin_mcptt::Info;
 
-use crate::database::set_read_only;
+use crate::database::{set_read_only, wait_for_standby};
 use crate::group_calls::{call, emergency, start};
 use crate::harness::Behaviour::{Answers, Silent};
 use crate::harness::*;
@@ -270,7 +272,7 @@ fn a_cancellation_waits_for_an_alert_that_the_core_still_holds_from_the_outage()
 }
 
 #[test]
-fn a_member_who_is_still_owed_an_earlier_cancellation_ends_up_with_the_new_alert() {
+fn a_member_who_is_still_owed_an_earlier_cancellation_does_not_get_it_after_the_new_alert() {
     let mut scene = Scene::start().with_jetstream(&[]);
     scene.alice_alerts();
     scene.core.behave("carol", Answers(480));
@@ -282,5 +284,41 @@ fn a_member_who_is_still_owed_an_earlier_cancellation_ends_up_with_the_new_alert
     scene.gets("carol", alert_of("alice"));
     scene.database_returns();
     scene.outbox_drains();
-    assert_eq!(scene.core.inbox(&public("carol")).last().map(|it| it.info().alert_ind), Some(Some(true)));
+    assert!(!scene.core.inbox(&public("carol")).iter().any(|it| it.info().alert_ind == Some(false)));
+}
+
+#[test]
+fn retries_go_on_while_the_first_commit_can_be_seen_but_has_not_reached_the_standby() {
+    let scene = Scene::start().with_jetstream(&[]);
+    scene.alice_alerts();
+    scene.core.behave("carol", Answers(480));
+    wait_for_standby(&scene.stack, "absent");
+    std::thread::sleep(QUIET);
+    scene.send("bob", raise()).is_ok();
+    until("its session has been ended", || (scene.stack.count("alerts") == 2).then_some(()));
+    // Each replica reads the new keys every five seconds.
+    std::thread::sleep(Duration::from_secs(6));
+    scene.core.behave("carol", Answers(200));
+    scene.gets("carol", alert_of("bob"));
+    wait_for_standby(&scene.stack, "");
+    scene.gets_through("bob", cancel());
+    assert_eq!(scene.stack.count("alerts"), 2);
+}
+
+#[test]
+fn an_alert_is_stored_and_delivered_although_its_holder_and_jetstream_are_both_gone() {
+    let mut scene = Scene::start().with_jetstream(&["controlling-2"]);
+    scene.core.behave("carol", Answers(480));
+    scene.database_goes();
+    scene.send("alice", raise()).is_ok();
+    let replicas = ["controlling", "controlling-2"];
+    replicas.into_iter().for_each(|name| scene.shows(name, "tocsin_spare_entries", 1));
+    let holder = replicas.into_iter().find(|name| scene.stack.log(name).contains("kept in JetStream")).unwrap();
+    scene.stack.kill(&["nats", holder]);
+    scene.stack.has_jetstream = false;
+    scene.core.behave("carol", Answers(200));
+    scene.stack.start(&["nats", "postgres"]);
+    scene.gets("carol", alert_of("alice"));
+    scene.gets_through("alice", cancel());
+    scene.gets("carol", cancelled_by("alice"));
 }

@@ -39,3 +39,22 @@ fn a_device_speaks_for_its_new_user_at_once_and_at_any_replica() {
         scene.send("shared", cancel()).is_ok();
     }
 }
+
+#[test]
+fn a_change_that_a_failover_has_lost_leaves_the_copies_too() {
+    let mut scene = Scene::start();
+    scene.stack.sql("INSERT INTO group_deaffiliations VALUES ('sip:crew@example.org', 'sip:bob@example.org')");
+    let is_told = |scene: &Scene| {
+        until("it is accepted", || (scene.send("alice", raise()).status == 200).then_some(()));
+        let count = scene.stack.count("alerts WHERE cancelled_at IS NULL AND 'sip:bob@example.org' = ANY(recipients)");
+        scene.send("alice", cancel()).is_ok();
+        count == 1
+    };
+    assert!(!is_told(&scene));
+    // The next server has no trace of that change, and has given its number to another.
+    scene.stack.sql("ALTER TABLE group_deaffiliations DISABLE TRIGGER noted");
+    scene.stack.sql("WITH lost AS (DELETE FROM group_deaffiliations) DELETE FROM roster_changes");
+    scene.stack.kill(&["postgres"]);
+    scene.stack.start(&["postgres"]);
+    until("bob is told again", || is_told(&scene).then_some(()));
+}

@@ -38,7 +38,7 @@ impl Gateway {
     pub async fn send(&self, route: &str, body: &Value) -> Result<()> {
         let key = uuid::Uuid::new_v4().to_string();
         let request = || self.http.post(format!("{}/{route}", self.url)).header("Idempotency-Key", &key).json(body);
-        self.insist(request).await.map(drop)
+        self.send_with_retries(request).await.map(drop)
     }
 
     /// Says that a notification has reached its radio.
@@ -59,7 +59,7 @@ impl Gateway {
             }
             let Some(stream) = &mut self.stream else {
                 let url = format!("{}/notifications/stream?unacknowledged=true&cursor={}", self.url, self.cursor);
-                (self.stream, self.unread) = (Some(self.insist(|| self.http.get(&url)).await?), Vec::new());
+                (self.stream, self.unread) = (Some(self.send_with_retries(|| self.http.get(&url)).await?), Vec::new());
                 continue;
             };
             match stream.chunk().await {
@@ -73,7 +73,7 @@ impl Gateway {
     }
 
     /// Repeats a request until Tocsin accepts or refuses it.
-    async fn insist(&self, request: impl Fn() -> RequestBuilder) -> Result<Response> {
+    async fn send_with_retries(&self, request: impl Fn() -> RequestBuilder) -> Result<Response> {
         loop {
             match request().bearer_auth(&self.token).send().await {
                 Ok(response) if response.status().is_success() => return Ok(response),

@@ -32,6 +32,10 @@ pub async fn unstored(service: &Api, afresh: bool) -> Result<Vec<Alert>> {
     let spare = service.bus.spare();
     let contents = if afresh && service.bus.has_jetstream() { spare.read().await.ok() } else { None };
     let contents = contents.unwrap_or_else(|| spare.contents());
+    // They have been stored without JetStream.
+    if contents.is_outdated() && !service.directory.is_away() {
+        return Ok(Vec::new());
+    }
     // A user who alerts twice has one alert, and a large one has several parts.
     let mut by_user: BTreeMap<(&GroupId, &McpttId), Vec<&SpareAlert>> = BTreeMap::new();
     for alert in contents.entries.values().map(|entry| &entry.alert) {

@@ -25,6 +25,11 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// A count that stands still for this long will not be reached.
 const STUCK_AFTER: Duration = Duration::from_secs(45);
 const SILENT_IN_A_GROUP: usize = 1000;
+/// The small group is number 0. Number 1 is as large as the storm's, and shows the rate of one alert at a time.
+const CALM_GROUP: usize = 1;
+const CALM_FOR: Duration = Duration::from_secs(2);
+/// The number in the bystanders' names, and that of their first group.
+const BYSTANDERS: usize = 2;
 
 #[derive(Args, Clone, Copy)]
 #[group(skip)]
@@ -62,7 +67,8 @@ struct Run {
 pub async fn run(data: Option<PathBuf>, Options { load, members, replicas, seconds }: Options) -> Result<()> {
     let members = members.unwrap_or([1000, 1_000_000, 100_000][load as usize]);
     ensure!(members > 1, "--members must exceed 1");
-    let cast = Cast { domain: "example.org".into(), sizes: vec![SMALL_GROUP], bystanders: members };
+    let sizes = vec![SMALL_GROUP, if load == Load::Storm { members - 1 } else { 0 }];
+    let cast = Cast { domain: "example.org".into(), sizes, bystanders: members };
     let onlookers = match load {
         Load::Storm => Onlookers::new(members, members),
         Load::Huge => Onlookers::new(members, 2),
@@ -75,7 +81,10 @@ pub async fn run(data: Option<PathBuf>, Options { load, members, replicas, secon
     let run = Run { sender: Sender::connect(&crowd, stack.edge, Transport::Tcp)?, cast, crowd, stack, members };
     run.small_groups_alerts(|| true)?;
     match load {
-        Load::Storm => run.beside_the_small_group(|| run.storm())?,
+        Load::Storm => {
+            let calm = run.calm_rate()?;
+            run.beside_the_small_group(|| run.storm(calm))?
+        }
         Load::Huge => run.beside_the_small_group(|| run.huge())?,
         Load::Silent => run.silent(Duration::from_secs(seconds)).await?,
     }
@@ -85,20 +94,20 @@ pub async fn run(data: Option<PathBuf>, Options { load, members, replicas, secon
     Ok(())
 }
 
-/// The bystanders are in groups from number 1 on, or else have a role.
+/// The bystanders are in groups of their own, or else have a role.
 fn directory(cast: &Cast, load: Load) -> Value {
     let mut directory = cast.local_directory();
     if load == Load::Huge {
-        for (number, user) in directory["users"].as_array_mut().into_iter().flatten().skip(SMALL_GROUP + 1).enumerate()
-        {
+        let others = cast.sizes.iter().map(|size| size + 1).sum();
+        for (number, user) in directory["users"].as_array_mut().into_iter().flatten().skip(others).enumerate() {
             let allow = ["activate-adhoc-group-emergency-alert", "cancel-adhoc-group-emergency-alert"];
             (user["role"], user["allow"]) = ("crew".into(), allow[..if number < 2 { 2 } else { 0 }].into());
         }
         return directory;
     }
-    let everyone = Vec::from_iter((0..cast.bystanders).map(|member| cast.user(1, member)));
+    let everyone = Vec::from_iter((0..cast.bystanders).map(|member| cast.user(BYSTANDERS, member)));
     let size = if load == Load::Storm { cast.bystanders } else { SILENT_IN_A_GROUP };
-    let groups = (1..).zip(everyone.chunks(size)).map(|(group, members): (usize, _)| {
+    let groups = (BYSTANDERS..).zip(everyone.chunks(size)).map(|(group, members): (usize, _)| {
         json!({"id": cast.group(group), "members": members, "affiliated": members, "allow": ["emergency-alert"]})
     });
     directory["groups"].as_array_mut().into_iter().for_each(|all| all.extend(groups.clone()));
@@ -152,7 +161,7 @@ impl Run {
                     Location::emergency_report(cast::location(member)?).to_xml(),
                 ));
             }
-            Ok(self.cast.message(1, member, &parts, self.sender.via()?)?.replace(SERIAL, &serial()))
+            Ok(self.cast.message(BYSTANDERS, member, &parts, self.sender.via()?)?.replace(SERIAL, &serial()))
         };
         let requests = requests.map(write).collect::<Result<Vec<_>>>()?;
         let (wanted, sent) = (self.crowd.accepted.load(Relaxed) + requests.len(), Instant::now());
@@ -166,20 +175,30 @@ impl Run {
         Ok(sent)
     }
 
-    fn show_rate(&self, count: &AtomicUsize, wanted: usize, more: usize, since: Instant) -> Result<()> {
+    fn show_rate(&self, count: &AtomicUsize, wanted: usize, more: usize, since: Instant) -> Result<f64> {
         let took = wait_for("the notifications", count, wanted, since)?;
-        say!("  {more} notifications in {took:.1?}, {:.0} a second", more as f64 / took.as_secs_f64());
-        Ok(())
+        let rate = more as f64 / took.as_secs_f64();
+        say!("  {more} notifications in {took:.1?}, {rate:.0} a second");
+        Ok(rate)
     }
 
-    fn storm(&self) -> Result<()> {
-        let (onlookers, group) = (&self.crowd.onlookers, self.cast.group(1).parse::<GroupId>()?);
+    fn calm_rate(&self) -> Result<f64> {
+        let sender = Sender::connect(&self.crowd, self.stack.edge, Transport::Tcp)?;
+        let times = sender.take_turns(&self.cast, CALM_GROUP, Instant::now() + CALM_FOR, Duration::ZERO)?;
+        let rate = (times.len() * (self.members - 1)) as f64 / times.iter().sum::<Duration>().as_secs_f64();
+        say!("One alert at a time: {rate:.0} notifications a second");
+        Ok(rate)
+    }
+
+    fn storm(&self, calm_rate: f64) -> Result<()> {
+        let (onlookers, group) = (&self.crowd.onlookers, self.cast.group(BYSTANDERS).parse::<GroupId>()?);
         let all = self.members * (self.members - 1);
         for (what, stands, count) in
             [("Alerts", true, &onlookers.alerted), ("Cancellations", false, &onlookers.told_of_end)]
         {
             let request = |member| (member, Info::new().request_uri(&group).alert_ind(stands));
-            self.show_rate(count, all, all, self.all_send(what, (0..self.members).map(request))?)?;
+            let rate = self.show_rate(count, all, all, self.all_send(what, (0..self.members).map(request))?)?;
+            say!("  {:.2} times the rate of one alert at a time", rate / calm_rate);
         }
         Ok(())
     }
@@ -194,7 +213,8 @@ impl Run {
         let sent = self.all_send("Its cancellation", [(0, cancellation)].into_iter())?;
         self.show_rate(&onlookers.told_of_end, others, others, sent)?;
         let before = onlookers.alerted.load(Relaxed);
-        self.show_rate(&onlookers.alerted, before + others, others, self.all_send("An alert that stands", alert(1))?)
+        self.show_rate(&onlookers.alerted, before + others, others, self.all_send("An alert that stands", alert(1))?)?;
+        Ok(())
     }
 
     /// Says what all processes use while this one does nothing, and gives their sum.
@@ -208,7 +228,7 @@ impl Run {
 
     async fn silent(&self, length: Duration) -> Result<()> {
         let idle = self.cores_during(length / 2).await?;
-        let groups = (1..).zip((0..self.members).step_by(SILENT_IN_A_GROUP));
+        let groups = (BYSTANDERS..).zip((0..self.members).step_by(SILENT_IN_A_GROUP));
         let alert = |(group, first): (usize, usize)| {
             Ok((first, Info::new().request_uri(&self.cast.group(group).parse::<GroupId>()?).alert_ind(true)))
         };

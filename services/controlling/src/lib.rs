@@ -35,14 +35,14 @@ use tocsin_runtime::{Process, Settings, telemetry};
 
 use crate::alerts::{members, requests};
 use crate::delivery::{Delivery, follow_ups, reports, sender};
-use crate::transaction::turns::Turns;
+use crate::transaction::group_locks::GroupLocks;
 
 struct Controlling {
     bus: Bus,
     pool: Pool,
     process: Process,
     directory: Arc<Directory>,
-    turns: Turns,
+    locks: GroupLocks,
     reads: repository::Readers,
     commits: repository::Batchers<repository::Commit>,
     delivery: Delivery,
@@ -63,7 +63,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         pool: directory.pool().clone(),
         process: process.clone(),
         directory: directory.clone(),
-        turns: Turns::default(),
+        locks: GroupLocks::default(),
         reads: repository::Readers::new(directory.pool()),
         commits: repository::Batchers::new(directory.pool()),
         delivery: Delivery::new(directory.pool()),

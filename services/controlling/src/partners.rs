@@ -81,7 +81,7 @@ async fn answer(
             requests::respond(
                 directory,
                 None,
-                service.transact(directory, &id, Scope::Everything, request_id, take).await?,
+                service.transact(directory, &id, Scope::AllAlerts, request_id, take).await?,
             )
             .await
         }

@@ -34,7 +34,7 @@ pub async fn run(service: Arc<Controlling>) {
             sleep(Duration::from_secs(1)).await;
             let mut groups = within_deadline(repository::rematched_groups(&service.pool)).await.unwrap_or_default();
             // Most likely it is being acted on just now, and reading a very large group once more takes a second.
-            groups.retain(|group| !service.turns.is_busy_with(group));
+            groups.retain(|group| !service.locks.is_busy_with(group));
             refresh_all(&service, groups).await;
         }
     };

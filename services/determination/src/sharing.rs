@@ -12,6 +12,7 @@ use sqlx::types::Json;
 use tocsin_bus::CriteriaChanged;
 use tocsin_database::{joined, parsed, split, within_deadline};
 use tocsin_mcptt::{Criteria, Fix, GroupId};
+use tocsin_timing::replicas::{DETERMINER_HEARTBEAT, DETERMINER_LEASE};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use uuid::Uuid;
@@ -19,8 +20,6 @@ use uuid::Uuid;
 use crate::matcher::Standing;
 use crate::{Determination, following, positions};
 
-const LEASE: Duration = Duration::from_secs(2);
-const HEARTBEAT: Duration = Duration::from_millis(400);
 /// How often all criteria are read, in case an event about them was lost.
 const SWEEP: Duration = Duration::from_secs(1);
 
@@ -38,7 +37,7 @@ pub async fn run(service: &Determination) {
             {
                 service.nudge.notify_one();
             }
-            sleep(HEARTBEAT).await;
+            sleep(DETERMINER_HEARTBEAT).await;
         }
     };
     let taking = async {
@@ -69,7 +68,7 @@ async fn heartbeat(service: &Determination) -> sqlx::Result<Vec<Uuid>> {
          SELECT id FROM determiners WHERE leased_until > now() UNION SELECT $1 ORDER BY 1",
     )
     .bind(service.replica)
-    .bind(LEASE)
+    .bind(DETERMINER_LEASE)
     .fetch_all(&service.pool)
     .await
 }

@@ -130,7 +130,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
         Duration::from_secs(settings.shutdown_delay_seconds.into()),
     ));
     edge.core.iter().for_each(|core| edge.watch(core));
-    tokio::spawn(fan_out::keep_checking_in(edge.clone()));
+    process.spawn(fan_out::keep_checking_in(edge.clone()));
     tokio::spawn(calls::requests::report_all(edge.clone(), reported));
     tracing::info!(%address, lab = edge.core.is_none(), "listening for SIP");
     tokio::spawn(location_reports::pass_all_on(edge.clone(), waiting));

@@ -102,7 +102,7 @@ pub async fn stream(
     Params(filter): Params<Filter>,
 ) -> Result<Response, Problem> {
     let selection = select(&service, Filter { cursor: resumed.or(filter.cursor), ..filter }).await?;
-    service.streams.open(selection.after, Following(service.clone(), selection))
+    service.streams.open_at(selection.after.to_string(), Following(service.clone(), selection))
 }
 
 struct Following(Arc<Iwf>, Selection);

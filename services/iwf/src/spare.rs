@@ -25,12 +25,17 @@ pub async fn wake_streams(service: Arc<Iwf>) {
 
 /// The stream is read afresh. An alert that is still there has not been cancelled, so it cannot follow its cancellation.
 pub async fn read(service: &Iwf, selection: &Selection) -> Result<Vec<Notification>> {
-    if service.bus.spare().contents().count == 0 {
+    let (spare, after) = (service.bus.spare(), selection.after);
+    if spare.contents().count == 0 || !spare.is_usable() {
         return Ok(Vec::new());
     }
-    let (contents, after) = (service.bus.spare().read().await?, selection.after);
+    let contents = match spare.read().await {
+        Err(_) if !service.directory.is_away() => return Ok(Vec::new()),
+        contents => contents?,
+    };
     let (on_radio, mut found) = (service.directory.last_view().await?.radio_users().await?, Vec::new());
-    for entry in contents.entries.values().filter(|entry| entry.added_at >= after.spare.0) {
+    let standing = contents.entries.values().filter(|entry| entry.sequence > contents.outlasted_silence);
+    for entry in standing.filter(|entry| entry.added_at >= after.spare.0) {
         let (alert, added_at) = (&entry.alert, Timestamp::from_microsecond(entry.added_at)?);
         for (number, user) in (1..).zip(&alert.members).filter(|(_, user)| on_radio.contains(user)) {
             let cursor = Cursor { spare: (entry.added_at, number), ..after };

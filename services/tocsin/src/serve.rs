@@ -142,12 +142,14 @@ fn go_on_without_the_database(process: &Process, bus: &Bus, directory: &Arc<Dire
     show(
         "tocsin_degraded",
         "Whether the process does without PostgreSQL, or alerts wait for that",
-        |process, spare| (!process.excused().is_empty() || spare.contents().count > 0).into(),
+        |process, spare| (!process.excused().is_empty() || waiting(spare) > 0).into(),
     );
     show("tocsin_spare_usable", "Whether JetStream could keep an alert now", |_, spare| spare.is_usable().into());
-    show("tocsin_spare_entries", "Alerts, or parts of large ones, that only JetStream has", |_, spare| {
-        spare.contents().count
-    });
+    show("tocsin_spare_entries", "Alerts, or parts of large ones, that only JetStream has", |_, spare| waiting(spare));
+}
+
+fn waiting(spare: &Spare) -> u64 {
+    Some(spare.contents()).filter(|contents| !contents.is_outdated()).map_or(0, |contents| contents.count)
 }
 
 fn show_roles(roles: &[Role], process: &Process) {

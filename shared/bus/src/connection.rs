@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use tocsin_runtime::settings::key_pair;
 use tocsin_runtime::telemetry::{Origin, Shed};
 use tocsin_runtime::{Process, Settings, telemetry};
+use tocsin_timing::replicas::RECONNECT_EVERY;
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 use uuid::Uuid;
@@ -91,7 +92,7 @@ impl Bus {
             .name("tocsin")
             .retry_on_initial_connect()
             .max_reconnects(None)
-            .reconnect_delay_callback(|attempts| Duration::from_millis(50 * attempts.min(10) as u64))
+            .reconnect_delay_callback(|attempts| RECONNECT_EVERY / 10 * attempts.min(10) as u32)
             .connection_timeout(Duration::from_secs(2))
             .ping_interval(Duration::from_secs(1))
             .subscription_capacity(2 * CONCURRENCY)

@@ -1,6 +1,6 @@
 //! Group commit: whatever is asked while a statement runs goes into the next one.
 //!
-//! Starting a statement and committing it cost several times what its rows do. Nothing ever waits for company.
+//! Starting a statement and committing it cost several times what its rows do. Nothing is delayed for the sake of sharing one.
 
 use std::time::Duration;
 
@@ -14,8 +14,8 @@ use crate::{Pool, pool, within_deadline};
 const MOST_AT_ONCE: usize = 64;
 /// A statement that takes longer, perhaps waiting for a lock, holds up the next no further.
 const LONGEST_TURN: Duration = Duration::from_millis(15);
-/// Work for more members than this would hold up its company.
-pub const MOST_MEMBERS_TOGETHER: usize = 256;
+/// Work for more members than this would hold up the work that shares its statement.
+pub const MOST_MEMBERS_TO_SHARE: usize = 256;
 
 /// Work of which one statement can do many.
 pub trait Statement: Sized + Send + Sync + 'static {
@@ -37,6 +37,7 @@ pub struct StatementBatcher<S: Statement> {
 impl<S: Statement> StatementBatcher<S> {
     /// Starts the task that empties it.
     pub fn new(pool: &Pool) -> Self {
+        let pool = pool.for_one_purpose();
         let ((queue, mut waiting), own) = (mpsc::unbounded_channel::<(S, Reply<S>)>(), pool.clone());
         tokio::spawn(async move {
             let mut taken = Vec::new();
@@ -48,18 +49,18 @@ impl<S: Statement> StatementBatcher<S> {
                 let _ = tokio::time::timeout(LONGEST_TURN, tokio::spawn(answer(own.clone(), all, replies))).await;
             }
         });
-        Self { pool: pool.clone(), queue }
+        Self { pool, queue }
     }
 
     /// Does a piece of work about so many members, and gives it back with what has come of it.
     pub async fn run(&self, work: S, members: usize) -> Result<(S, S::Output)> {
-        if members > MOST_MEMBERS_TOGETHER {
+        if members > MOST_MEMBERS_TO_SHARE {
             return alone(&self.pool, work).await;
         }
         self.join(work).await
     }
 
-    /// The same in company, whatever its size.
+    /// The same in a shared statement, whatever its size.
     pub async fn join(&self, work: S) -> Result<(S, S::Output)> {
         let (reply, outcome) = oneshot::channel();
         let _ = self.queue.send((work, reply));

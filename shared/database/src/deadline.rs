@@ -1,14 +1,10 @@
 //! Giving up on work that takes too long, and saying whose fault that is.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use parking_lot::Mutex;
+use tocsin_timing::replicas::SLOW_STATEMENT;
 use tocsin_timing::requests::WORK;
 use tokio::time::{Instant, timeout};
-
-/// A statement or a new connection that takes this long shows that the delay is the server's.
-const SLOW: Duration = Duration::from_millis(500);
 
 /// When this process last found PostgreSQL slow.
 static SLOW_AT: Mutex<Option<Instant>> = Mutex::new(None);
@@ -53,7 +49,7 @@ pub fn within_deadline<T, E: Into<anyhow::Error>>(
 pub(crate) async fn from_server<T>(answer: impl Future<Output = T>) -> T {
     let mut answer = std::pin::pin!(answer);
     loop {
-        match timeout(SLOW, &mut answer).await {
+        match timeout(SLOW_STATEMENT, &mut answer).await {
             Ok(answer) => return answer,
             Err(_) => *SLOW_AT.lock() = Some(Instant::now()),
         }

@@ -11,7 +11,7 @@ mod pool;
 mod servers;
 mod writable;
 
-pub use batcher::{MOST_MEMBERS_TOGETHER, Statement, StatementBatcher};
+pub use batcher::{MOST_MEMBERS_TO_SHARE, Statement, StatementBatcher};
 pub use connection::{connect_once, latest_migration, migrate};
 pub use deadline::{Late, is_slow, within_deadline};
 pub use list::{column, joined, parsed, split};

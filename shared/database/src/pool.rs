@@ -8,6 +8,7 @@
 //! connection first ends the sessions of those that it replaces, and the pool's size holds at the server too.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
@@ -40,13 +41,17 @@ const READ_ONLY: &str = "25006";
 
 /// Runs each statement on some connection. It connects on first use, and again after any failure. Cheap to clone.
 #[derive(Clone)]
-pub struct Pool(Arc<Inner>);
+pub struct Pool(Arc<Inner>, Purposes);
+
+/// A bit for each kind of statement that prefers its own connections.
+type Purposes = u64;
 
 struct Inner {
     servers: Servers,
     seats: Arc<Semaphore>,
     idle: Mutex<Vec<(Link, Instant)>>,
     abandoned: Arc<Mutex<Vec<Session>>>,
+    purposes: AtomicU32,
 }
 
 /// A process of the server: its ID, and when it started, since IDs are used again.
@@ -61,6 +66,7 @@ struct Link {
     connection: PgConnection,
     session: Session,
     expires_at: Option<Instant>,
+    used_for: Purposes,
     abandoned: Arc<Mutex<Vec<Session>>>,
 }
 
@@ -84,14 +90,25 @@ impl Pool {
         let (watched, all) = (seats.clone(), seats.available_permits());
         telemetry::watch_queue("statements", move || Some(all - watched.available_permits()));
         let servers = Servers::new(settings)?;
-        Ok(Self(Arc::new(Inner { servers, seats, idle: Mutex::default(), abandoned: Arc::default() })))
+        let (idle, abandoned, purposes) = Default::default();
+        Ok(Self(Arc::new(Inner { servers, seats, idle, abandoned, purposes }), 0))
+    }
+
+    /// The same pool, for one kind of statement. It prefers the connections that have planned that already.
+    pub(crate) fn for_one_purpose(&self) -> Self {
+        Self(self.0.clone(), 1 << (self.0.purposes.fetch_add(1, Relaxed) % Purposes::BITS))
+    }
+
+    fn next_idle(&self) -> Option<(Link, Instant)> {
+        let mut idle = self.0.idle.lock();
+        let preferred = idle.iter().rposition(|(link, _)| link.used_for & self.1 != 0);
+        preferred.map(|index| idle.remove(index)).or_else(|| idle.pop())
     }
 
     async fn take(&self) -> sqlx::Result<(Link, OwnedSemaphorePermit)> {
         let seat = timeout(WAIT_FOR_CONNECTION, self.0.seats.clone().acquire_owned()).await;
         let seat = seat.map_err(|_| sqlx::Error::PoolTimedOut)?.map_err(|_| sqlx::Error::PoolClosed)?;
-        let next_idle = || self.0.idle.lock().pop();
-        while let Some((mut link, since)) = next_idle() {
+        while let Some((mut link, since)) = self.next_idle() {
             if link.expires_at.is_none_or(|at| at > Instant::now())
                 && (since.elapsed() < TRUSTED_FOR || from_server(link.connection.ping()).await.is_ok())
             {
@@ -114,7 +131,7 @@ impl Pool {
         let session = timeout(CONNECT_WITHIN, self.prepare_session(&mut connection)).await;
         let session = session.map_err(|elapsed| sqlx::Error::Io(elapsed.into()))??;
         let expires_at = is_read_only.then(|| Instant::now() + READ_ONLY_KEPT_FOR);
-        Ok(Link { connection, session, expires_at, abandoned: self.0.abandoned.clone() })
+        Ok(Link { connection, session, expires_at, used_for: 0, abandoned: self.0.abandoned.clone() })
     }
 
     async fn prepare_session(&self, connection: &mut PgConnection) -> sqlx::Result<Session> {
@@ -131,7 +148,8 @@ impl Pool {
         Ok(session)
     }
 
-    fn give_back<T>(&self, link: Link, outcome: sqlx::Result<T>) -> sqlx::Result<T> {
+    fn give_back<T>(&self, mut link: Link, outcome: sqlx::Result<T>) -> sqlx::Result<T> {
+        link.used_for |= self.1;
         let is_harmless = |error: &PgDatabaseError| {
             // Another server may take writes now.
             error.severity() == PgSeverity::Error && (error.code() != READ_ONLY || link.expires_at.is_some())

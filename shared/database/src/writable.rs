@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tocsin_runtime::Process;
+use tocsin_timing::replicas::{CHECK_WRITES_EVERY, WRITE_CHECK_VALID_FOR};
 
 use crate::{Pool, within_deadline};
 
@@ -13,12 +14,9 @@ pub const MIGRATED: &str = "a migrated PostgreSQL";
 /// And one that cannot write to it.
 pub const WRITABLE: &str = "a PostgreSQL that takes writes";
 
-const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// In checks. This one makes a temporary file, which some servers log.
 const SPACE_CHECK_EVERY: u32 = 3;
 const RECHECK_AFTER: Duration = Duration::from_millis(200);
-/// A check that only runs out of time, as it may under load, leaves the last one standing for this long.
-const VALID_FOR: Duration = Duration::from_secs(5);
 
 /// Checks for as long as the process runs. While `is_reachable` says no, another requirement names the trouble.
 pub fn require_writable(
@@ -28,7 +26,9 @@ pub fn require_writable(
 ) {
     let written_at: Arc<Mutex<Option<Instant>>> = Arc::default();
     let (watched, is_relevant) = (written_at.clone(), is_reachable.clone());
-    process.require(WRITABLE, move || !is_relevant() || watched.lock().is_some_and(|at| at.elapsed() < VALID_FOR));
+    process.require(WRITABLE, move || {
+        !is_relevant() || watched.lock().is_some_and(|at| at.elapsed() < WRITE_CHECK_VALID_FOR)
+    });
     process.spawn_loop(async move {
         let mut refusal = None;
         for number in (0..SPACE_CHECK_EVERY).cycle() {
@@ -36,7 +36,7 @@ pub fn require_writable(
             let Err(error) = within_deadline(check.execute(&pool)).await else {
                 *written_at.lock() = Some(Instant::now());
                 refusal.take().inspect(|_| tracing::info!("PostgreSQL takes writes again"));
-                tokio::time::sleep(CHECK_EVERY).await;
+                tokio::time::sleep(CHECK_WRITES_EVERY).await;
                 continue;
             };
             if let Some(sqlx::Error::Database(error)) = error.downcast_ref().filter(|_| is_reachable()) {

@@ -8,7 +8,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::timing::{CHECK_IN_VALID_FOR, Micros, NETWORK_DELAY};
+use crate::timing::{CHECK_IN_VALID_FOR, EDGE_FORGOTTEN_AFTER, Micros, NETWORK_DELAY};
 
 /// Its instants are those of any clock that does not go back, unless they are said to be the store's.
 #[derive(Debug, Default)]
@@ -24,6 +24,12 @@ impl CheckIns {
     pub fn reported_until(&self) -> Micros {
         let (_, store_time) = self.latest.unwrap_or_default();
         self.unreported.keys().next().map_or(store_time, |lease_end| store_time.min(lease_end - 1))
+    }
+
+    /// The same for an edge that starts no more attempts. Once all are reported, nothing need wait for it again.
+    pub fn reported_for_good(&self) -> Option<Micros> {
+        let (_, store_time) = self.latest.filter(|_| self.unreported.is_empty())?;
+        Some(store_time + 2 * EDGE_FORGOTTEN_AFTER)
     }
 
     /// Takes the answer to a check-in that was sent at `asked_at`.

@@ -300,6 +300,11 @@ impl Scheduler {
         self.windows.values().flat_map(|window| &window.queues).map(|queue| queue.work.len()).sum()
     }
 
+    /// Whether any room is taken for a group.
+    pub fn is_sending_to(&self, group: &GroupId) -> bool {
+        self.windows.values().any(|window| window.taken_by_group.contains_key(group))
+    }
+
     /// How much of all windows is taken.
     pub fn taken(&self) -> usize {
         self.windows.values().map(|window| window.taken).sum()

@@ -8,13 +8,13 @@ use parking_lot::Mutex;
 use sqlx::types::Json;
 use tocsin_database::{Late, MIGRATED, Pool, latest_migration, require_writable, within_deadline};
 use tocsin_runtime::{Process, Settings};
+use tocsin_timing::replicas::{DIRECTORY_CURRENT_FOR, POLL_DIRECTORY_EVERY};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use crate::memory::{MAX_AGE, Memory, Part};
+use crate::memory::{Memory, Part};
 use crate::{Partner, Service, View};
 
-const POLL: Duration = Duration::from_millis(200);
 /// Reading the clients of millions of users takes this long at most.
 const ROSTERS_WITHIN: Duration = Duration::from_secs(300);
 
@@ -33,6 +33,8 @@ pub struct Directory {
 struct Polled {
     directory: i64,
     rosters: i64,
+    /// When it started.
+    server: i64,
     now: i64,
 }
 
@@ -49,7 +51,7 @@ impl Directory {
             polled: watch::Sender::default(),
         });
         let watched = memory.clone();
-        let is_reachable = move || watched.is_confirmed_within(2 * MAX_AGE);
+        let is_reachable = move || watched.is_confirmed_within(2 * DIRECTORY_CURRENT_FOR);
         process.require(MIGRATED, is_reachable.clone());
         require_writable(pool, process, is_reachable);
         let watched = directory.clone();
@@ -77,7 +79,7 @@ impl Directory {
     /// The directory as it was less than a second ago, or newer.
     pub async fn view(&self) -> Result<Arc<View>> {
         let current = self.current.lock().clone();
-        match current.filter(|_| self.memory.is_confirmed_within(MAX_AGE)) {
+        match current.filter(|_| self.memory.is_confirmed_within(DIRECTORY_CURRENT_FOR)) {
             Some(view) => Ok(view),
             None => self.refresh().await,
         }
@@ -107,7 +109,7 @@ impl Directory {
             let trouble = within_deadline(self.refresh()).await.err().map(|error| error.to_string());
             let is_overloaded = trouble.as_ref().is_some_and(|error| *error == Late::Overloaded.to_string());
             self.memory.contact.lock().has_failed = trouble.is_some() && !is_overloaded;
-            self.memory.rosters.write().is_in_doubt |= trouble.is_some() && !is_overloaded;
+            self.memory.rosters.write().was_away |= trouble.is_some() && !is_overloaded;
             match &trouble {
                 _ if trouble == last_trouble => {}
                 Some(error) if is_overloaded => tracing::warn!(error, "cannot keep up, so some requests are refused"),
@@ -117,7 +119,7 @@ impl Directory {
                 None => tracing::info!("connected to PostgreSQL"),
             }
             last_trouble = trouble;
-            tokio::time::sleep(POLL).await;
+            tokio::time::sleep(POLL_DIRECTORY_EVERY).await;
         }
     }
 
@@ -137,8 +139,8 @@ impl Directory {
         let rosters = async {
             let mut polls = self.polled.subscribe();
             while polls.changed().await.is_ok() {
-                let Polled { rosters, now, .. } = *polls.borrow();
-                let reading = self.memory.unless_away(self.memory.follow_rosters(rosters, now));
+                let Polled { rosters, server, now, .. } = *polls.borrow();
+                let reading = self.memory.unless_away(self.memory.follow_rosters(rosters, server, now));
                 if let Ok(Err(error)) = timeout(ROSTERS_WITHIN, reading).await
                     && !self.is_away()
                 {
@@ -152,13 +154,13 @@ impl Directory {
     async fn refresh(&self) -> Result<Arc<View>> {
         let (asked, pool) = (Instant::now(), self.pool());
         let query = "SELECT version, service, (SELECT max(version) FROM _sqlx_migrations), (TABLE roster_version),
-                            (extract(epoch FROM now()) * 1e6)::bigint
+                            (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint, (extract(epoch FROM now()) * 1e6)::bigint
                      FROM directory";
-        let row: Option<(i64, Json<Service>, i64, i64, i64)> = match sqlx::query_as(query).fetch_one(pool).await {
+        let row: Option<(i64, Json<Service>, i64, i64, i64, i64)> = match sqlx::query_as(query).fetch_one(pool).await {
             Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("42P01") => None,
             row => Some(row?),
         };
-        let Some((version, Json(service), _, rosters, now)) = row.filter(|row| row.2 >= self.migration) else {
+        let Some((version, Json(service), _, rosters, server, now)) = row.filter(|row| row.2 >= self.migration) else {
             bail!("the database lacks migrations; run `tocsin migrate`");
         };
         let known = self.current.lock().clone();
@@ -187,7 +189,7 @@ impl Directory {
             *self.current.lock() = Some(view.clone());
             self.version.send_if_modified(|known| std::mem::replace(known, version) != version);
             drop(contact);
-            self.polled.send_replace(Polled { directory: version, rosters, now });
+            self.polled.send_replace(Polled { directory: version, rosters, server, now });
         }
         Ok(view)
     }

@@ -9,11 +9,11 @@ use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use sha2::{Digest, Sha256};
+use tocsin_audit::{self as audit, Action, Entry};
+use tocsin_database::Pool;
 use tocsin_idms::Idms;
 use tocsin_mcptt::McpttId;
 use tocsin_runtime::{Settings, unix_micros};
-use tocsin_store::Pool;
-use tocsin_store::audit::{self, Action, Entry};
 
 use crate::Problem;
 use crate::problem::Unaudited;

@@ -45,7 +45,12 @@ impl Streams {
 
     /// A stream ends if its feed fails, so that its reader knows that it may be behind. It starts by naming
     /// the cursor that it goes on from.
-    pub fn open(&self, after: impl ToString, feed: impl Feed) -> Result<Response, Problem> {
+    pub fn open(&self, after: i64, feed: impl Feed) -> Result<Response, Problem> {
+        self.open_at(after.to_string(), feed)
+    }
+
+    /// The same, for a cursor that need not be a number.
+    pub fn open_at(&self, after: String, feed: impl Feed) -> Result<Response, Problem> {
         let seat = (self.room.clone().try_acquire_owned())
             .map_err(|_| Problem::new(503, format_args!("{MAX_STREAMS} streams are open already")))?;
         let batches = stream::unfold((feed, self.news.subscribe(), seat), async |(mut feed, mut news, seat)| {
@@ -60,7 +65,7 @@ impl Streams {
         });
         let events = batches.flatten().map(|(cursor, json)| Event::default().id(cursor).data(json));
         let process = self.process.clone();
-        let events = stream::iter([Event::default().id(after.to_string()).retry(POLL)])
+        let events = stream::iter([Event::default().id(after).retry(POLL)])
             .chain(events)
             .map(Ok::<_, Infallible>)
             .take_until(async move { process.stopping().await });

@@ -5,7 +5,7 @@ pub mod outbox;
 
 pub use tocsin_audit as audit;
 pub use tocsin_database::{
-    MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher as Together, column, connect_once, joined, migrate,
-    parsed, split, within_deadline,
+    MOST_MEMBERS_TO_SHARE as MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher as Together, column,
+    connect_once, joined, migrate, parsed, split, within_deadline,
 };
 pub use tocsin_directory as directory;

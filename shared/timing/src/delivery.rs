@@ -22,6 +22,8 @@ pub const RENEW_BELOW: Micros = 1550 * MILLISECOND;
 pub const ATTEMPT: Micros = 4 * SECOND;
 /// An edge that has written a batch gives its room back after this, without waiting for slow clients.
 pub const ROOM_KEPT_FOR: Micros = 20 * MILLISECOND;
+/// A batch that everyone has answered is removed this much later at most, together with its group's others.
+pub const FINISH_TOGETHER_WITHIN: Micros = 10 * MILLISECOND;
 
 /// The wait after a first failed attempt. It doubles with each further one.
 pub const FIRST_BACKOFF: Micros = 500 * MILLISECOND;
@@ -43,8 +45,15 @@ pub const EDGE_FORGOTTEN_AFTER: Micros = CHECK_IN_VALID_FOR + REPORT_TIMEOUT + A
 pub const READ_SPARE_EVERY: Micros = 500 * MILLISECOND;
 /// It sends an alert from there only if it has seen that alert's entry so lately.
 pub const ENTRY_SEEN_FOR: Micros = 1500 * MILLISECOND;
+/// The stream counts as usable if it has been read so lately. Electing a new leader takes JetStream about as long.
+pub const SPARE_USABLE_FOR: Micros = 10 * SECOND;
+/// While JetStream does not answer, an entry that may be there holds up its group's cancellations for this long. A
+/// JetStream that stays broken must not do so for ever.
+pub const ENTRY_SUSPECTED_FOR: Micros = 60 * SECOND;
 
 const _: () = {
+    // By then, nothing that the entry's holder has sent can still be on its way.
+    assert!(ENTRY_SEEN_FOR + LEASE + TIMER_F < ENTRY_SUSPECTED_FOR && SPARE_USABLE_FOR < ENTRY_SUSPECTED_FOR);
     assert!(2 * READ_SPARE_EVERY < ENTRY_SEEN_FOR);
     // The first retry starts within the five seconds that are promised.
     assert!(ATTEMPT + FIRST_BACKOFF + POLL < 5 * SECOND && LEASE + POLL < 5 * SECOND);
@@ -53,6 +62,7 @@ const _: () = {
     // Members have an alert within 1.5 s, even if a replica dies with it.
     assert!(FIRST_LEASE + POLL < 1400 * MILLISECOND);
     assert!(REPORTS_AT[0] < LEAST_TIME_TO_SEND && LEAST_TIME_TO_SEND < FIRST_LEASE - NETWORK_DELAY);
+    assert!(FINISH_TOGETHER_WITHIN < ROOM_KEPT_FOR && ROOM_KEPT_FOR < REPORTS_AT[0]);
     assert!(FIRST_LEASE < RENEW_BELOW && RENEW_BELOW < LEASE);
     assert!(2 * CHECK_IN_EVERY + REPORT_TIMEOUT < CHECK_IN_VALID_FOR);
     // Each report comes while the edge may still send, even if the one before it did not renew the lease.

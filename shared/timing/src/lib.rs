@@ -2,6 +2,7 @@
 
 pub mod calls;
 pub mod delivery;
+pub mod replicas;
 pub mod requests;
 
 use std::time::Duration;
@@ -21,3 +22,10 @@ pub const fn duration(length: Micros) -> Duration {
 
 /// How long SIP tries a request, and so how long a next hop may keep one (RFC 3261 17.1.2.2).
 pub const TIMER_F: Micros = 32 * SECOND;
+
+const fn is_rising(lengths: &[Duration]) -> bool {
+    match lengths {
+        [first, second, ..] => first.as_micros() < second.as_micros() && is_rising(lengths.split_at(1).1),
+        _ => true,
+    }
+}

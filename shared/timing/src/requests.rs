@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use crate::is_rising;
+
 /// How long a service works on one request before it gives up.
 pub const WORK: Duration = Duration::from_secs(3);
 /// How long a piece of work waits for a connection. With less time left, it would run out during its statement.
@@ -28,13 +30,6 @@ pub const REPEATS_WITHIN: Duration = Duration::from_mins(15);
 pub const TASK: Duration = Duration::from_millis(4500);
 /// For how long a user's pending tasks belong to one replica.
 pub const TASK_LEASE: Duration = Duration::from_secs(6);
-
-const fn is_rising(lengths: &[Duration]) -> bool {
-    match lengths {
-        [first, second, ..] => first.as_micros() < second.as_micros() && is_rising(lengths.split_at(1).1),
-        _ => true,
-    }
-}
 
 const _: () = {
     assert!(is_rising(&[WAIT_FOR_CONNECTION, WORK, WAIT_FOR_SERVICE, WAIT_AT_ENTRY, Duration::from_secs(5)]));

@@ -23,7 +23,7 @@ fn dispatcher(alert: u32) -> String {
 
 impl Clients {
     async fn send(&self, request: &Request, random: &mut Rng) {
-        let response = self.insist(request, random).await;
+        let response = self.send_with_retries(request, random).await;
         if !response.is_success() {
             self.history.record(Event::Refused(format!("a request got {} {}", response.status, response.reason)));
         }

@@ -85,7 +85,7 @@ impl Clients {
                 self.talk(&dialog.call_id, &talking, &hearing, Duration::from_secs(random.u64(2..12))).await;
             self.history.record(Event::CallEnded { by_caller });
             let bye = dialog.request("BYE", 2).with_header("Reason", r#"SIP;cause=200;text="User requested release""#);
-            self.insist(&bye, &mut random).await;
+            self.send_with_retries(&bye, &mut random).await;
             self.phones.server.lock().remove(&dialog.call_id);
         }
     }

@@ -71,7 +71,7 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                     member.owed = (!member.latest.is_some_and(|it| it.agrees_with(*change))).then_some((*change, *now));
                 }
             }
-            Event::Heard { topic, change, member: name } => {
+            Event::Heard { topic, change, member: name } | Event::HeardEarly { topic, change, member: name } => {
                 let member = topics.entry(topic).or_default().1.entry(name).or_default();
                 verdict.notifications += 1;
                 let is_undone = member.due.is_some_and(|due| member.latest == Some(due) && due.stands != change.stands);
@@ -83,7 +83,10 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                         .out_of_order
                         .push(format!("{name} heard {change:?} of {topic} after {later:?}, at {at:.2} s"));
                 }
-                member.highest_step = member.highest_step.max(change.step);
+                match event {
+                    Event::HeardEarly { .. } => member.due = None,
+                    _ => member.highest_step = member.highest_step.max(change.step),
+                }
                 let Some((owed, since)) = member.owed.take_if(|(owed, _)| owed.agrees_with(*change)) else { continue };
                 verdict.deliveries.push(since..*now);
                 if *now - since > SLOW {

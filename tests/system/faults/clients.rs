@@ -48,7 +48,7 @@ fn name(uri: &str) -> &str {
 
 impl Clients {
     /// Repeats a request, unchanged and at each edge in turn, until it gets an answer other than 5xx.
-    pub async fn insist(&self, request: &Request, random: &mut fastrand::Rng) -> Response {
+    pub async fn send_with_retries(&self, request: &Request, random: &mut fastrand::Rng) -> Response {
         let (started, mut edge) = (Instant::now(), random.usize(..2));
         loop {
             let response = tokio::select! {
@@ -150,7 +150,11 @@ impl Clients {
                 let topic = format!("{}/{}", text("group"), text("originator"));
                 let position = news["position"]["latitude"].as_f64().map(|latitude| at(latitude, 0.0).codes().0);
                 let change = self.group_change(&topic, news["alert"] == true, text("by"), position);
-                self.history.record(Event::Heard { topic, change, member: text("user").into() });
+                let member = text("user").into();
+                self.history.record(match text("id").contains('.') {
+                    true => Event::HeardEarly { topic, change, member },
+                    false => Event::Heard { topic, change, member },
+                });
             }
             cursor = page["next_cursor"].as_str().unwrap().into();
             let ids = serde_json::json!({"ids": items.iter().map(|news| &news["id"]).collect::<Vec<_>>()});

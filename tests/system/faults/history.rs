@@ -38,6 +38,8 @@ pub enum Event {
     Accepted { topic: Topic, change: Change, members: Vec<String>, is_new_alert: bool },
     /// A member has answered a notification with 200.
     Heard { topic: Topic, change: Change, member: String },
+    /// The gateway has read an alert that PostgreSQL lacks. It comes again once it is stored, perhaps after what that had.
+    HeardEarly { topic: Topic, change: Change, member: String },
     /// A request has had a final answer that it does not deserve.
     Refused(String),
     /// A call that was answered has carried no speech for so long, up to now.
@@ -58,7 +60,7 @@ pub struct History {
 impl History {
     pub fn record(&self, event: Event) {
         let mut events = self.events.lock();
-        if let Event::Heard { topic, change, member } = &event {
+        if let Event::Heard { topic, change, member } | Event::HeardEarly { topic, change, member } = &event {
             self.latest.lock().insert((topic.clone(), member.clone()), *change);
         }
         events.push((Instant::now(), event));

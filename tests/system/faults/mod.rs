@@ -67,6 +67,11 @@ fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
     show_waits(&verdict, &inflicted);
     show_slowest(&verdict, started);
     verdict.is_clean();
+    let count_in = |name: &str| run.cluster.stack.log(name).matches("kept in JetStream").count();
+    let kept = count_in("controlling") + count_in("controlling-2");
+    println!("{kept} alerts went through JetStream");
+    let has_lost_primary = inflicted.iter().any(|(fault, _)| *fault == Fault::PromoteStandby);
+    assert!(kept > 0 || !has_lost_primary || std::env::var_os("EARLIER_BINARY").is_some());
 }
 
 /// A wait is put down to the fault during which, or up to 0.2 s before which, it began.

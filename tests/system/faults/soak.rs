@@ -10,7 +10,10 @@ use super::run::Run;
 use super::{LOST_AFTER, variable};
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(10);
-const TABLES: [&str; 9] = [
+const TABLES: [&str; 12] = [
+    "alert_versions",
+    "edges",
+    "unannounced_ends",
     "outbox",
     "doubts",
     "group_states",

@@ -1,6 +1,6 @@
 //! A test's own subscription on the bus.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use serde_json::Value;
@@ -11,36 +11,31 @@ pub struct Tap {
     /// Dropping it needs the runtime.
     events: Option<async_nats::Subscriber>,
     nats: async_nats::Client,
-    subject: &'static str,
     runtime: tokio::runtime::Runtime,
 }
 
 impl Tap {
     /// Gets a copy of each event from now on.
     pub fn beside(stack: &Stack, subject: &'static str) -> Self {
-        Self::new(stack, subject, async |nats| nats.subscribe(subject).await.unwrap())
+        Self::new(stack, async |nats| nats.subscribe(subject).await.unwrap())
     }
 
     /// Stands for a replica that dies with the first event that it is given.
     pub fn doomed_replica(stack: &Stack, subject: &'static str) -> Self {
-        Self::new(stack, subject, async |nats| {
+        Self::new(stack, async |nats| {
             let mut events = nats.queue_subscribe(subject, "tocsin".into()).await.unwrap();
             events.unsubscribe_after(1).await.unwrap();
             events
         })
     }
 
-    fn new(
-        stack: &Stack,
-        subject: &'static str,
-        subscribe: impl AsyncFnOnce(&async_nats::Client) -> async_nats::Subscriber,
-    ) -> Self {
+    fn new(stack: &Stack, subscribe: impl AsyncFnOnce(&async_nats::Client) -> async_nats::Subscriber) -> Self {
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let nats = runtime.block_on(async_nats::connect(&stack.settings["TOCSIN_NATS_URL"])).unwrap();
         let events = Some(runtime.block_on(subscribe(&nats)));
         // The answer to this shows that the server has the subscription.
         runtime.block_on(nats.request("nobody", "".into())).unwrap_err();
-        Self { events, nats, subject, runtime }
+        Self { events, nats, runtime }
     }
 
     pub fn message_within(&mut self, time: Duration) -> Option<async_nats::Message> {
@@ -53,11 +48,13 @@ impl Tap {
     }
 
     pub fn events(&mut self) -> impl Iterator<Item = Value> {
-        std::iter::repeat_with(|| self.next_within(super::PATIENCE).expect("an event"))
+        let until = Instant::now() + super::PATIENCE;
+        let next = move || until.checked_duration_since(Instant::now()).and_then(|left| self.next_within(left));
+        std::iter::repeat_with(next).map(|event| event.expect("the event that is waited for"))
     }
 
-    pub fn send_again(&self, event: &Value) {
-        self.runtime.block_on(self.nats.request(self.subject, event.to_string().into())).unwrap();
+    pub fn send(&self, subject: &'static str, event: &Value) {
+        self.runtime.block_on(self.nats.request(subject, event.to_string().into())).unwrap();
     }
 }
 

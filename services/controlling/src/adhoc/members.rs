@@ -3,7 +3,7 @@
 use tocsin_mcptt::{Criteria, Exchange, Fix, Info, McpttId, Warning};
 
 use crate::calls::procedures::Draft;
-use crate::decision::{Decision, GroupChange, Notice, Query, Refusal, Topic};
+use crate::decision::{Decision, Notice, Query, Refusal, Topic};
 use crate::group::{Adhoc, Alert, Group, PartnerShare, difference, union};
 use crate::notices;
 
@@ -12,12 +12,7 @@ const ASK_AGAIN_AFTER: i64 = 10_000_000;
 
 /// Acts on whatever has changed: the matches, the originator's position, the partners, or the time.
 pub fn refresh(group: &Group, adhoc: &Adhoc) -> Decision {
-    let mut draft = Draft::new(group, Decision::accept());
-    draft.pass_time();
-    match draft.decision.adhoc {
-        Some(GroupChange::Forget) => draft.finish(),
-        _ => update_with(draft, adhoc.clone(), group.adhoc_alert().cloned()),
-    }
+    update(group, adhoc.clone(), group.adhoc_alert().cloned())
 }
 
 /// Criteria that name only what exists, and what is known of where their originator is.
@@ -86,55 +81,63 @@ pub fn take_refusal(group: &Group, partner: &str, asked: &str) -> Decision {
 }
 
 /// Saves the group and its alert as they now are, asks the partners what they have yet to be asked, and tells
-/// those who join or leave.
-pub fn update(group: &Group, adhoc: Adhoc, alert: Option<Alert>) -> Decision {
-    update_with(Draft::new(group, Decision::accept()), adhoc, alert)
+/// those who join or leave. The call is left to [`follow_in_call`], so that nobody's alert waits for it.
+pub fn update(group: &Group, mut adhoc: Adhoc, alert: Option<Alert>) -> Decision {
+    let decision = ask_partners(group, &mut adhoc);
+    tell_and_save(decision, group, adhoc, alert)
 }
 
-/// The same, for a decision that has begun.
+/// The same with the call, for a decision about that.
 pub fn update_with(mut draft: Draft, mut adhoc: Adhoc, alert: Option<Alert>) -> Decision {
     let group = draft.group;
     draft.decision.queries = ask_partners(group, &mut adhoc).queries;
-    // Until new criteria have been evaluated, the matches of the old ones stand.
+    follow_in_call(&mut draft, &adhoc);
+    draft.decide(|decision| tell_and_save(decision, group, adhoc, alert));
+    draft.finish()
+}
+
+/// Those who match, here or at a partner. Until new criteria have been evaluated, the matches of the old ones stand.
+fn matching(group: &Group, adhoc: &Adhoc) -> Vec<McpttId> {
     let local = group.matches.iter().flat_map(|matches| &matches.members);
     let mut members = union(local, adhoc.partners.values().flat_map(|share| &share.members));
     members.retain(|member| *member != adhoc.originator);
-    adhoc.revision = group.matches.as_ref().map_or(0, |matches| matches.revision);
-    if adhoc.criteria.is_some() {
-        draft.follow(&members, None);
-        // Once everyone has answered, a caller need not wait for more.
-        let is_evaluated =
-            group.matches.as_ref().is_some_and(|matches| matches.revision > 0 && matches.epoch == adhoc.epoch);
-        if let Some(session) = draft
-            .call
-            .session
-            .as_mut()
-            .filter(|_| is_evaluated && adhoc.partners.values().all(|share| share.accepts.is_some()))
-        {
-            session.determine_until = None;
-        }
+    members
+}
+
+/// Invites those who have come to match, and drops those who no longer do.
+pub fn follow_in_call(draft: &mut Draft, adhoc: &Adhoc) {
+    let group = draft.group;
+    if adhoc.criteria.is_none() || draft.call.session.is_none() {
+        return;
     }
+    draft.follow(&matching(group, adhoc), None);
+    // Once everyone has answered, a caller need not wait for more.
+    let is_evaluated =
+        group.matches.as_ref().is_some_and(|matches| matches.revision > 0 && matches.epoch == adhoc.epoch);
+    if is_evaluated && adhoc.partners.values().all(|share| share.accepts.is_some()) {
+        draft.call.session.iter_mut().for_each(|session| session.determine_until = None);
+    }
+}
+
+fn tell_and_save(mut decision: Decision, group: &Group, mut adhoc: Adhoc, alert: Option<Alert>) -> Decision {
+    adhoc.revision = group.matches.as_ref().map_or(0, |matches| matches.revision);
     if let Some(mut alert) = alert {
+        let mut members = matching(group, &adhoc);
         // An alert from the spare stream has recipients before it has matches.
-        if adhoc.criteria.is_some() && group.matches.as_ref().is_none_or(|matches| matches.revision == 0) {
+        if adhoc.criteria.is_some() && adhoc.revision == 0 {
             let listed = group.adhoc.iter().flat_map(|old| old.partners.values()).flat_map(|share| &share.members);
             members = union(&members, &difference(&alert.recipients, &union(listed, [])));
         }
         let withdrawal = notices::notification(group, &alert.originator).adhoc_alert_ind(false);
         let withdrawal =
             Notice::new(difference(&alert.recipients, &members), withdrawal).on(Topic::Alert(alert.originator.clone()));
-        draft.decide(|decision| {
-            decision.notify(notices::alert(&alert, difference(&members, &alert.recipients))).notify(withdrawal)
-        });
+        decision = decision.notify(notices::alert(&alert, difference(&members, &alert.recipients))).notify(withdrawal);
         alert.recipients = members;
         if group.adhoc_alert() != Some(&alert) {
-            draft.decide(|decision| decision.save(alert));
+            decision = decision.save(alert);
         }
     }
-    if group.adhoc.as_ref() != Some(&adhoc) {
-        draft.decide(|decision| decision.save_group(adhoc));
-    }
-    draft.finish()
+    if group.adhoc.as_ref() == Some(&adhoc) { decision } else { decision.save_group(adhoc) }
 }
 
 fn ask_partners(group: &Group, adhoc: &mut Adhoc) -> Decision {

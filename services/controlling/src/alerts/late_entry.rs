@@ -1,23 +1,12 @@
 //! Members who affiliate while an alert stands (TS 24.379 12.1.3.4), and those who leave.
 
-use tocsin_mcptt::McpttId;
-
-use crate::calls::procedures::Draft;
 use crate::decision::{Decision, Topic};
 use crate::group::{Alert, Group, difference, union};
 use crate::notices;
 
 /// Sends each standing alert to the affiliated members who have not been sent it, and stops retrying it for others.
-/// Likewise, a call in progress invites those who have come and drops those who have gone.
 pub fn catch_up(group: &Group) -> Decision {
-    let affiliated = group.affiliated();
-    let mut draft = Draft::new(group, alerts(group, &affiliated));
-    draft.follow(&affiliated, None);
-    draft.pass_time();
-    draft.finish()
-}
-
-fn alerts(group: &Group, affiliated: &[McpttId]) -> Decision {
+    let affiliated = &group.affiliated();
     group.alerts.iter().fold(Decision::accept(), |decision, alert| {
         let recipients = difference(affiliated, std::slice::from_ref(&alert.originator));
         if recipients == alert.recipients {

@@ -59,7 +59,7 @@ pub async fn handle(
     };
     let request = Request::new(directory, sender, accept_contact.iter().map(String::as_str), info, location).await?;
     let request = Request { from_iwf, from_api: api_caller.is_some(), ..request };
-    let (everything, info) = (Scope::Everything, &request.info);
+    let (all_alerts, info) = (Scope::AllAlerts, &request.info);
     let transaction = Transaction {
         service,
         directory,
@@ -77,15 +77,15 @@ pub async fn handle(
         (_, Some(true)) if !changes_criteria => {
             let checked = check_criteria(service, directory, &request, &request.sender, received_at).await?;
             let raise = |group: &_| adhoc::alert::raise(group, &request, &checked);
-            ("adhoc alert", transaction.raise(&directory.adhoc_id(key)?, everything, raise).await?)
+            ("adhoc alert", transaction.raise(&directory.adhoc_id(key)?, all_alerts, raise).await?)
         }
         (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
         (Some(id), _) if changes_criteria => {
-            let adhoc = repository::load(&service.reads, directory, &id, everything, None).await?.group.adhoc;
+            let adhoc = repository::load(&service.reads, directory, &id, all_alerts, None).await?.group.adhoc;
             let originator = adhoc.as_ref().map_or(&request.sender, |adhoc| &adhoc.originator);
             let checked = check_criteria(service, directory, &request, originator, received_at).await?;
             let change = |group: &_| adhoc::alert::change_criteria(group, &request, &checked);
-            ("new criteria", transaction.run(&id, everything, change).await?)
+            ("new criteria", transaction.run(&id, all_alerts, change).await?)
         }
         (Some(id), Some(_)) => (
             "cancellation",

@@ -4,7 +4,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::join_all;
@@ -16,9 +15,9 @@ use tocsin_bus::{
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
 use tocsin_mcptt::{CallKind, GroupId, McpttId, PublicIdentity};
-use tocsin_timing::calls::MEDIA_WITHIN;
-use tocsin_timing::calls::RUNNING_WITHIN;
+use tocsin_timing::calls::{MEDIA_WITHIN, RUNNING_WITHIN};
 use tocsin_timing::duration;
+use tocsin_timing::replicas::CONFIRM_MEDIA_LOST_AFTER;
 use tracing::Instrument;
 use uuid::Uuid;
 
@@ -187,8 +186,7 @@ async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSe
     }
     let service = service.clone();
     let confirming = async move {
-        // A replica that is only reconnecting to NATS is back within this.
-        tokio::time::sleep(Duration::from_secs(2)).await;
+        tokio::time::sleep(CONFIRM_MEDIA_LOST_AFTER).await;
         if let Some(group) = session.group.as_ref()
             && is_lost(bus.request(&session, duration(MEDIA_WITHIN)).await)
         {

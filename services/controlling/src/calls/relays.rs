@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
@@ -10,6 +9,7 @@ use futures_util::stream::iter;
 use tocsin_bus::{HandOver, WhoTalks};
 use tocsin_database::within_deadline;
 use tocsin_mcptt::GroupId;
+use tocsin_timing::replicas::{ASK_MEDIA_EVERY, MEDIA_MAY_MISS};
 use tokio::time::sleep;
 use uuid::Uuid;
 
@@ -17,25 +17,21 @@ use super::procedures::relocation;
 use super::tables;
 use crate::Controlling;
 
-const ASK_EVERY: Duration = Duration::from_millis(400);
-const ANSWER_WITHIN: Duration = Duration::from_millis(400);
-/// A replica that is only reconnecting to NATS misses fewer questions than this.
-const MOST_MISSED: u32 = 4;
 const CALLS_AT_ONCE: usize = 4;
 
 pub async fn watch(service: &Arc<Controlling>) {
     let mut missed: HashMap<Uuid, u32> = HashMap::new();
     loop {
-        let next_round = sleep(ASK_EVERY);
+        let next_round = sleep(ASK_MEDIA_EVERY);
         let ask = async |replica| {
-            let is_silent = service.bus.at(replica).request(&WhoTalks(Uuid::nil()), ANSWER_WITHIN).await.is_err();
+            let is_silent = service.bus.at(replica).request(&WhoTalks(Uuid::nil()), ASK_MEDIA_EVERY).await.is_err();
             (is_silent && service.process.missing().is_empty())
                 .then(|| (replica, missed.get(&replica).unwrap_or(&0) + 1))
         };
         let replicas = within_deadline(tables::relays(&service.pool)).await.unwrap_or_default();
         missed = join_all(replicas.into_iter().map(ask).collect::<Vec<_>>()).await.into_iter().flatten().collect();
         for (replica, count) in missed.clone() {
-            if count >= MOST_MISSED {
+            if count >= MEDIA_MAY_MISS {
                 let groups = within_deadline(tables::groups_at(&service.pool, replica)).await.unwrap_or_default();
                 iter(groups).for_each_concurrent(CALLS_AT_ONCE, |group| leave(service, group, replica)).await;
             }

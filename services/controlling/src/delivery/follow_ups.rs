@@ -14,6 +14,7 @@ use tocsin_bus::Template;
 use tocsin_database::{joined, parsed, split, within_deadline};
 use tocsin_delivery::Destination;
 use tocsin_mcptt::{GroupId, Info, McpttId};
+use tokio::sync::Notify;
 use tokio::time::timeout;
 use uuid::Uuid;
 
@@ -28,16 +29,22 @@ use crate::transaction::{LARGE_DECISION_WITHIN, off_the_runtime};
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// The members of one commit of a large cancellation. The first are sent to while the next are written.
 const MEMBERS_A_COMMIT: usize = 50_000;
-/// How long each of those commits may take, before another replica takes over.
+/// How long each of those commits, or a round of rechecks, may take before another replica takes over.
 const STEP_WITHIN: Duration = Duration::from_secs(10);
 
 pub async fn run(service: Arc<Controlling>) {
+    let delivery = &service.delivery;
+    tokio::join!(
+        keep_doing(&delivery.has_unannounced_end, || announce_an_end(&service)),
+        keep_doing(&delivery.has_rechecks, || recheck(&service)),
+    );
+}
+
+async fn keep_doing<F: Future<Output = Result<()>>>(has_work: &Notify, work: impl Fn() -> F) {
     loop {
-        let _ = timeout(LOOK_EVERY, service.delivery.has_follow_ups.notified()).await;
-        for outcome in [announce_an_end(&service).await, recheck(&service).await] {
-            if let Err(error) = outcome {
-                tracing::debug!(%error, "a follow-up will be tried again");
-            }
+        let _ = timeout(LOOK_EVERY, has_work.notified()).await;
+        if let Err(error) = work().await {
+            tracing::debug!(%error, "a follow-up will be tried again");
         }
     }
 }
@@ -70,17 +77,17 @@ pub async fn recheck_after(
     );
     let query = query.bind(Uuid::now_v7()).bind(group.as_str()).bind(text).bind(joined(members));
     query.bind(members.len() as i32).bind(wait).execute(&service.pool).await?;
-    service.delivery.has_follow_ups.notify_one();
+    service.delivery.has_rechecks.notify_one();
     Ok(())
 }
 
 /// Any recheck that is not removed is due again after a while.
 async fn recheck(service: &Arc<Controlling>) -> Result<()> {
-    let query = "UPDATE doubts SET due_at = now() + interval '10 s' WHERE batch IN (
+    let query = "UPDATE doubts SET due_at = now() + $1 WHERE batch IN (
                      SELECT batch FROM doubts WHERE due_at <= now() ORDER BY due_at LIMIT 512 FOR UPDATE SKIP LOCKED)
                  RETURNING batch, attempt, group_id, message, members, unreported::text";
     let rows: Vec<(Uuid, i32, String, String, String, String)> =
-        within_deadline(sqlx::query_as(query).fetch_all(&service.pool)).await?;
+        within_deadline(sqlx::query_as(query).bind(STEP_WITHIN).fetch_all(&service.pool)).await?;
     type Gathered = (Vec<McpttId>, (Vec<Uuid>, Vec<i32>));
     let mut by_alert: BTreeMap<Option<(GroupId, AlertState)>, Gathered> = BTreeMap::new();
     for (batch, attempt, group, text, members, bits) in rows {
@@ -143,6 +150,6 @@ async fn announce_an_end(service: &Arc<Controlling>) -> Result<()> {
     }
     let removing = sqlx::query("DELETE FROM unannounced_ends WHERE alert_id = $1").bind(alert);
     within_deadline(removing.execute(&service.pool)).await?;
-    service.delivery.has_follow_ups.notify_one();
+    service.delivery.has_unannounced_end.notify_one();
     Ok(())
 }

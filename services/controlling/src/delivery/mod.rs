@@ -18,10 +18,11 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use tocsin_database::Pool;
-use tocsin_delivery::timing::Micros;
+use tocsin_delivery::timing::{FINISH_TOGETHER_WITHIN, Micros, duration};
 use tocsin_delivery::{Reservation, Scheduler, Work};
-use tocsin_mcptt::McpttId;
+use tocsin_mcptt::{GroupId, McpttId};
 use tokio::sync::Notify;
+use tokio::time::timeout;
 use uuid::Uuid;
 
 use self::store::Outbox;
@@ -35,8 +36,10 @@ pub(crate) struct Delivery {
     started: Instant,
     /// Wakes the task that takes work from the scheduler.
     may_have_work: Notify,
-    /// Wakes the task that makes the follow-ups.
-    pub has_follow_ups: Notify,
+    has_released: Notify,
+    /// Wake the tasks that make the two kinds of follow-up.
+    pub has_unannounced_end: Notify,
+    has_rechecks: Notify,
     /// Users who have been heard from, and have yet to be looked up in the outbox.
     heard_from: Mutex<Vec<McpttId>>,
     /// Held while they are.
@@ -51,7 +54,9 @@ impl Delivery {
             scheduler: Mutex::default(),
             started: Instant::now(),
             may_have_work: Notify::new(),
-            has_follow_ups: Notify::new(),
+            has_released: Notify::new(),
+            has_unannounced_end: Notify::new(),
+            has_rechecks: Notify::new(),
             heard_from: Mutex::default(),
             next_look_at: tokio::time::Instant::now().into(),
         }
@@ -85,5 +90,20 @@ impl Delivery {
 
     fn release(&self, reservation: Reservation) {
         self.with_scheduler(|scheduler, _| scheduler.release(reservation));
+        self.has_released.notify_waiters();
+    }
+
+    /// The batches of one message finish within moments of each other, and one statement can then remove them all.
+    async fn wait_for_other_batches(&self, group: &GroupId) {
+        let waiting = async {
+            loop {
+                let released = self.has_released.notified();
+                if !self.scheduler.lock().is_sending_to(group) {
+                    return;
+                }
+                released.await;
+            }
+        };
+        let _ = timeout(duration(FINISH_TOGETHER_WITHIN), waiting).await;
     }
 }

@@ -10,7 +10,7 @@ use tocsin_delivery::timing::{MILLISECOND, Micros};
 use tocsin_delivery::{self as rules, Destination, Reservation, Slots, Work};
 
 use super::messages::Purpose;
-use super::sender::Ticket;
+use super::sender::{Ticket, is_overtaken};
 use super::store::Told;
 use super::{Delivery, follow_ups};
 use crate::decision::AlertState;
@@ -81,7 +81,10 @@ async fn take(service: &Arc<Controlling>, report: Report) -> Result<rules::Renew
             members: answered,
         });
     }
-    let renewal = store(delivery, &ticket, &outcome, told).await?;
+    let mut renewal = store(delivery, &ticket, &outcome, told).await?;
+    if !renewal.wanted.is_empty() && is_overtaken(service, &ticket.group, &ticket.purpose) {
+        renewal.wanted = Slots::NONE;
+    }
     if let Some((replica, reservation)) = owner {
         let mut released = Released::new(reservation);
         released.reached_by_retry = ticket.reached_by_retry(&outcome);
@@ -101,11 +104,12 @@ async fn store(
     report: &rules::Report,
     told: Option<Told>,
 ) -> Result<rules::Renewal> {
-    if report.finishes(ticket.size)
-        && let Some(freed) = delivery.outbox.remove_if_finished(ticket.batch, ticket.attempt, told).await?
-    {
-        delivery.schedule(freed.into_iter().map(Work::at_once));
-        return Ok(rules::Renewal::default());
+    if report.finishes(ticket.size) {
+        delivery.wait_for_other_batches(&ticket.group).await;
+        if let Some(freed) = delivery.outbox.remove_if_finished(ticket.batch, ticket.attempt, told).await? {
+            delivery.schedule(freed.into_iter().map(Work::at_once));
+            return Ok(rules::Renewal::default());
+        }
     }
     while let Some(stored) = delivery.outbox.read(ticket.batch, false).await? {
         let (reading, state) = (&stored.reading, &stored.reading.batch.state);
@@ -127,7 +131,7 @@ async fn act_on_refusal(service: &Arc<Controlling>, ticket: &Ticket, refused: Sl
             tracing::warn!(partner, group = %ticket.group, "a partner refuses the criteria; it will be asked again");
             let take = |group: &_| Ok(adhoc::members::take_refusal(group, partner, criteria));
             let directory = service.directory.view().await?;
-            let _ = service.transact(&directory, &ticket.group, Scope::Everything, None, take).await?;
+            let _ = service.transact(&directory, &ticket.group, Scope::AllAlerts, None, take).await?;
             Ok(refused)
         }
         Purpose::Stop => Ok(refused),

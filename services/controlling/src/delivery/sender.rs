@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
+use tocsin_bus::spare::SpareAlert;
 use tocsin_bus::{Attempt, Bound, Deliver, DeliverToRadio, FanOut, HeardFrom, Lease, Recipient, Slot};
 use tocsin_database::within_deadline;
 use tocsin_delivery::model::NewBatch;
@@ -19,6 +20,7 @@ use super::Delivery;
 use super::messages::{Purpose, Text};
 use super::store::{Inserted, NewRow, Stored};
 use crate::Controlling;
+use crate::decision::AlertState;
 
 /// When a core restarts, everyone registers at once. So users are gathered for this long, and looked up together.
 const GATHER_FOR: Duration = Duration::from_millis(20);
@@ -199,7 +201,19 @@ pub async fn dispatch(service: &Controlling, leased: Leased<'_>, mut text: serde
     }
 }
 
+/// Whether a message would withdraw an alert that its originator has raised again since, in the spare stream. It is held
+/// back until that alert is stored, and replaces it.
+pub fn is_overtaken(service: &Controlling, group: &GroupId, purpose: &Purpose) -> bool {
+    let Purpose::Alert(AlertState { originator, stands: false, .. }) = purpose else { return false };
+    let (spare, is_own) = (service.bus.spare(), |it: &SpareAlert| it.group == *group && it.originator == *originator);
+    spare.is_usable() && spare.contents().entries.values().any(|entry| is_own(&entry.alert))
+}
+
 async fn publish(service: &Controlling, leased: &Leased<'_>, text: Text) -> Result<()> {
+    if is_overtaken(service, &leased.work.group, &text.purpose) {
+        service.delivery.release(leased.reservation);
+        return Ok(());
+    }
     let (Work { batch, group, .. }, destination) = (leased.work.clone(), text.destination());
     let (not_after, rosters, holder) = match leased.source {
         Source::Outbox { asked_at, rosters } => (asked_at + duration(FIRST_LEASE - NETWORK_DELAY), Some(rosters), None),

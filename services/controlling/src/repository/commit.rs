@@ -128,9 +128,10 @@ impl Commit {
     fn decide_alone(&self, loaded: &Loaded, scope: Scope, decision: &Decision) -> QueryBuilder<Postgres> {
         let group = &loaded.group;
         let (adhoc, call) = (decision.adhoc_after(group), decision.call.as_ref().unwrap_or(&group.call));
-        let is_whole = matches!(scope, Scope::Everything);
+        let is_whole = matches!(scope, Scope::AllAlerts);
         // A decision that leaves the call alone may have missed a change to it, and so keeps the deadline as it is.
-        let keeps_due_at = !scope.has_call() && (group.definition.is_some() || loaded.call_version.is_some());
+        let may_miss_call = !scope.has_call() && !is_whole;
+        let keeps_due_at = may_miss_call && (group.definition.is_some() || loaded.call_version.is_some());
         let call_version = loaded.call_version.filter(|_| scope.has_call());
         let mut query = QueryBuilder::new(
             "WITH new AS MATERIALIZED (

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use anyhow::Result;
 use serde::Deserialize;
 use sqlx::types::Json;
-use tocsin_database::{MOST_MEMBERS_TOGETHER, Pool, Statement, column, joined, split};
+use tocsin_database::{MOST_MEMBERS_TO_SHARE, Pool, Statement, column, joined, split};
 use tocsin_directory::{ROSTER_VERSION, View};
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
@@ -190,7 +190,7 @@ async fn read(
     let (Read { originators, .. }, row) = match query {
         Query::Alert => readers.alerts.run(read, members).await?,
         // What may be very much is read alone.
-        _ => readers.calls.run(read, if members <= MOST_MEMBERS_TOGETHER { members } else { usize::MAX }).await?,
+        _ => readers.calls.run(read, if members <= MOST_MEMBERS_TO_SHARE { members } else { usize::MAX }).await?,
     };
     let origins = row.alerts.iter().filter_map(|AlertRow(id, .., origin)| Some((*id, origin.clone()?))).collect();
     let has_unread_recipients = row.alerts.iter().any(|alert| alert.4.is_none());

@@ -102,12 +102,12 @@ impl Loaded {
         CallVersion { id, version: version.max(self.version) + 1 }
     }
 
-    /// The directory version up to which no member will be late for an alert or a call, after this decision.
+    /// The directory version up to which no member will be late for an alert, and the call will have followed, after this decision.
     pub fn checked_after(&self, decision: &Decision, scope: Scope, directory: &View) -> Option<i64> {
         let has_call = decision.call.as_ref().unwrap_or(&self.group.call).session.is_some();
         let standing = self.group.alerts.len() + decision.saved.len() - usize::from(decision.cleared.is_some());
         match (scope, self.checked_with) {
-            (Scope::Everything | Scope::AdhocEnding, _) => (standing > 0 || has_call).then_some(directory.version),
+            (Scope::AllAlerts | Scope::AdhocEnding, _) => (standing > 0 || has_call).then_some(directory.version),
             (_, Some(_)) if decision.changes_members() => Some(0),
             (_, Some(version)) => Some(version.min(directory.version)),
             (_, None) => (!decision.saved.is_empty() || has_call).then_some(directory.version),

@@ -8,7 +8,7 @@ mod writes;
 
 use std::time::Duration;
 
-use tocsin_database::{MOST_MEMBERS_TOGETHER, Pool, Statement, StatementBatcher, parsed, split};
+use tocsin_database::{MOST_MEMBERS_TO_SHARE, Pool, Statement, StatementBatcher, parsed, split};
 use tocsin_directory::View;
 use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_timing::requests::REPEATS_WITHIN;
@@ -32,7 +32,7 @@ impl<S: Statement> Batchers<S> {
 
     async fn run(&self, work: S, members: usize) -> anyhow::Result<(S, S::Output)> {
         match members {
-            ..=MOST_MEMBERS_TOGETHER => self.0[0].join(work).await,
+            ..=MOST_MEMBERS_TO_SHARE => self.0[0].join(work).await,
             LARGE.. => self.0[1].run(work, members).await,
             _ => self.0[1].join(work).await,
         }
@@ -41,8 +41,8 @@ impl<S: Statement> Batchers<S> {
 
 /// Waits until the standby has an accepted request too, and says whether it is still there. A primary that restarts
 /// shows commits that the standby never got.
-pub async fn confirm(pool: &Pool, request_id: RequestId) -> sqlx::Result<bool> {
-    let done = sqlx::query("UPDATE requests SET key = key WHERE key = $1").bind(request_id.key).execute(pool).await?;
+pub async fn confirm(pool: &Pool, key: Uuid) -> sqlx::Result<bool> {
+    let done = sqlx::query("UPDATE requests SET key = key WHERE key = $1").bind(key).execute(pool).await?;
     Ok(done.rows_affected() == 1)
 }
 
@@ -82,10 +82,13 @@ pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
 
 /// Removes requests that are too old to be repeated, and what is left of adhoc groups that are long over.
 pub async fn tidy(pool: &Pool) -> sqlx::Result<()> {
-    let query = "WITH old AS (DELETE FROM requests WHERE accepted_at < now() - $1)
-                 DELETE FROM group_states WHERE forgotten_at < now() - interval '1 minute'
-                     AND NOT EXISTS (SELECT FROM outbox WHERE outbox.group_id = group_states.group_id)
-                     AND NOT EXISTS (SELECT FROM unannounced_ends)";
+    let query = "WITH old AS (DELETE FROM requests WHERE accepted_at < now() - $1),
+                 forgotten AS (
+                     DELETE FROM group_states WHERE forgotten_at < now() - interval '1 minute'
+                         AND NOT EXISTS (SELECT FROM outbox WHERE outbox.group_id = group_states.group_id)
+                         AND NOT EXISTS (SELECT FROM unannounced_ends)
+                     RETURNING group_id)
+                 DELETE FROM alert_versions WHERE group_id = ANY(ARRAY(TABLE forgotten))";
     sqlx::query(query).bind(REPEATS_WITHIN).execute(pool).await?;
     sqlx::query("SELECT forget_ended_legs()").execute(pool).await.map(drop)
 }

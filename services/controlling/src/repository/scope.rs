@@ -11,8 +11,8 @@ pub enum Scope<'a> {
     Call(&'a [McpttId]),
     /// The call, and the alerts that it may have to tell members of by MESSAGE.
     CallDeadlines,
-    /// The call and every alert. A decision in this scope must leave no member late.
-    Everything,
+    /// Every alert. A decision in this scope leaves no member late for one, and the call follows in a decision of its own.
+    AllAlerts,
     /// An adhoc group whose alert ends: without its matches, and without its recipients if they are very many.
     AdhocEnding,
 }
@@ -27,6 +27,6 @@ impl<'a> Scope<'a> {
 
     /// Whether a decision may change the call.
     pub fn has_call(self) -> bool {
-        matches!(self, Self::Call(_) | Self::CallDeadlines | Self::Everything)
+        matches!(self, Self::Call(_) | Self::CallDeadlines)
     }
 }

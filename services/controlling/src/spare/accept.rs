@@ -187,7 +187,8 @@ async fn add_new_members(service: &Arc<Controlling>, first: &SpareAlert) -> Resu
 impl Controlling {
     /// Fails while an alert of the group is only in the spare stream, so that nothing which ends it can overtake it.
     pub async fn ensure_all_is_stored(&self, group: &GroupId) -> Result<()> {
-        ensure!(!self.bus.spare().has_alert_of(group).await, "an alert of {group} has yet to be stored in PostgreSQL");
+        let is_waiting = self.bus.spare().has_alert_of(group, |alert| self.spare.accepted.has(alert.key)).await;
+        ensure!(!is_waiting, "an alert of {group} has yet to be stored in PostgreSQL");
         Ok(())
     }
 }

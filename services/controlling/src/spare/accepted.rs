@@ -28,6 +28,11 @@ impl AcceptedKeys {
         self.0.lock().get(&key).is_some_and(|until| *until > Instant::now())
     }
 
+    /// For a key that is to be remembered for longer than usual.
+    pub fn renew(&self, key: Uuid) {
+        self.0.lock().insert(key, Instant::now() + REPEATS_WITHIN);
+    }
+
     fn note(&self, key: Uuid, age: Duration) {
         self.0.lock().entry(key).or_insert_with(|| Instant::now() + REPEATS_WITHIN.saturating_sub(age));
     }
@@ -50,11 +55,24 @@ pub async fn follow(service: Arc<Controlling>) {
         let (began, within) = (Instant::now(), read_at.map_or(REPEATS_WITHIN, |at| at.elapsed() + WORK));
         keys.0.lock().retain(|_, until| *until > began);
         if service.bus.has_jetstream()
-            && let Ok(found) = within_deadline(repository::accepted_within(&service.pool, within)).await
+            && let Ok(found) = within_deadline(missed(&service, within)).await
         {
             found.into_iter().for_each(|(key, age)| keys.note(key, age));
             read_at = Some(began);
         }
         sleep(if read_at.is_some() { READ_EVERY } else { RETRY }).await;
     }
+}
+
+/// A commit can be seen before the standby has it. Its alert must then still go out from the spare stream.
+async fn missed(service: &Controlling, within: Duration) -> sqlx::Result<Vec<(Uuid, Duration)>> {
+    let mut found = repository::accepted_within(&service.pool, within).await?;
+    found.retain(|(key, _)| !service.spare.accepted.has(*key));
+    // The standby gets commits in their order, so one write confirms all that could be seen before it.
+    if let Some((newest, _)) = found.iter().min_by_key(|(_, age)| *age)
+        && !repository::confirm(&service.pool, *newest).await?
+    {
+        return Err(sqlx::Error::RowNotFound);
+    }
+    Ok(found)
 }

@@ -149,10 +149,12 @@ async fn follow(service: &Controlling, contents: &Contents) {
         });
     });
     // Whatever fails here is found again in the next reading.
-    iter(tasks).for_each_concurrent(AT_ONCE, |task| async { drop(carry_out(service, task).await) }).await;
+    iter(tasks)
+        .for_each_concurrent(AT_ONCE, |task| async { drop(carry_out(service, task, contents.losses).await) })
+        .await;
 }
 
-async fn carry_out(service: &Controlling, task: Task) -> Result<()> {
+async fn carry_out(service: &Controlling, task: Task, losses: u64) -> Result<()> {
     match task {
         Task::AddAgain(alert) => {
             tracing::error!(group = %alert.group, "JetStream has lost an alert; adding it again");
@@ -162,7 +164,7 @@ async fn carry_out(service: &Controlling, task: Task) -> Result<()> {
             for sequence in sequences {
                 // Noted first, in case the answer is lost.
                 service.spare.with_tables(|tables, now| tables.holder.take_over(id, now));
-                service.bus.spare().remove(sequence).await?;
+                service.bus.spare().remove(sequence, losses).await?;
             }
             service.spare.with_tables(|tables, now| tables.holder.take_over(id, now));
         }

@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::{Stage, accepted, part_id, procedures};
 use crate::Controlling;
 use crate::delivery::follow_ups;
+use crate::group::union;
 use crate::repository::{RequestId, Scope};
 use crate::transaction::LARGE_DECISION_WITHIN;
 
@@ -22,6 +23,9 @@ pub async fn run(service: Arc<Controlling>) {
     let mut last_trouble = None;
     loop {
         sleep(duration(POLL)).await;
+        if !service.bus.spare().is_usable() && !service.directory.is_away() {
+            let _ = timeout(LARGE_DECISION_WITHIN, store_stranded(&service)).await;
+        }
         let mut held = service.spare.held();
         held.sort_by_key(|(alert, _)| (alert.received_at, alert.part));
         for some in held.chunks(AT_ONCE) {
@@ -44,6 +48,24 @@ pub async fn run(service: Arc<Controlling>) {
     }
 }
 
+/// Without JetStream nobody can take over from a holder that has died. So each replica stores the alerts that it last saw
+/// there, and leaves all of their delivery to the outbox.
+async fn store_stranded(service: &Arc<Controlling>) -> Result<()> {
+    let contents = service.bus.spare().contents();
+    for alert in contents.entries.values().map(|entry| &entry.alert) {
+        if service.spare.accepted.has(alert.key) {
+            // It must not be raised again when JetStream is back, however long that takes.
+            service.spare.accepted.renew(alert.key);
+        } else if alert.holder != service.spare.id {
+            let everyone = Progress { owed: union(&alert.members, [&alert.originator]), ..Progress::default() };
+            commit(service, alert).await?;
+            hand_over(service, alert, everyone, true).await?;
+            accepted::announce(service, alert.key).await;
+        }
+    }
+    Ok(())
+}
+
 /// Takes an entry as far as it can go now.
 async fn advance(service: &Arc<Controlling>, alert: &SpareAlert, mut stage: Stage) -> Result<()> {
     let (spare, id) = (&service.spare, part_id(alert));
@@ -60,23 +82,35 @@ async fn advance(service: &Arc<Controlling>, alert: &SpareAlert, mut stage: Stag
                 _ => {}
             }
             let may_remove = !held.has_earlier && tables.holder.may_remove(id, now);
-            Some((tables.holder.progress(id, now), held.may_have_sent, may_remove.then_some(held.sequence)))
+            Some((
+                tables.holder.progress(id, now),
+                held.may_have_sent,
+                may_remove.then_some((held.sequence, held.losses)),
+            ))
         });
         stage = match (stage, known) {
             (Stage::OnlyInStream, Some(_)) => store(service, alert).await.map(|()| Stage::Stored)?,
             (Stage::Stored, Some((Some(progress), may_have_sent, _))) => {
                 hand_over(service, alert, progress, may_have_sent).await.map(|()| Stage::HandedOver)?
             }
-            (Stage::HandedOver, Some((.., Some(sequence)))) => {
-                service.bus.spare().remove(sequence).await.map(|()| Stage::Removed)?
+            (Stage::HandedOver, Some((.., Some((sequence, losses))))) => {
+                service.bus.spare().remove(sequence, losses).await.map(|()| Stage::Removed)?
             }
             _ => return Ok(()),
         };
     }
 }
 
-/// Under its request's key, so nothing changes if the first commit went through after all.
 async fn store(service: &Arc<Controlling>, alert: &SpareAlert) -> Result<()> {
+    if !service.spare.accepted.has(alert.key) {
+        commit(service, alert).await?;
+    }
+    accepted::announce(service, alert.key).await;
+    Ok(())
+}
+
+/// Under its request's key, so nothing changes if the first commit went through after all.
+async fn commit(service: &Arc<Controlling>, alert: &SpareAlert) -> Result<()> {
     let directory = service.directory.view().await?;
     let request_id = RequestId {
         key: alert.key,
@@ -85,11 +119,9 @@ async fn store(service: &Arc<Controlling>, alert: &SpareAlert) -> Result<()> {
         is_answered: true,
         alert_ind: alert.info.alert_ind,
     };
-    let scope = if alert.is_adhoc() { Scope::Everything } else { Scope::AlertOf(&alert.originator) };
+    let scope = if alert.is_adhoc() { Scope::AllAlerts } else { Scope::AlertOf(&alert.originator) };
     let raise = |group: &_| Ok(procedures::raise(group, alert));
-    let _ = service.transact(&directory, &alert.group, scope, Some(request_id), raise).await?;
-    accepted::announce(service, alert.key).await;
-    Ok(())
+    service.transact(&directory, &alert.group, scope, Some(request_id), raise).await.map(drop)
 }
 
 async fn hand_over(

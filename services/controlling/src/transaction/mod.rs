@@ -1,7 +1,7 @@
 //! The shell around every procedure: load the facts, decide, commit, send.
 
+pub mod group_locks;
 mod locks;
-pub mod turns;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,11 +15,11 @@ use tocsin_timing::requests::WAIT_BRIEFLY;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tracing::Instrument;
 
-use self::turns::Turn;
+use self::group_locks::GroupGuard;
 use crate::alerts::late_entry;
 use crate::calls::dispatch::Dispatch;
 use crate::calls::ports::ReservedPorts;
-use crate::calls::procedures::{Draft, deadlines};
+use crate::calls::procedures::deadlines;
 use crate::decision::{Decision, Refusal};
 use crate::delivery::messages;
 use crate::delivery::sender::Room;
@@ -73,23 +73,23 @@ impl Controlling {
         let alert = scope.originator().filter(|_| request_id.is_none_or(|request_id| request_id.alert_ind.is_some()));
         let alert = alert.map(|originator| (id.clone(), originator.clone()));
         let (began, cancels) = (Instant::now(), request_id.is_some_and(|it| it.alert_ind == Some(false)));
-        let mut turn = self.turns.wait(id, scope, alert.as_ref()).await;
+        let mut guard = self.locks.wait(id, scope, alert.as_ref()).await;
         let mut ports = ReservedPorts::default();
         loop {
-            turn.hold_group().await;
+            guard.lock_group().await;
             let mut loaded = repository::load(&self.reads, directory, id, scope, request_id).await?;
             // It may have waited behind its own alert, which has gone to the spare stream meanwhile.
             if cancels && began.elapsed() > WAIT_BRIEFLY / 4 {
                 self.ensure_all_is_stored(id).await?;
             }
             if let Some(request_id) = request_id.filter(|_| loaded.is_repeat) {
-                match repository::confirm(&self.pool, request_id).await? {
+                match repository::confirm(&self.pool, request_id.key).await? {
                     true => return Ok(Ok(())),
                     false => continue,
                 }
             }
             anyhow::ensure!(!request_id.is_some_and(|request_id| loaded.outdates(request_id)), Stale);
-            let decision = match self.run(procedure, &mut loaded, &mut ports, &mut turn).await {
+            let decision = match self.run(procedure, &mut loaded, &mut ports, &mut guard).await {
                 Ok(decision) => decision,
                 Err(refusal) => return Ok(Err(refusal)),
             };
@@ -112,7 +112,7 @@ impl Controlling {
             let Some((rows, inserted)) = commit.apply(&self.pool, &self.commits, &loaded, scope, &decision).await?
             else {
                 drop(room);
-                turn.after_conflict(changes_group).await;
+                guard.after_conflict(changes_group).await;
                 continue;
             };
             self.record(&loaded.group, &decision);
@@ -125,10 +125,13 @@ impl Controlling {
                 has_other_members: decision.changes_members(),
                 affiliated: decision.affiliated.clone(),
                 has_late_member: checked_with == Some(0),
-                has_call_to_tell: one_alert.is_some() && decision.cleared.is_some() && loaded.has_deadline,
+                has_call_to_tell: match scope {
+                    Scope::AllAlerts => loaded.group.call.session.is_some(),
+                    _ => one_alert.is_some() && decision.cleared.is_some() && loaded.has_deadline,
+                },
             };
             if decision.for_unread_recipients.is_some() {
-                self.delivery.has_follow_ups.notify_one();
+                self.delivery.has_unannounced_end.notify_one();
             }
             self.process.spawn(follow_up.run(self.clone()).in_current_span());
             return Ok(Ok(()));
@@ -141,7 +144,7 @@ impl Controlling {
         procedure: Procedure<'_>,
         loaded: &mut Loaded,
         ports: &mut ReservedPorts,
-        turn: &mut Turn<'_>,
+        guard: &mut GroupGuard<'_>,
     ) -> Result<Decision, Refusal> {
         loaded.group.has_ports = !ports.is_refused;
         let mut decision = off_the_runtime(loaded.is_large(), || procedure(&loaded.group))?;
@@ -149,7 +152,7 @@ impl Controlling {
             && !ports.give_to(call)
         {
             // No alert is to wait for the media service.
-            turn.let_go_of_group();
+            guard.unlock_group();
             ports.reserve_for(&self.bus, call).await;
             if !ports.give_to(call) {
                 loaded.group.has_ports = false;
@@ -159,23 +162,28 @@ impl Controlling {
         Ok(decision)
     }
 
-    /// Acts on a group's deadlines. Those of a prearranged call need none of its alerts' recipients.
+    /// Acts on a group's deadlines. Only an adhoc group has any beside those of its call.
     pub async fn pass_time(self: &Arc<Self>, id: &GroupId) -> Result<()> {
-        let directory = self.directory.view().await?;
-        if directory.group(id).await?.is_none() {
-            return self.refresh(id).await;
+        if self.directory.view().await?.group(id).await?.is_none() {
+            self.refresh(id).await?;
         }
-        self.transact(&directory, id, Scope::CallDeadlines, None, |group| Ok(deadlines::on_due(group))).await.map(drop)
+        self.refresh_call(id).await
     }
 
-    /// Acts on what has changed without a request: affiliations, matches, the directory and the time.
+    /// Acts on what has changed without a request: affiliations, matches and the directory.
     pub async fn refresh(self: &Arc<Self>, id: &GroupId) -> Result<()> {
         let directory = self.directory.view().await?;
         let refresh = |group: &Group| match &group.adhoc {
             Some(adhoc) => Ok(adhoc::members::refresh(group, adhoc)),
             None => Ok(late_entry::catch_up(group)),
         };
-        self.transact(&directory, id, Scope::Everything, None, refresh).await.map(drop)
+        self.transact(&directory, id, Scope::AllAlerts, None, refresh).await.map(drop)
+    }
+
+    async fn refresh_call(self: &Arc<Self>, id: &GroupId) -> Result<()> {
+        let directory = self.directory.view().await?;
+        let catch_up = |group: &Group| Ok(deadlines::catch_up(group));
+        self.transact(&directory, id, Scope::CallDeadlines, None, catch_up).await.map(drop)
     }
 }
 
@@ -188,7 +196,7 @@ struct FollowUp {
     has_other_members: bool,
     affiliated: Option<McpttId>,
     has_late_member: bool,
-    /// The call would notice the cancellation with its next step, but not if a replica of an earlier release took that.
+    /// Its members may have changed, or one of its alerts has ended. Its next deadline would find that too, but later.
     has_call_to_tell: bool,
 }
 
@@ -211,8 +219,7 @@ impl FollowUp {
                 call.run(&service).await;
             }
             if self.has_call_to_tell {
-                let _ =
-                    service.decide_on_call(&self.group, |group| Draft::new(group, Decision::accept()).finish()).await;
+                let _ = tokio::time::timeout(LARGE_DECISION_WITHIN, service.refresh_call(&self.group)).await;
             }
             if self.has_late_member {
                 let _ = tokio::time::timeout(LARGE_DECISION_WITHIN, service.refresh(&self.group)).await;

@@ -6,7 +6,7 @@ mod tally;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use opentelemetry::KeyValue;
@@ -32,12 +32,16 @@ const LOOK_AGAIN: Duration = Duration::from_millis(200);
 /// Late answers that come within this are reported together.
 const GATHER_FOR: Duration = Duration::from_millis(20);
 
+const _: () = assert!(tocsin_sip::TIMEOUT.as_micros() as Micros == timing::TIMER_F);
+
 /// What an edge's attempts share.
 pub struct Shared {
     id: Uuid,
     /// The edge's clock starts here.
     started: Instant,
     check_ins: Mutex<CheckIns>,
+    /// Set, under that lock, once it has said that it will send no more.
+    has_left: AtomicBool,
     running: AtomicUsize,
     listening: Arc<Semaphore>,
 }
@@ -45,7 +49,7 @@ pub struct Shared {
 impl Default for Shared {
     fn default() -> Self {
         let (check_ins, running, listening) = (Mutex::default(), 0.into(), Semaphore::new(MOST_REQUESTS).into());
-        Self { id: Uuid::new_v4(), started: Instant::now(), check_ins, running, listening }
+        Self { id: Uuid::new_v4(), started: Instant::now(), check_ins, has_left: false.into(), running, listening }
     }
 }
 
@@ -59,12 +63,34 @@ impl Shared {
     }
 }
 
+/// Shutdown waits for this. After the last check-in, no cancellation has to wait for this edge.
 pub async fn keep_checking_in(edge: Arc<Edge>) {
-    let mut turns = tokio::time::interval(duration(timing::CHECK_IN_EVERY));
-    turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    loop {
-        turns.tick().await;
-        check_in(&edge).await;
+    let shared = &edge.fan_outs;
+    let checking_in = async {
+        let mut turns = tokio::time::interval(duration(timing::CHECK_IN_EVERY));
+        turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            turns.tick().await;
+            check_in(&edge).await;
+        }
+    };
+    let leaving = async {
+        edge.process.stopping().await;
+        loop {
+            // The events that NATS has already sent here are still taken.
+            sleep(LOOK_AGAIN).await;
+            let check_ins = shared.check_ins.lock();
+            if let Some(reported_until) = check_ins.reported_for_good() {
+                shared.has_left.store(true, Relaxed);
+                return Some(CheckIn::new(shared.id, reported_until));
+            } else if !check_ins.is_valid(shared.now()) {
+                return None;
+            }
+        }
+    };
+    let last = tokio::select! { never = checking_in => never, last = leaving => last };
+    if let Some(last) = last {
+        let _ = edge.bus.request(&last, duration(timing::REPORT_TIMEOUT)).await;
     }
 }
 
@@ -98,6 +124,9 @@ pub async fn run(edge: Arc<Edge>, FanOut { attempt, mut recipients }: FanOut) {
     let batch = address(&edge, attempt.template, &attempt.told, recipients, &mut clients);
     let tally = Tally::new(attempt.ticket, clients, shared.now(), send_until);
     let begun = shared.check_ins.lock().begin(lease_end);
+    if shared.has_left.load(Relaxed) {
+        return;
+    }
     shared.running.fetch_add(tally.len(), Relaxed);
     let flight = edge.endpoint.fan_out(batch, shared.instant(send_until)).await;
 

@@ -11,10 +11,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use tocsin_mcptt::GroupId;
-use tocsin_timing::delivery::READ_SPARE_EVERY;
+use tocsin_timing::delivery::{ENTRY_SUSPECTED_FOR, READ_SPARE_EVERY, SPARE_USABLE_FOR};
 use tocsin_timing::duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
@@ -23,11 +23,7 @@ pub use self::entry::{Accepted, CanStore, Entry, SpareAlert, SpareNews};
 use self::stream::Stream;
 use crate::Bus;
 
-/// The stream counts as usable if it has been read so lately. Electing a new leader takes JetStream about as long.
-const USABLE_FOR: Duration = Duration::from_secs(10);
-/// While JetStream does not answer, an entry that may be there counts for this long. Its holder has long stopped sending
-/// by then, and a JetStream that stays broken must not keep alerts from being cancelled.
-const SUSPECTED_FOR: Duration = Duration::from_secs(60);
+const SUSPECTED_FOR: Duration = duration(ENTRY_SUSPECTED_FOR);
 
 /// What one reading has shown.
 #[derive(Debug, Clone, Default)]
@@ -40,8 +36,17 @@ pub struct Contents {
     pub count: u64,
     /// Rises whenever the stream turns out to have lost what it held.
     pub losses: u64,
+    /// The entries up to this one have outlasted a long silence of JetStream, during which their alerts may have been cancelled.
+    pub outlasted_silence: u64,
     created: String,
     last_sequence: u64,
+}
+
+impl Contents {
+    /// Whether JetStream has been silent for so long that these alerts may have been stored and cancelled since.
+    pub fn is_outdated(&self) -> bool {
+        self.read_at.is_some_and(|at| at.elapsed() >= SUSPECTED_FOR)
+    }
 }
 
 /// One process's access to the stream.
@@ -106,7 +111,7 @@ impl Spare {
 
     /// Whether an alert could be kept here now.
     pub fn is_usable(&self) -> bool {
-        self.contents().read_at.is_some_and(|at| at.elapsed() < USABLE_FOR)
+        self.contents().read_at.is_some_and(|at| at.elapsed() < duration(SPARE_USABLE_FOR))
     }
 
     /// The latest reading.
@@ -133,6 +138,9 @@ impl Spare {
             new.losses += u64::from(known.read_at.is_some());
             (new.created, new.last_sequence, new.entries) = (created, 0, BTreeMap::new());
         }
+        if known.is_outdated() || new.last_sequence == 0 {
+            new.outlasted_silence = new.last_sequence;
+        }
         new.count = state.messages;
         new.entries.retain(|sequence, _| state.has(*sequence));
         if self.keeps_entries.load(Relaxed) {
@@ -154,8 +162,12 @@ impl Spare {
         sequence
     }
 
-    /// It is no error if the entry is gone already.
-    pub async fn remove(&self, sequence: u64) -> Result<()> {
+    /// It is no error if the entry is gone already. `losses` are those of a reading that has shown it.
+    pub async fn remove(&self, sequence: u64, losses: u64) -> Result<()> {
+        ensure!(
+            self.read().await?.losses == losses,
+            "the stream has been made again, so that number may be another entry's"
+        );
         self.stream.remove(sequence).await
     }
 
@@ -164,20 +176,19 @@ impl Spare {
         self.stream.room_beside(alert)
     }
 
-    /// Whether an alert of this group is here now. If JetStream does not say, it is whether one may be.
-    pub async fn has_alert_of(&self, group: &GroupId) -> bool {
+    /// Whether an alert of this group is here now. If JetStream does not say, it is whether one may be, and after a
+    /// long silence only whether one was there that is not known to be stored.
+    pub async fn has_alert_of(&self, group: &GroupId, is_stored: impl Fn(&SpareAlert) -> bool) -> bool {
         let known = self.contents();
         let is_recent = known.read_at.unwrap_or(self.started).elapsed() < SUSPECTED_FOR;
+        let own = || known.entries.values().map(|entry| &entry.alert).filter(|alert| alert.group == *group);
         if !self.bus.has_jetstream() || (known.read_at.is_none() && !is_recent) {
-            return false;
+            return !own().all(is_stored);
         }
         match self.stream.has_alert_of(group).await {
             Ok(Some(is_there)) => is_there,
             Err(_) if known.read_at.is_none() => true,
-            _ => {
-                self.news.lock().get(group).copied() > known.read_at
-                    || (is_recent && known.entries.values().any(|entry| entry.alert.group == *group))
-            }
+            _ => self.news.lock().get(group).copied() > known.read_at || own().any(|it| is_recent || !is_stored(it)),
         }
     }
 }

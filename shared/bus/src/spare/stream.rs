@@ -25,6 +25,8 @@ const NAME: &str = "TOCSIN_SPARE";
 /// Each group has a subject below this.
 const SUBJECTS: &str = "tocsin.v1.spare.alerts";
 const MOST_ENTRIES: u32 = 100_000;
+/// Several services keep all entries in memory, where they take about three times as much.
+const MOST_BYTES: u32 = 64 << 20;
 const COPIES: u32 = 3;
 /// How often a stream that was made while a server was missing is asked to have its third copy.
 const GROW_EVERY: Duration = Duration::from_secs(60);
@@ -113,7 +115,8 @@ impl Stream {
             json!({
                 "name": NAME, "description": "Emergency alerts that PostgreSQL has yet to store",
                 "subjects": [format!("{SUBJECTS}.*")], "storage": "file", "num_replicas": copies,
-                "max_msgs": MOST_ENTRIES, "discard": "new", "duplicate_window": REPEATS_WITHIN.as_nanos() as u64,
+                "max_msgs": MOST_ENTRIES, "max_bytes": MOST_BYTES, "discard": "new",
+                "duplicate_window": REPEATS_WITHIN.as_nanos() as u64,
             })
         };
         Ok(match self.ask("CREATE", &config(if self.is_clustered() { COPIES } else { 1 })).await? {
@@ -143,6 +146,7 @@ impl Stream {
         let id = format!("{}-{}-{}", alert.key, alert.part, alert.generation);
         let message = PublishMessage::build().payload(serde_json::to_vec(alert)?.into()).message_id(id);
         let stored = self.context.send_publish(subject_of(&alert.group), message).await?.await?;
+        ensure!(stored.sequence > 0, "JetStream knows the entry, but does not say that it has stored it");
         Ok((!stored.duplicate).then_some(stored.sequence))
     }
 

@@ -11,6 +11,11 @@ pub fn group_id(group: usize) -> GroupId {
     format!("sip:{group}@example.org").parse().unwrap()
 }
 
+/// Every third group is a partner's users. The radio side is left out, because no edge lies on the way there.
+pub fn destination(group: usize) -> Destination {
+    if group % 3 == 2 { Destination::Partner("partner.example".into()) } else { Destination::Own }
+}
+
 /// IDs sort like their numbers.
 pub fn member_id(member: usize) -> McpttId {
     format!("sip:{member:06}@example.org").parse().unwrap()
@@ -36,7 +41,7 @@ impl Notification {
     pub fn message(self) -> Message {
         Message {
             group: group_id(self.group),
-            destination: Destination::Own,
+            destination: destination(self.group),
             topics: vec![format!("alert/{}", self.originator)],
             raises: self.raises(),
             is_recall: false,

@@ -7,13 +7,13 @@ use std::rc::Rc;
 use tocsin_delivery::model::NewBatch;
 use tocsin_delivery::timing::{FIRST_LEASE, POLL, SECOND};
 use tocsin_delivery::{
-    Claim, Destination, Limits, Message, Priority, Reading, Renewal, Report, Reservation, Scheduler, Slots, Stage,
-    Work, claim, settle,
+    Claim, Limits, Message, Priority, Reading, Renewal, Report, Reservation, Scheduler, Slots, Stage, Work, claim,
+    settle,
 };
 use tocsin_mcptt::McpttId;
 use uuid::Uuid;
 
-use crate::clients::{Notification, group_id, member_id, member_number};
+use crate::clients::{Notification, destination, group_id, member_id, member_number};
 use crate::spare::Spare;
 use crate::world::{Node, World};
 
@@ -83,7 +83,7 @@ impl World {
         let mut planned: Vec<(Work, Option<Reservation>, Vec<McpttId>)> = Vec::new();
         for members in Message::split(&ids) {
             let (id, now) = (Uuid::from_u64_pair(0, self.number()), self.clock(node));
-            let work = Work::new(id, group_id(group), Destination::Own, members.len(), Priority::First);
+            let work = Work::new(id, group_id(group), destination(group), members.len(), Priority::First);
             planned.push((work.clone(), self.replicas[replica].scheduler.reserve(&work, now), members.to_vec()));
         }
         let new = planned.clone();
@@ -213,13 +213,14 @@ impl World {
 
     /// Gives an attempt's room back to the replica that took it.
     pub fn give_room_back(&mut self, attempt: &Attempt, refund: usize) {
-        let Attempt { owner: (replica, incarnation, reservation), is_held, .. } = *attempt;
+        let Attempt { owner: (replica, incarnation, reservation), is_held, text: Notification { group, .. }, .. } =
+            *attempt;
         if self.process(Node::Replica(replica)).incarnation == incarnation {
             self.send(Node::Replica(replica), move |world| {
                 if is_held {
                     return world.release_held(replica, reservation);
                 }
-                world.replicas[replica].scheduler.refund(&Destination::Own, refund);
+                world.replicas[replica].scheduler.refund(&destination(group), refund);
                 world.release(replica, reservation);
             });
         }

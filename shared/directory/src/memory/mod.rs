@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use parking_lot::{Mutex, RwLock};
 use tocsin_database::Pool;
+use tocsin_timing::replicas::DIRECTORY_CURRENT_FOR;
 
 use self::areas::Areas;
 use self::groups::Groups;
@@ -21,8 +22,6 @@ use self::users::Users;
 
 /// How often work that waits for the database looks whether that is away.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
-/// A view whose version was last confirmed longer ago than this is not current.
-pub const MAX_AGE: Duration = Duration::from_millis(900);
 
 /// What a service may keep in memory, beside the groups.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,7 +91,7 @@ impl Memory {
     /// A replica that is only overloaded does not count the database as away.
     pub fn is_away(&self) -> bool {
         let has_failed = self.contact.lock().has_failed;
-        has_failed || (!self.is_confirmed_within(MAX_AGE) && tocsin_database::is_slow())
+        has_failed || (!self.is_confirmed_within(DIRECTORY_CURRENT_FOR) && tocsin_database::is_slow())
     }
 
     /// Waits for work on the database, unless that is away or turns out to be.
@@ -148,18 +147,39 @@ impl Memory {
         Ok(())
     }
 
-    /// Acts on a poll, which has seen this version of the rosters at this time of the database's.
-    pub async fn follow_rosters(&self, version: i64, now: i64) -> sqlx::Result<()> {
+    /// Acts on a poll, which has seen this version of the rosters, on the server that started then, at this time of its own.
+    pub async fn follow_rosters(&self, version: i64, server: i64, now: i64) -> sqlx::Result<()> {
         let parts = self.kept_rosters();
-        {
+        let is_unchanged = {
             let mut rosters = self.rosters.write();
-            if parts.is_empty() || (rosters.version == Some(version) && !rosters.is_in_doubt && rosters.parts == parts)
-            {
-                rosters.now = rosters.now.max(now);
-                return Ok(());
-            }
+            let is_unchanged = (rosters.version, rosters.server) == (Some(version), Some(server))
+                && !rosters.was_away
+                && rosters.parts == parts;
+            rosters.now = if is_unchanged { rosters.now.max(now) } else { rosters.now };
+            is_unchanged
+        };
+        if !is_unchanged && !parts.is_empty() {
+            self.read_rosters().await?;
         }
-        self.read_rosters().await
+        if self.rosters.read().may_have_lost_changes {
+            // Meanwhile alerts go by the old copy, which gets every new change too.
+            let fresh = self.new_rosters(parts).await?;
+            let _reading = self.rosters_read_at.lock().await;
+            rosters::catch_up(&fresh, &self.pool).await?;
+            self.replace_rosters(fresh);
+        }
+        Ok(())
+    }
+
+    async fn new_rosters(&self, parts: BTreeSet<Part>) -> sqlx::Result<RwLock<Rosters>> {
+        let fresh = RwLock::new(Rosters::new(parts));
+        rosters::catch_up(&fresh, &self.pool).await.map(|()| fresh)
+    }
+
+    fn replace_rosters(&self, fresh: RwLock<Rosters>) {
+        let old = std::mem::replace(&mut *self.rosters.write(), fresh.into_inner());
+        // Freeing a million rows would hold up an alert.
+        tokio::task::spawn_blocking(|| drop(old));
     }
 
     /// Makes sure that the rosters have all that a statement has seen which read this version, or else all that has
@@ -181,10 +201,9 @@ impl Memory {
         }
         let (began, parts) = (Instant::now(), self.kept_rosters());
         let has_same_parts = self.rosters.read().parts == parts;
-        if !has_same_parts || !rosters::catch_up(&self.rosters, &self.pool).await? {
-            let fresh = RwLock::new(Rosters::new(parts));
-            rosters::catch_up(&fresh, &self.pool).await?;
-            *self.rosters.write() = fresh.into_inner();
+        match has_same_parts {
+            true => rosters::catch_up(&self.rosters, &self.pool).await?,
+            false => self.replace_rosters(self.new_rosters(parts).await?),
         }
         *read_at = Some(began);
         Ok(())

@@ -17,11 +17,11 @@ use super::table::{Row, Table};
 
 /// Changes of one counter in one statement. One transaction's are never split.
 const PAGE: usize = 2000;
-/// So many of each counter's last transactions are read again after an outage.
+/// So many of each counter's last transactions are read again from a server that may have lost some.
 const READ_AGAIN: i64 = 2000;
 
 const CHANGES: &str = "
-    SELECT (extract(epoch FROM now()) * 1e6)::bigint, head.number, (
+    SELECT (extract(epoch FROM now()) * 1e6)::bigint, (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint, head.number, (
         SELECT json_agg(json_build_array(number, roster, key, CASE roster
             WHEN 'bindings' THEN (
                 SELECT json_agg(json_build_array(public_identity, (extract(epoch FROM expires_at) * 1e6)::bigint, client_id,
@@ -50,8 +50,8 @@ const CHANGES: &str = "
         WHERE head.number > seen)
     FROM roster_counters head, coalesce($1[counter], 0) seen ORDER BY counter";
 
-/// The database's time, a counter's number, and some of its changes.
-type Counter = (i64, i64, Option<Json<Vec<Change>>>);
+/// The database's time, when its server started, a counter's number, and some of its changes.
+type Counter = (i64, i64, i64, Option<Json<Vec<Change>>>);
 
 /// An entry as it is now: its change's number, its roster, its key and its rows.
 #[derive(Deserialize)]
@@ -86,8 +86,12 @@ pub struct Rosters {
     pub parts: BTreeSet<Part>,
     /// Set once it has been read to the end.
     pub version: Option<i64>,
-    /// Set if the database has been away since. A failover may have lost the latest changes, and reuses their numbers.
-    pub is_in_doubt: bool,
+    /// When the server started that it was last read from.
+    pub server: Option<i64>,
+    /// Set if the database has been away since, so that another server may answer now, with the same version.
+    pub was_away: bool,
+    /// Set once another server has answered. That may have lost changes which this copy has, and only a new copy shows which.
+    pub may_have_lost_changes: bool,
     /// How far each counter's changes have been read.
     numbers: Vec<i64>,
     /// The database's time when it last said that nothing is missing. Nothing expires while it is away, since no client
@@ -116,11 +120,22 @@ impl Rosters {
 
     /// Whether it has all that a statement has seen which read this version.
     pub fn is_up_to(&self, version: i64) -> bool {
-        self.version >= Some(version) && !self.is_in_doubt
+        self.version >= Some(version) && !self.was_away
     }
 
     pub fn is_live(&self, row: &Row<Terms>) -> bool {
         row.value.expires_at > self.now
+    }
+
+    /// After a failover or a restore, the numbers of lost changes are used again. Gives whether that may be so.
+    fn go_back_if_behind(&mut self, server: i64, heads: &[i64]) -> bool {
+        let is_other_server = self.server.replace(server).is_some_and(|known| known != server);
+        if !is_other_server && self.numbers.iter().zip(heads).all(|(seen, head)| seen <= head) {
+            return false;
+        }
+        self.numbers.iter_mut().zip(heads).for_each(|(seen, head)| *seen = ((*seen).min(*head) - READ_AGAIN).max(0));
+        (self.was_away, self.may_have_lost_changes) = (true, true);
+        true
     }
 
     fn apply(&mut self, Change(_, roster, key, rows): Change) -> sqlx::Result<()> {
@@ -157,23 +172,23 @@ fn replace<const INDEXES: usize>(table: &mut Table<Terms, INDEXES>, key: &str, r
     }
 }
 
-/// Reads all that has changed. Gives `false` if the database has gone back in time, so that it must be read afresh.
-pub async fn catch_up(rosters: &RwLock<Rosters>, pool: &Pool) -> sqlx::Result<bool> {
+/// Reads all that has changed.
+pub async fn catch_up(rosters: &RwLock<Rosters>, pool: &Pool) -> sqlx::Result<()> {
     let names: Vec<&str> = rosters.read().parts.iter().flat_map(|part| part.rosters()).copied().collect();
-    let mut again = if rosters.read().is_in_doubt { READ_AGAIN } else { 0 };
-    let was_in_doubt = again > 0;
+    let mut was_away = rosters.read().was_away;
     loop {
-        let from = Vec::from_iter(rosters.read().numbers.iter().map(|number| (number - again).max(0)));
-        again = 0;
+        let from = rosters.read().numbers.clone();
         let query = sqlx::query_as(CHANGES).bind(from).bind(&names).bind(PAGE as i64);
         let counters: Vec<Counter> = query.fetch_all(pool).await?;
         let (mut rosters, mut is_whole) = (rosters.write(), true);
-        if rosters.numbers.iter().zip(&counters).any(|(seen, (_, number, _))| seen > number) {
-            return Ok(false);
+        let (now, server) = counters.first().map_or((0, 0), |(now, server, ..)| (*now, *server));
+        let heads = Vec::from_iter(counters.iter().map(|(_, _, number, _)| *number));
+        if rosters.go_back_if_behind(server, &heads) {
+            was_away = true;
+            continue;
         }
         rosters.numbers.resize(counters.len(), 0);
-        let now = counters.first().map_or(0, |(now, ..)| *now);
-        for (counter, (_, number, changes)) in counters.into_iter().enumerate() {
+        for (counter, (.., number, changes)) in counters.into_iter().enumerate() {
             let changes = changes.map(|Json(changes)| changes).unwrap_or_default();
             let reached = changes.last().filter(|_| changes.len() >= PAGE).map_or(number, |last| last.0);
             changes.into_iter().try_for_each(|change| rosters.apply(change))?;
@@ -181,8 +196,8 @@ pub async fn catch_up(rosters: &RwLock<Rosters>, pool: &Pool) -> sqlx::Result<bo
         }
         if is_whole {
             (rosters.version, rosters.now) = (Some(rosters.numbers.iter().sum()), now);
-            rosters.is_in_doubt &= !was_in_doubt;
-            return Ok(true);
+            rosters.was_away &= !was_away;
+            return Ok(());
         }
     }
 }

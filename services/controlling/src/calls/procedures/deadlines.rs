@@ -11,12 +11,16 @@ use crate::calls::leg::Elapsed;
 use crate::calls::state::MessageFallback;
 use crate::decision::{AlertState, Decision, Notice, Topic};
 use crate::group::Group;
-use crate::notices;
+use crate::{adhoc, notices};
 
-/// A deadline of a prearranged call has come. Members for whom there was no room get another chance too.
-pub fn on_due(group: &Group) -> Decision {
+/// Invites the members who have come, drops those who have gone, and acts on the call's deadlines. Members for whom
+/// there was no room get another chance too.
+pub fn catch_up(group: &Group) -> Decision {
     let mut draft = Draft::new(group, Decision::accept());
-    draft.follow(&group.affiliated(), None);
+    match &group.adhoc {
+        Some(adhoc) => adhoc::members::follow_in_call(&mut draft, adhoc),
+        None => draft.follow(&group.affiliated(), None),
+    }
     draft.pass_time();
     draft.finish()
 }

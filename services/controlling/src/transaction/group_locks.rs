@@ -14,7 +14,7 @@ const QUICK_TRIES: u32 = 4;
 const PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
-pub struct Turns {
+pub struct GroupLocks {
     /// Shared by decisions about a group's alerts and its call, and exclusive for those about the group itself.
     groups: Locks<GroupId>,
     /// Each alert by its originator, and the call without one.
@@ -22,8 +22,8 @@ pub struct Turns {
 }
 
 /// One decision's.
-pub struct Turn<'a> {
-    turns: &'a Turns,
+pub struct GroupGuard<'a> {
+    locks: &'a GroupLocks,
     id: &'a GroupId,
     sharing: Sharing,
     conflicts: u32,
@@ -38,9 +38,14 @@ enum Sharing {
     Unlocked,
 }
 
-impl Turns {
-    /// Waits for the turn at an alert or at the call, if the decision is about one.
-    pub async fn wait<'a>(&'a self, id: &'a GroupId, scope: Scope<'_>, alert: Option<&(GroupId, McpttId)>) -> Turn<'a> {
+impl GroupLocks {
+    /// Locks an alert or the call, if the decision is about one.
+    pub async fn wait<'a>(
+        &'a self,
+        id: &'a GroupId,
+        scope: Scope<'_>,
+        alert: Option<&(GroupId, McpttId)>,
+    ) -> GroupGuard<'a> {
         let (part, sharing) = match (alert, scope) {
             (Some((_, originator)), _) => (Some(Some(originator.clone())), Sharing::Shared),
             (_, Scope::Call(_) | Scope::CallDeadlines) => (Some(None), Sharing::Shared),
@@ -52,7 +57,7 @@ impl Turns {
             Some(part) => Some(self.parts.exclusive((id.clone(), part)).await),
             None => None,
         };
-        Turn { turns: self, id, sharing, conflicts: 0, group: None, _part }
+        GroupGuard { locks: self, id, sharing, conflicts: 0, group: None, _part }
     }
 
     pub fn is_busy_with(&self, id: &GroupId) -> bool {
@@ -60,17 +65,17 @@ impl Turns {
     }
 }
 
-impl Turn<'_> {
-    pub async fn hold_group(&mut self) {
+impl GroupGuard<'_> {
+    pub async fn lock_group(&mut self) {
         match self.sharing {
             _ if self.group.is_some() => {}
-            Sharing::Shared => self.group = Some(self.turns.groups.shared(self.id.clone()).await),
-            Sharing::Exclusive => self.group = Some(self.turns.groups.exclusive(self.id.clone()).await),
+            Sharing::Shared => self.group = Some(self.locks.groups.shared(self.id.clone()).await),
+            Sharing::Exclusive => self.group = Some(self.locks.groups.exclusive(self.id.clone()).await),
             Sharing::Unlocked => {}
         }
     }
 
-    pub fn let_go_of_group(&mut self) {
+    pub fn unlock_group(&mut self) {
         self.group = None;
     }
 
@@ -81,7 +86,7 @@ impl Turn<'_> {
         }
         self.conflicts += 1;
         if self.conflicts >= QUICK_TRIES {
-            self.let_go_of_group();
+            self.unlock_group();
             tokio::time::sleep(PAUSE).await;
         }
     }
