@@ -22,6 +22,8 @@ CREATE TABLE alert_versions (
     group_id   text COLLATE "C" NOT NULL,
     originator text COLLATE "C" NOT NULL,
     version    bigint NOT NULL,
+    -- Like that of `group_states`, for the requests that raise or cancel this alert.
+    heard_at   bigint NOT NULL DEFAULT 0,
     PRIMARY KEY (group_id, originator)
 ) WITH (fillfactor = 50);
 
@@ -33,7 +35,9 @@ ALTER TABLE outbox
     ADD last_member  text COLLATE "C" NOT NULL DEFAULT '~';
 CREATE INDEX outbox_by_topic ON outbox (group_id, (topics[1]), last_member, first_member);
 CREATE INDEX outbox_by_second_topic ON outbox (group_id, (topics[2]), last_member, first_member) WHERE topics[2] IS NOT NULL;
-DROP INDEX outbox_by_group;
+-- While many later retries are overdue and wait for their budget, a poll looks only at the other rows.
+CREATE INDEX outbox_by_urgency ON outbox ((failures < 2 OR bit_count(pending) = 0), due_at);
+DROP INDEX outbox_by_group, outbox_by_due;
 
 -- Each edge has reported on every attempt of its own whose lease ended by `reported_until`.
 CREATE TABLE edges (

@@ -21,7 +21,7 @@ use tocsin_runtime::telemetry::{self, Histogram};
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tocsin_bus::Bus;
+use tocsin_bus::{Bus, IsAlive};
 use tocsin_database::Pool;
 use tocsin_directory::{Directory, Part};
 use tocsin_mcptt::{Fix, GroupId, McpttId};
@@ -50,6 +50,7 @@ struct Determination {
     position_lag: Histogram,
     match_lag: Histogram,
     recent_reports: Mutex<RecentReports>,
+    position_reader: tokio::sync::Mutex<positions::Reader>,
     /// Reports that this replica has yet to store.
     unwritten: Mutex<HashMap<McpttId, Fix>>,
     /// Groups whose criteria are to be read again, and what wakes the task that does.
@@ -100,6 +101,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         position_lag: lag("position")?,
         match_lag: lag("matches")?,
         recent_reports: Mutex::default(),
+        position_reader: tokio::sync::Mutex::default(),
         unwritten: Mutex::default(),
         nudged: Mutex::default(),
         nudge: Notify::new(),
@@ -112,6 +114,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, positions::on_moved).await?;
     bus.serve(&service, positions::whereabouts).await?;
     bus.serve(&service, sharing::on_criteria_changed).await?;
+    bus.at(service.replica).serve(&service, |_, IsAlive| async {}).await?;
     bus.serve(&service, preview::answer).await?;
     bus.serve(&service, bindings::on_changed).await?;
     bus.serve(&service, following::on_affiliated).await?;
@@ -129,17 +132,17 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         let _ = tocsin_database::within_deadline(sharing::leave(&leaving)).await;
     });
     process.spawn_loop(async move {
-        let (mut users, mut fixes) = (following::Users::default(), positions::Reader::default());
+        let mut users = following::Users::default();
         while users.read(&service).await.is_err()
             || bindings::read(&service).await.is_err()
-            || fixes.read(&service).await.is_err()
+            || positions::read_new(&service).await.is_err()
         {
             tokio::time::sleep(RETRY).await;
         }
         is_loaded.store(true, Ordering::Relaxed);
         tokio::join!(
             following::run(&service, users),
-            positions::run(&service, fixes),
+            positions::run(&service),
             bindings::run(&service),
             sharing::run(&service),
             matches::run(&service),

@@ -78,7 +78,7 @@ fn keep_for_writing(service: &Determination, fixes: impl Iterator<Item = (McpttI
     }
 }
 
-pub async fn run(service: &Determination, mut reader: Reader) {
+pub async fn run(service: &Determination) {
     let writing = async {
         loop {
             sleep(WRITE_BEHIND).await;
@@ -89,7 +89,7 @@ pub async fn run(service: &Determination, mut reader: Reader) {
         // The first comes soon, for what other replicas had not yet written when this one started.
         sleep(2 * WRITE_BEHIND).await;
         loop {
-            let _ = reader.read(service).await;
+            let _ = read_new(service).await;
             sleep(CATCH_UP).await;
         }
     };
@@ -150,7 +150,11 @@ async fn read(service: &Determination, condition: &'static str, value: &str) -> 
     Ok(rows.into_iter().filter_map(fix).collect())
 }
 
-/// Reads what has been written since it last looked.
+/// Reads what has been written since this replica last looked.
+pub async fn read_new(service: &Determination) -> Result<()> {
+    service.position_reader.lock().await.read(service).await
+}
+
 #[derive(Default)]
 pub struct Reader {
     since: Option<String>,
@@ -158,7 +162,7 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub async fn read(&mut self, service: &Determination) -> Result<()> {
+    async fn read(&mut self, service: &Determination) -> Result<()> {
         // A second allows for a write that had begun and not yet committed.
         let query = "SELECT (now() - interval '1 second')::text, EXISTS (SELECT FROM determiners WHERE id <> $1)";
         let (now, has_company): (String, bool) =

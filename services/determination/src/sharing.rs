@@ -3,13 +3,14 @@
 //! Each replica works out its own share by rendezvous hashing, so when one comes or goes only that one's share
 //! moves. Taking a group over names the new owner in its row, which shuts the old owner out.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use futures_util::future::join_all;
 use sqlx::types::Json;
-use tocsin_bus::CriteriaChanged;
+use tocsin_bus::{BusError, CriteriaChanged, IsAlive};
 use tocsin_database::{joined, parsed, split, within_deadline};
 use tocsin_mcptt::{Criteria, Fix, GroupId};
 use tocsin_timing::replicas::{DETERMINER_HEARTBEAT, DETERMINER_LEASE};
@@ -31,11 +32,13 @@ pub async fn on_criteria_changed(service: Arc<Determination>, CriteriaChanged(gr
 pub async fn run(service: &Determination) {
     let (replicas, mut live) = watch::channel(Vec::new());
     let beating = async {
+        let mut have_answered = HashSet::new();
         loop {
-            if let Ok(now_live) = within_deadline(heartbeat(service)).await
-                && replicas.send_if_modified(|known| std::mem::replace(known, now_live) != *known)
-            {
-                service.nudge.notify_one();
+            if let Ok(leased) = within_deadline(heartbeat(service)).await {
+                let now_live = on_the_bus(service, leased, &mut have_answered).await;
+                if replicas.send_if_modified(|known| std::mem::replace(known, now_live) != *known) {
+                    service.nudge.notify_one();
+                }
             }
             sleep(DETERMINER_HEARTBEAT).await;
         }
@@ -71,6 +74,25 @@ async fn heartbeat(service: &Determination) -> sqlx::Result<Vec<Uuid>> {
     .bind(DETERMINER_LEASE)
     .fetch_all(&service.pool)
     .await
+}
+
+/// Leaves out the replicas that NATS says are gone, which it knows long before their leases run out. One of an earlier
+/// release never answers, so only its lease counts.
+async fn on_the_bus(service: &Determination, mut leased: Vec<Uuid>, have_answered: &mut HashSet<Uuid>) -> Vec<Uuid> {
+    have_answered.retain(|replica| leased.contains(replica));
+    let ask =
+        async |replica: Uuid| (replica, service.bus.at(replica).request(&IsAlive, DETERMINER_HEARTBEAT / 2).await);
+    let others = Vec::from_iter(leased.iter().copied().filter(|replica| *replica != service.replica).map(ask));
+    for (replica, answer) in join_all(others).await {
+        match answer {
+            Ok(()) => _ = have_answered.insert(replica),
+            Err(BusError::NobodyThere(_)) if have_answered.contains(&replica) => leased.retain(|it| *it != replica),
+            // The others take this one's share meanwhile.
+            Err(_) if !service.bus.is_connected() => leased.retain(|it| *it != service.replica),
+            Err(_) => {}
+        }
+    }
+    leased
 }
 
 /// Hands this replica's share on without waiting for its lease to run out.
@@ -121,7 +143,7 @@ async fn take_share(service: &Determination, replicas: &[Uuid], only: Option<&Ve
     }
     // Another replica's matches may rest on reports that this one has missed, and would be undone without them.
     if inherits {
-        positions::Reader::default().read(service).await?;
+        positions::read_new(service).await?;
     }
     if taken.is_empty() { Ok(()) } else { follow(service, taken).await }
 }

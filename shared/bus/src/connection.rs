@@ -157,7 +157,8 @@ impl Bus {
             .map_or(Subject::from_static(E::SUBJECT), |replica| format!("{}.{}", E::SUBJECT, replica.simple()).into())
     }
 
-    fn is_connected(&self) -> bool {
+    /// Whether NATS can be reached just now.
+    pub fn is_connected(&self) -> bool {
         self.client.connection_state() == async_nats::connection::State::Connected
     }
 

@@ -116,3 +116,7 @@ pub struct Previewed {
     /// Whether every alternative needs `near:`, and there is nowhere to measure it from.
     pub lacks_position: bool,
 }
+
+/// Asks one replica for a sign of life.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct IsAlive;

@@ -29,8 +29,8 @@ pub use delivery::{
     Template, Ticket,
 };
 pub use determination::{
-    Affiliated, CriteriaChanged, Determine, Keyed, Locate, Located, LocationReport, LocationReports, Matched, Moved,
-    Preview, Previewed, StopDetermining, Whereabouts,
+    Affiliated, CriteriaChanged, Determine, IsAlive, Keyed, Locate, Located, LocationReport, LocationReports, Matched,
+    Moved, Preview, Previewed, StopDetermining, Whereabouts,
 };
 pub use media::{
     CloseSession, HandOver, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks,
@@ -60,6 +60,7 @@ events! {
     // These are addressed to one replica.
     Released: "controlling.released" -> ();
     spare::CanStore: "controlling.can-store" -> bool;
+    IsAlive: "determination.alive" -> ();
     // And these go to any.
     AlertOfInvite: "participating.alert-of-invite" -> ();
     Matched: "controlling.matched" -> ();

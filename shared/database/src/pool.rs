@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use sqlx::postgres::{PgDatabaseError, PgQueryResult, PgRow, PgSeverity, PgStatement, PgTypeInfo};
 use sqlx::{Connection, Either, Execute, Executor, PgConnection, Postgres, SqlStr};
 use tocsin_runtime::{Settings, telemetry};
+use tocsin_timing::replicas::POLL_DIRECTORY_EVERY;
 use tocsin_timing::requests::WAIT_FOR_CONNECTION;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::timeout;
@@ -31,8 +32,8 @@ use crate::servers::{Connected, Servers};
 /// made while the outbox was empty has to suit a full one.
 const FIXED_PLANS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off; \
     SET max_parallel_workers_per_gather = 0";
-/// A connection that was in use more recently than this is not worth a round trip to test.
-const TRUSTED_FOR: Duration = Duration::from_millis(100);
+/// A connection that was in use more recently than this is not worth a round trip to test. The polls come sooner.
+const TRUSTED_FOR: Duration = POLL_DIRECTORY_EVERY.saturating_mul(2);
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 /// A session that began read-only may stay so after its server takes writes again.
 const READ_ONLY_KEPT_FOR: Duration = Duration::from_millis(500);

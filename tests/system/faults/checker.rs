@@ -28,6 +28,8 @@ pub struct Verdict {
     /// From each change's request to its 200, and from there to each member.
     pub acceptances: Vec<Range<Instant>>,
     pub deliveries: Vec<Range<Instant>>,
+    /// Those of them for an alert, and not for its end.
+    pub alert_deliveries: Vec<Range<Instant>>,
     /// The slow ones among those, each with who waited for what.
     pub slow: Vec<(Range<Instant>, String)>,
     pub silences: Vec<Range<Instant>>,
@@ -89,6 +91,7 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                 }
                 let Some((owed, since)) = member.owed.take_if(|(owed, _)| owed.agrees_with(*change)) else { continue };
                 verdict.deliveries.push(since..*now);
+                verdict.alert_deliveries.extend(owed.stands.then_some(since..*now));
                 if *now - since > SLOW {
                     verdict.slow.push((since..*now, format!("{name} for {owed:?} of {topic}")));
                 }

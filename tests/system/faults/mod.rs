@@ -24,7 +24,7 @@ use self::checker::Verdict;
 use self::nemesis::{DECK, Fault, inflict};
 use self::run::Run;
 
-/// A hold of 32 s, the longest back-off, and time to spare.
+/// The 32 s of Timer F, the longest back-off, and time to spare.
 const LOST_AFTER: Duration = Duration::from_secs(60);
 
 fn variable<T: std::str::FromStr>(name: &str) -> Option<T> {
@@ -59,10 +59,11 @@ fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
             (began - started).as_secs_f64(),
             started.elapsed().as_secs_f64()
         );
-        inflicted.push((fault, began..Instant::now()));
+        let service = victim.split('-').next().filter(|_| fault == Fault::KillReplica).unwrap_or_default();
+        inflicted.push((format!("{fault:?} {service}"), began..Instant::now()));
     }
     run.cluster.is_stormy.store(false, Relaxed);
-    // A short run waits out a lease and an attempt, and a long one a hold too.
+    // A short run waits out a lease and an attempt, and a long one Timer F too.
     let verdict = run.finish(Duration::from_secs(if count.is_some() { 40 } else { 6 }));
     show_waits(&verdict, &inflicted);
     show_slowest(&verdict, started);
@@ -70,27 +71,26 @@ fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
     let count_in = |name: &str| run.cluster.stack.log(name).matches("kept in JetStream").count();
     let kept = count_in("controlling") + count_in("controlling-2");
     println!("{kept} alerts went through JetStream");
-    let has_lost_primary = inflicted.iter().any(|(fault, _)| *fault == Fault::PromoteStandby);
+    let has_lost_primary = inflicted.iter().any(|(name, _)| name.starts_with("PromoteStandby"));
     assert!(kept > 0 || !has_lost_primary || std::env::var_os("EARLIER_BINARY").is_some());
 }
 
 /// A wait is put down to the fault during which, or up to 0.2 s before which, it began.
-fn show_waits(verdict: &Verdict, inflicted: &[(Fault, Range<Instant>)]) {
-    let mut longest: BTreeMap<Fault, (usize, [f64; 3])> = BTreeMap::new();
-    for (fault, during) in inflicted {
-        let (count, seconds) = longest.entry(*fault).or_default();
+fn show_waits(verdict: &Verdict, inflicted: &[(String, Range<Instant>)]) {
+    let kinds = [&verdict.acceptances, &verdict.alert_deliveries, &verdict.deliveries, &verdict.silences];
+    let mut longest: BTreeMap<&str, (usize, [f64; 4])> = BTreeMap::new();
+    for (name, during) in inflicted {
+        let (count, seconds) = longest.entry(name).or_default();
         *count += 1;
-        for (seconds, waits) in seconds.iter_mut().zip([&verdict.acceptances, &verdict.deliveries, &verdict.silences]) {
+        for (seconds, waits) in seconds.iter_mut().zip(kinds) {
             let own = waits
                 .iter()
                 .filter(|wait| (during.start - Duration::from_millis(200)..during.end).contains(&wait.start));
             *seconds = own.map(|wait| (wait.end - wait.start.max(during.start)).as_secs_f64()).fold(*seconds, f64::max);
         }
     }
-    println!("The longest waits, in seconds: for a 200, from there for a member, and for speech");
-    longest
-        .iter()
-        .for_each(|(fault, (count, seconds))| println!("{count:4} {:18} {seconds:5.1?}", format!("{fault:?}")));
+    println!("The longest waits, in seconds: for a 200; from there for an alert, and for it or its end; for speech");
+    longest.iter().for_each(|(name, (count, seconds))| println!("{count:4} {name:26} {seconds:5.1?}"));
 }
 
 fn show_slowest(verdict: &Verdict, started: Instant) {

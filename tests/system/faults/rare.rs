@@ -95,6 +95,25 @@ fn a_second_try_does_not_undo_a_later_change() {
 }
 
 #[test]
+fn a_second_try_gives_way_to_a_later_request_about_its_own_alert_only() {
+    const SUBJECT: &str = "tocsin.v1.controlling.emergency";
+    let scene = Scene::start();
+    let mut bus = Tap::beside(&scene.stack, SUBJECT);
+    for (name, info) in [("alice", raise()), ("alice", cancel()), ("bob", raise()), ("bob", cancel())] {
+        scene.send(name, info).is_ok();
+    }
+    let requests = Vec::from_iter(bus.events().take(4));
+    let standing_after_a_second_try_from_just_before = |later: usize| {
+        let mut alert = requests[0].clone();
+        (alert["key"], alert["is_second_try"]) = (json!(uuid::Uuid::new_v4()), json!(true));
+        alert["received_at"] = json!(requests[later]["received_at"].as_i64().unwrap() - 1);
+        bus.send(SUBJECT, &alert);
+        scene.stack.count("alerts WHERE cancelled_at IS NULL")
+    };
+    assert_eq!([1, 3].map(standing_after_a_second_try_from_just_before), [0, 1]);
+}
+
+#[test]
 fn a_cancellation_overtakes_a_finished_batch_that_a_crash_has_brought_back() {
     let scene = Scene::start();
     scene.stack.sql("CREATE TABLE kept (LIKE outbox)");

@@ -37,6 +37,7 @@ pub struct Commit {
     is_groups_first: bool,
     checked_with: Option<i64>,
     cancels_at: i64,
+    alert_heard_at: i64,
     pub(super) request_id: Option<RequestId>,
     pub(super) saved: Vec<Saved>,
     /// The alert that ends, and who ends it.
@@ -65,7 +66,7 @@ impl Commit {
         checked_with: Option<i64>,
         request_id: Option<RequestId>,
     ) -> Self {
-        let group = &loaded.group;
+        let (group, (cancels_at, alert_heard_at)) = (&loaded.group, loaded.alert_times(decision, request_id));
         let saved = column(&decision.saved, |alert| Saved {
             id: alert.id,
             originator: alert.originator.clone(),
@@ -82,7 +83,8 @@ impl Commit {
             alert_version: originator.and_then(|it| loaded.alert_versions.get(it)).copied().unwrap_or_default(),
             is_groups_first: loaded.version == 0,
             checked_with,
-            cancels_at: loaded.cancels_at(decision, request_id),
+            cancels_at,
+            alert_heard_at,
             request_id,
             trace: if saved.is_empty() { None } else { Origin::current() },
             saved,
@@ -159,11 +161,12 @@ impl Commit {
             .push_bind(group.definition.is_none() && adhoc.is_none() && call.due_at().is_none())
             .push_bind(i64::from(
                 !(decision.notices.is_empty() && decision.saved.is_empty() && decision.cleared.is_none()),
-            ));
+            ))
+            .push_bind(self.alert_heard_at);
         query.push(
             ")) it(id, own_version, whole_version, request, originators, alert_versions, call, call_version, independent,
                    in_emergency, by, heard_at, cancellation_at, checked_with, has_checked, changes_members, due, keeps_due_at,
-                   is_forgotten, tells_of_alerts))",
+                   is_forgotten, tells_of_alerts, alert_heard_at))",
         );
         query.push(if self.is_groups_first { FIRST_DECISION } else { LATER_DECISION });
         query
@@ -185,9 +188,10 @@ const LATER_DECISION: &str = ", locked AS MATERIALIZED (
         SELECT group_id FROM locked WHERE $7 IS NULL OR (
             SELECT locked.group_id IS NOT NULL FROM calls WHERE id = $7 AND version = $8 FOR UPDATE SKIP LOCKED)),
     same_alerts AS (
-        INSERT INTO alert_versions AS old SELECT group_id, originator, version + $20
+        INSERT INTO alert_versions AS old SELECT group_id, originator, version + $20, $21
         FROM with_same_call, unnest($5, $6) seen(originator, version)
-        ON CONFLICT (group_id, originator) DO UPDATE SET version = excluded.version WHERE old.version = excluded.version - $20
+        ON CONFLICT (group_id, originator) DO UPDATE
+        SET version = excluded.version, heard_at = greatest(old.heard_at, excluded.heard_at) WHERE old.version = excluded.version - $20
         RETURNING originator),
     decided AS (
         UPDATE group_states old SET version = version + 1, independent_commits = independent_commits + independent,
@@ -231,9 +235,9 @@ impl Statement for Commit {
                  SELECT DISTINCT ON (group_id, originator) * FROM new JOIN locked USING (group_id, own_version)
                  WHERE (SELECT true FROM requests WHERE key = request) IS NULL),
              unchanged AS (
-                 INSERT INTO alert_versions AS old SELECT group_id, originator, alert_version + 1 FROM allowed
+                 INSERT INTO alert_versions AS old SELECT group_id, originator, alert_version + 1, heard_at FROM allowed
                  ON CONFLICT (group_id, originator) DO UPDATE
-                 SET version = excluded.version
+                 SET version = excluded.version, heard_at = greatest(old.heard_at, excluded.heard_at)
                  WHERE old.version = excluded.version - 1 RETURNING group_id, originator),
              decided AS MATERIALIZED (
                  SELECT n, group_id, version FROM allowed WHERE (group_id, originator) IN (TABLE unchanged)),

@@ -26,7 +26,8 @@ pub struct Row {
     now: i64,
     version: i64,
     independent_commits: i64,
-    alert_versions: Option<Json<BTreeMap<McpttId, i64>>>,
+    /// Each with its `heard_at`.
+    alert_versions: Option<Json<BTreeMap<McpttId, (i64, i64)>>>,
     /// The version of each standing alert.
     alerting: Option<Json<BTreeMap<McpttId, i64>>>,
     has_deadline: bool,
@@ -105,7 +106,8 @@ static LOAD: LazyLock<[String; 3]> = LazyLock::new(|| {
     queries.map(|(is_named, is_read, call, rest)| {
         format!(
             "SELECT {STATE}, {ROSTER_VERSION} AS rosters, ({ALERTS} AND {is_read}) AS alerts, {call}, {rest},
-                 (SELECT json_object_agg(originator, version) FROM alert_versions WHERE group_id = asked AND {is_named}) AS alert_versions
+                 (SELECT json_object_agg(originator, ARRAY[version, heard_at]) FROM alert_versions
+                  WHERE group_id = asked AND {is_named}) AS alert_versions
              FROM unnest($1, $2, $3, $4, $5) WITH ORDINALITY each(asked, request, names, is_whole, is_ending, n)
                  LEFT JOIN LATERAL (SELECT * FROM group_states WHERE group_id = asked OFFSET 0) state ON true
              ORDER BY n"
@@ -239,8 +241,10 @@ async fn read(
         ..Group::from_memory(directory, id).await?
     };
     let Row { independent_commits, is_repeat, heard_at, cancellation_at, checked_with, version, .. } = row;
+    let stored = row.alert_versions.map(|Json(versions)| versions).unwrap_or_default();
+    let alert_heard_at = (query == Query::Alert).then(|| stored.values().map(|(_, heard_at)| *heard_at).sum());
     // An adhoc group's one alert changes with the group, and has no version.
-    let mut alert_versions = row.alert_versions.map(|Json(versions)| versions).unwrap_or_default();
+    let mut alert_versions = BTreeMap::from_iter(stored.into_iter().map(|(of, (version, _))| (of, version)));
     for originator in originators.into_iter().filter(|_| query != Query::Adhoc) {
         alert_versions.entry(originator).or_default();
     }
@@ -253,6 +257,7 @@ async fn read(
         is_repeat,
         heard_at,
         cancellation_at,
+        alert_heard_at,
         checked_with,
         version,
         own_version: version - independent_commits,

@@ -52,6 +52,8 @@ pub struct Loaded {
     pub heard_at: i64,
     /// The same for the latest cancellation of an alert.
     pub cancellation_at: i64,
+    /// The same for the latest request about one user's alert, if only that was read.
+    pub alert_heard_at: Option<i64>,
     pub checked_with: Option<i64>,
     /// Rises with every decision.
     pub version: i64,
@@ -67,24 +69,25 @@ pub struct Loaded {
 
 impl Loaded {
     /// Whether a request may have lain in a paused process while its sender, told to try again, went on to the next.
-    /// An edge's second try may be too. One that raises a new alert need not give way to other people's.
+    /// An edge's second try may be too, but need not give way to requests about other people's alerts.
     pub fn outdates(&self, request_id: RequestId) -> bool {
         if request_id.is_answered {
             return false;
         }
         let is_new_alert = request_id.alert_ind == Some(true) && self.group.alerts.is_empty();
-        let latest = if is_new_alert { self.cancellation_at } else { self.heard_at };
+        let latest = self.alert_heard_at.unwrap_or(if is_new_alert { self.cancellation_at } else { self.heard_at });
         (request_id.is_second_try && request_id.received_at < latest)
             || request_id.received_at < self.heard_at.min(self.group.now - ABANDONED_AFTER)
     }
 
-    /// The time of a decision that cancels an alert, and otherwise 0.
-    pub fn cancels_at(&self, decision: &Decision, request_id: Option<RequestId>) -> i64 {
-        let cancels =
-            decision.cleared.is_some() || request_id.is_some_and(|request_id| request_id.alert_ind == Some(false));
+    /// The time of a decision that cancels an alert, and that of one that raises or cancels one. Otherwise they are 0.
+    pub fn alert_times(&self, decision: &Decision, request_id: Option<RequestId>) -> (i64, i64) {
+        let asked = request_id.and_then(|request_id| request_id.alert_ind);
+        let cancels = decision.cleared.is_some() || asked == Some(false);
+        let raises = asked == Some(true) || (!decision.saved.is_empty() && decision.cause.is_some());
         // A request within a call has no ID.
         let at = request_id.map_or(self.group.now, |request_id| request_id.received_at);
-        if cancels { at } else { 0 }
+        (if cancels { at } else { 0 }, if cancels || raises { at } else { 0 })
     }
 
     pub fn is_large(&self) -> bool {

@@ -119,7 +119,7 @@ impl Outbox {
                  SELECT id, group_id, destination, pending, failures, due_at,
                         row_number() OVER (PARTITION BY group_id, destination, least(failures, 2) ORDER BY due_at) AS rank
                  FROM (SELECT * FROM outbox WHERE due_at <= now() AND leased_until <= now()
-                           AND ($1 OR failures < 2 OR bit_count(pending) = 0) ORDER BY due_at {BY_INDEX}) all_due) due
+                           AND (failures < 2 OR bit_count(pending) = 0) = ANY(ARRAY[true, NOT $1]) {BY_INDEX}) all_due) due
              WHERE rank <= {DUE_OF_A_GROUP} ORDER BY least(failures, 2), rank, due_at LIMIT {DUE_IN_ALL}"
         );
         let rows: Vec<Json<WorkRow>> =
