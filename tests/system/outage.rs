@@ -288,6 +288,21 @@ fn a_member_who_is_still_owed_an_earlier_cancellation_does_not_get_it_after_the_
 }
 
 #[test]
+fn the_end_of_an_earlier_alert_does_not_clear_its_originators_new_one() {
+    let mut scene = Scene::start().with_jetstream(&[]);
+    scene.alice_alerts();
+    scene.core.behave("alice", Answers(480));
+    scene.send("bob", cancel().originated_by(id("alice"))).is_ok();
+    scene.core.missed("alice", 1);
+    scene.database_goes();
+    scene.core.behave("alice", Answers(200));
+    scene.send("alice", raise()).is_ok();
+    scene.database_returns();
+    scene.outbox_drains();
+    assert!(!scene.core.inbox(&public("alice")).iter().any(|it| it.info().alert_ind == Some(false)));
+}
+
+#[test]
 fn retries_go_on_while_the_first_commit_can_be_seen_but_has_not_reached_the_standby() {
     let scene = Scene::start().with_jetstream(&[]);
     scene.alice_alerts();
@@ -321,4 +336,19 @@ fn an_alert_is_stored_and_delivered_although_its_holder_and_jetstream_are_both_g
     scene.gets("carol", alert_of("alice"));
     scene.gets_through("alice", cancel());
     scene.gets("carol", cancelled_by("alice"));
+}
+
+#[test]
+fn an_alert_within_a_call_that_a_partner_controls_goes_to_that_partner() {
+    let (controlling, theirs) = ("sip:controlling@partner.example", group("sip:crew@partner.example"));
+    let mut directory = Scene::calls_directory(json!({}));
+    directory["partners"] = json!([{"domain": "partner.example"}]);
+    let mut scene = Scene::calls_in(&directory).with_jetstream(&[]);
+    let [alice, partner] = [Phone::new(&scene.core, "alice"), Phone::new(&scene.core, controlling)];
+    let invite = alice.dials(call().request_uri(&theirs), &[]);
+    partner.answers(Info::new());
+    alice.outcome(&invite).is_ok();
+    scene.stack.kill(&["postgres"]);
+    assert_eq!(alice.reinvites(emergency(true).request_uri(&theirs), &[]).status, 500);
+    scene.gets(controlling, alert_of("alice").request_uri(&theirs));
 }

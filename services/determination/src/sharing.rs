@@ -87,8 +87,6 @@ async fn on_the_bus(service: &Determination, mut leased: Vec<Uuid>, have_answere
         match answer {
             Ok(()) => _ = have_answered.insert(replica),
             Err(BusError::NobodyThere(_)) if have_answered.contains(&replica) => leased.retain(|it| *it != replica),
-            // The others take this one's share meanwhile.
-            Err(_) if !service.bus.is_connected() => leased.retain(|it| *it != service.replica),
             Err(_) => {}
         }
     }

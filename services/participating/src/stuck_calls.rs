@@ -8,9 +8,9 @@ use tocsin_database::within_deadline;
 use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{GroupId, McpttId, PublicIdentity, feature};
 
-use crate::emergency;
 use crate::limits::Kind;
 use crate::service::{Participating, misdirected};
+use crate::{b2bua, emergency};
 
 pub async fn raise_alert(service: Arc<Participating>, AlertOfInvite(invite): AlertOfInvite) {
     if let Err(error) = raise(&service, invite).await {
@@ -32,6 +32,8 @@ async fn raise(service: &Participating, invite: SipRequest) -> Result<()> {
     }
     if let Some(group) = &group {
         info.request_uri = Some(group.into());
+    }
+    if invite.in_dialog().is_some() {
         // The INVITE that made the dialog had it, and a request within one need not.
         invite.headers.push(("Accept-Contact".into(), feature::ACCEPT_ICSI.into()));
     }
@@ -49,15 +51,16 @@ struct Caller {
 
 /// Only one of our own clients counts. A request within a dialog need assert nobody, since its Call-ID says who it is.
 async fn caller(directory: &View, invite: &SipRequest) -> Result<Option<Caller>> {
-    let claimed = &invite.asserted;
+    let (claimed, is_relayed) = (&invite.asserted, b2bua::named(invite).is_some());
     if !directory.may_assert(invite.source, claimed)
         || directory.controlling_partner(claimed).or(directory.participating_partner(claimed)).is_some()
-        || (invite.session().is_none() && misdirected(directory, invite.uri.as_ref()).is_some())
+        || (invite.session().is_none() && !is_relayed && misdirected(directory, invite.uri.as_ref()).is_some())
     {
         return Ok(None);
     }
     let sender = if claimed.is_empty() { None } else { directory.sender(claimed).await? };
-    let Some(within) = invite.in_dialog() else {
+    // A call that a partner controls is known only to PostgreSQL, so the request has to name its sender and its group.
+    let Some(within) = invite.in_dialog().filter(|_| !is_relayed) else {
         return Ok(sender.map(|sender| Caller {
             profile: sender.profile,
             identity: Some(sender.identity),

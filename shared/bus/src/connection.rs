@@ -157,8 +157,7 @@ impl Bus {
             .map_or(Subject::from_static(E::SUBJECT), |replica| format!("{}.{}", E::SUBJECT, replica.simple()).into())
     }
 
-    /// Whether NATS can be reached just now.
-    pub fn is_connected(&self) -> bool {
+    fn is_connected(&self) -> bool {
         self.client.connection_state() == async_nats::connection::State::Connected
     }
 

@@ -48,7 +48,7 @@ impl Cluster {
         let (mut stack, tcp_to_core, is_stormy) = (Stack::empty(), Link::new(), Arc::<AtomicBool>::default());
         let (database, nats_ports) = (Database::start(stack.folder()), [(); 3].map(|()| (free_port(), free_port())));
         let mut both_ways = |tcp: SocketAddr, udp: SocketAddr| {
-            let (tcp, udp) = (tcp_to_core.to(move || tcp), relay(udp, is_stormy.clone(), random.fork()));
+            let (tcp, udp) = (tcp_to_core.to_host(tcp), relay(udp, is_stormy.clone(), random.fork()));
             [format!("sip:{tcp};transport=tcp"), format!("sip:{udp};transport=udp")]
         };
         let edges = both_ways(stack.sip("edge"), stack.sip("edge-2")).map(|uri| Hop::direct(&uri).unwrap());

@@ -10,7 +10,7 @@ use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::watch;
 
-/// Less than the half second by which a lease outlasts a permit.
+/// Less than the half second that an edge stops sending before its lease ends.
 const LONGEST_DELAY_MILLISECONDS: u64 = 300;
 
 /// While it is cut, it holds every byte back and tells neither end. It then delivers them all, as TCP would.
@@ -32,21 +32,35 @@ impl Link {
 
     /// An address from which connections go over this link, to wherever the target is at the time.
     pub fn to(&self, target: impl Fn() -> SocketAddr + Send + 'static) -> SocketAddr {
+        self.listen(target, false)
+    }
+
+    /// The same, to a target that keeps silent while it is down, as a dead host does. A connection waits for it.
+    pub fn to_host(&self, target: SocketAddr) -> SocketAddr {
+        self.listen(move || target, true)
+    }
+
+    fn listen(&self, target: impl Fn() -> SocketAddr + Send + 'static, waits: bool) -> SocketAddr {
         let (listener, link) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), self.clone());
         listener.set_nonblocking(true).unwrap();
         let listener = TcpListener::from_std(listener).unwrap();
         let address = listener.local_addr().unwrap();
         tokio::spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
-                tokio::spawn(link.clone().join(near, target()));
+                tokio::spawn(link.clone().join(near, target(), waits));
             }
         });
         address
     }
 
-    async fn join(self, near: TcpStream, target: SocketAddr) -> std::io::Result<()> {
+    async fn join(self, near: TcpStream, target: SocketAddr, waits: bool) -> std::io::Result<()> {
         self.is_whole().await;
-        let far = TcpStream::connect(target).await?;
+        let far = loop {
+            match TcpStream::connect(target).await {
+                Err(_) if waits => tokio::time::sleep(Duration::from_millis(100)).await,
+                far => break far?,
+            }
+        };
         near.set_nodelay(true).and(far.set_nodelay(true))?;
         let ((from_near, to_near), (from_far, to_far)) = (near.into_split(), far.into_split());
         tokio::join!(self.carry(from_near, to_far), self.carry(from_far, to_near));

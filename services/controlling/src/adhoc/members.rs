@@ -150,6 +150,9 @@ fn ask_partners(group: &Group, adhoc: &mut Adhoc) -> Decision {
         adhoc.partners.clear();
         return decision;
     };
+    // One that has left the directory cannot be asked again.
+    let former = adhoc.partners.iter_mut().filter(|(partner, _)| !group.partners.contains(partner));
+    former.for_each(|(_, share)| share.ask_again_at = None);
     let mut decision = Decision::accept();
     for partner in &group.partners {
         let share: &mut PartnerShare = adhoc.partners.entry(partner.clone()).or_default();

@@ -28,9 +28,9 @@ impl AcceptedKeys {
         self.0.lock().get(&key).is_some_and(|until| *until > Instant::now())
     }
 
-    /// For a key that is to be remembered for longer than usual.
+    /// Remembers a key for longer, if it is known.
     pub fn renew(&self, key: Uuid) {
-        self.0.lock().insert(key, Instant::now() + REPEATS_WITHIN);
+        self.0.lock().entry(key).and_modify(|until| *until = Instant::now() + REPEATS_WITHIN);
     }
 
     fn note(&self, key: Uuid, age: Duration) {

@@ -1,5 +1,6 @@
 //! Moves alerts from the spare stream to PostgreSQL. Any step can be repeated, by any replica.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -8,9 +9,10 @@ use futures_util::future::join_all;
 use tocsin_bus::spare::SpareAlert;
 use tocsin_delivery::spare::Progress;
 use tocsin_delivery::timing::{POLL, TIMER_F, duration};
+use tocsin_mcptt::McpttId;
 use tokio::time::{sleep, timeout};
 
-use super::{Stage, accepted, part_id, procedures};
+use super::{PartId, Stage, accepted, part_id, procedures};
 use crate::Controlling;
 use crate::delivery::follow_ups;
 use crate::group::union;
@@ -20,11 +22,13 @@ use crate::transaction::LARGE_DECISION_WITHIN;
 const AT_ONCE: usize = 32;
 
 pub async fn run(service: Arc<Controlling>) {
-    let mut last_trouble = None;
+    let (mut last_trouble, mut stranded) = (None, HashSet::new());
     loop {
         sleep(duration(POLL)).await;
-        if !service.bus.spare().is_usable() && !service.directory.is_away() {
-            let _ = timeout(LARGE_DECISION_WITHIN, store_stranded(&service)).await;
+        if service.bus.spare().is_usable() {
+            stranded.clear();
+        } else if !service.directory.is_away() {
+            let _ = timeout(LARGE_DECISION_WITHIN, store_stranded(&service, &mut stranded)).await;
         }
         let mut held = service.spare.held();
         held.sort_by_key(|(alert, _)| (alert.received_at, alert.part));
@@ -50,18 +54,18 @@ pub async fn run(service: Arc<Controlling>) {
 
 /// Without JetStream nobody can take over from a holder that has died. So each replica stores the alerts that it last saw
 /// there, and leaves all of their delivery to the outbox.
-async fn store_stranded(service: &Arc<Controlling>) -> Result<()> {
+async fn store_stranded(service: &Arc<Controlling>, done: &mut HashSet<PartId>) -> Result<()> {
     let contents = service.bus.spare().contents();
     for alert in contents.entries.values().map(|entry| &entry.alert) {
-        if service.spare.accepted.has(alert.key) {
-            // It must not be raised again when JetStream is back, however long that takes.
-            service.spare.accepted.renew(alert.key);
-        } else if alert.holder != service.spare.id {
-            let everyone = Progress { owed: union(&alert.members, [&alert.originator]), ..Progress::default() };
-            commit(service, alert).await?;
+        if alert.holder != service.spare.id && !done.contains(&part_id(alert)) {
+            let originator = (alert.part == 0).then_some(&alert.originator);
+            let everyone = Progress { owed: union(&alert.members, originator), ..Progress::default() };
+            store(service, alert).await?;
             hand_over(service, alert, everyone, true).await?;
-            accepted::announce(service, alert.key).await;
+            done.insert(part_id(alert));
         }
+        // It must not be raised again when JetStream is back, however long that takes.
+        service.spare.accepted.renew(alert.key);
     }
     Ok(())
 }
@@ -101,16 +105,11 @@ async fn advance(service: &Arc<Controlling>, alert: &SpareAlert, mut stage: Stag
     }
 }
 
-async fn store(service: &Arc<Controlling>, alert: &SpareAlert) -> Result<()> {
-    if !service.spare.accepted.has(alert.key) {
-        commit(service, alert).await?;
-    }
-    accepted::announce(service, alert.key).await;
-    Ok(())
-}
-
 /// Under its request's key, so nothing changes if the first commit went through after all.
-async fn commit(service: &Arc<Controlling>, alert: &SpareAlert) -> Result<()> {
+async fn store(service: &Arc<Controlling>, alert: &SpareAlert) -> Result<()> {
+    if service.spare.accepted.has(alert.key) {
+        return Ok(());
+    }
     let directory = service.directory.view().await?;
     let request_id = RequestId {
         key: alert.key,
@@ -121,7 +120,9 @@ async fn commit(service: &Arc<Controlling>, alert: &SpareAlert) -> Result<()> {
     };
     let scope = if alert.is_adhoc() { Scope::AllAlerts } else { Scope::AlertOf(&alert.originator) };
     let raise = |group: &_| Ok(procedures::raise(group, alert));
-    service.transact(&directory, &alert.group, scope, Some(request_id), raise).await.map(drop)
+    let _ = service.transact(&directory, &alert.group, scope, Some(request_id), raise).await?;
+    accepted::announce(service, alert.key).await;
+    Ok(())
 }
 
 async fn hand_over(
@@ -133,7 +134,9 @@ async fn hand_over(
     let (directory, outbox) = (service.directory.view().await?, service.delivery.outbox());
     // The cancellation of an earlier alert may have reached them after this one.
     let misled = outbox.sent_an_end(&alert.group, &alert.originator, alert.received_at).await?;
-    progress.owed.extend(misled.into_iter().filter(|member| alert.members.binary_search(member).is_ok()));
+    let is_in_part =
+        |it: &McpttId| alert.members.binary_search(it).is_ok() || (*it == alert.originator && alert.part == 0);
+    progress.owed.extend(misled.into_iter().filter(is_in_part));
     let follow_up = |group: &_| Ok(procedures::follow_up(group, alert, &progress.owed, may_have_sent));
     let _ = service.transact(&directory, &alert.group, Scope::AlertOf(&alert.originator), None, follow_up).await?;
     if alert.is_adhoc() {

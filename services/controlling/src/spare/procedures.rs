@@ -87,6 +87,10 @@ pub fn follow_up(group: &Group, kept: &SpareAlert, owed: &[McpttId], may_have_se
     if owed.contains(&kept.originator) || group.radio_users.contains(&kept.originator) {
         decision = with_receipt(decision, kept);
     }
+    // Without a receipt, nothing else replaces the end of the originator's earlier alert.
+    if owed.contains(&kept.originator) && kept.receipt.is_none() {
+        decision = decision.recall(Topic::Alert(kept.originator.clone()), vec![kept.originator.clone()]);
+    }
     let extended = with_members(alert.clone(), &kept.members);
     if extended == *alert { decision } else { decision.save(extended) }
 }
