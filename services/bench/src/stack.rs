@@ -66,13 +66,11 @@ impl Stack {
         let run = DataFolder::open(Some(path.clone()), "")?;
         eprintln!("Starting {}, with their logs in {}", roles.join(", "), run.path().display());
         let (postgres, nats) = (Postgres::start(&path, None)?, Nats::start_with_jetstream(&path, None)?);
-        let edge = SocketAddr::from(([127, 0, 0, 1], free_port()?));
         let mut api = (String::new(), uuid::Uuid::new_v4().to_string());
         let mut settings = vec![
             ("TOCSIN_API_TOKEN", api.1.clone()),
             ("TOCSIN_DATABASE_URL", postgres.url()),
             ("TOCSIN_NATS_URL", nats.url()),
-            ("TOCSIN_SIP_LISTEN", edge.to_string()),
             ("TOCSIN_MEDIA_ADDRESS", "127.0.0.1".into()),
             ("TOCSIN_SIP_CORE", core.into()),
             // One originator sends more than any real user would. The limit is still checked.
@@ -89,20 +87,26 @@ impl Stack {
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
             import_took = started.elapsed();
         }
-        let mut services = Vec::new();
+        let (mut services, mut edge) = (Vec::new(), None);
         for (number, role) in roles.iter().enumerate() {
-            let (mut command, http) = (Server::command(&program), SocketAddr::from(([127, 0, 0, 1], free_port()?)));
+            // They are chosen at the last moment, because any outgoing connection may take a free port.
+            let [http, sip] = [free_port()?, free_port()?].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+            let mut command = Server::command(&program);
             command.args(["serve", role, "--http-listen", &http.to_string()]).envs(settings.clone());
-            let mut log = format!("{role}.log");
+            command.env("TOCSIN_SIP_LISTEN", sip.to_string());
+            edge = edge.or((*role == "edge").then_some(sip));
             // A role that is named again is a further replica.
-            if let before @ 1.. = roles[..number].iter().filter(|other| *other == role).count() {
-                log = format!("{role}-{}.log", before + 1);
-                command.env("TOCSIN_SIP_LISTEN", format!("127.0.0.1:{}", free_port()?));
-            }
-            services.push((*role, Server::start(command, &path.join(log), |_| true)?));
-            wait_until_ready(http).await.with_context(|| format!("{role} did not become ready"))?;
+            let log = path.join(match roles[..number].iter().filter(|other| *other == role).count() {
+                0 => format!("{role}.log"),
+                before => format!("{role}-{}.log", before + 1),
+            });
+            services.push((*role, Server::start(command, &log, |_| true)?));
+            let says =
+                || format!("{role} did not become ready: {}", fs::read_to_string(&log).unwrap_or_default().trim());
+            wait_until_ready(http).await.with_context(says)?;
             api.0 = format!("http://{http}");
         }
+        let edge = edge.context("the benchmark has no edge")?;
         Ok(Self { edge, path, services, nats, postgres, import_took, api, _folder: folder })
     }
 

@@ -28,6 +28,8 @@ pub struct Verdict {
     /// From each change's request to its 200, and from there to each member.
     pub acceptances: Vec<Range<Instant>>,
     pub deliveries: Vec<Range<Instant>>,
+    /// Cancellations that were on their way when PostgreSQL failed, and that a new alert from JetStream has overtaken.
+    pub late_cancellations: usize,
     /// Those of them for an alert, and not for its end.
     pub alert_deliveries: Vec<Range<Instant>>,
     /// The slow ones among those, each with who waited for what.
@@ -48,8 +50,10 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
     let (mut verdict, mut topics) =
         (Verdict::default(), HashMap::<&str, (Option<Instant>, HashMap<&str, Member>)>::new());
     let seconds = |at: Instant| (at - events[0].0).as_secs_f64();
+    let mut is_database_away = false;
     for (now, event) in events {
         match event {
+            Event::DatabaseAway(is_away) => is_database_away = *is_away,
             Event::Asked { topic } => {
                 let (asked, members) = topics.entry(topic).or_default();
                 *asked = Some(*now);
@@ -79,7 +83,13 @@ pub fn check(events: &[(Instant, Event)], patience: Duration) -> Verdict {
                 let is_undone = member.due.is_some_and(|due| member.latest == Some(due) && due.stands != change.stands);
                 verdict.repeats +=
                     usize::from(member.latest.replace(*change).is_some_and(|it| it.agrees_with(*change)));
-                if is_undone || (change.step.is_some() && change.step < member.highest_step) {
+                let is_late = is_undone || (change.step.is_some() && change.step < member.highest_step);
+                let shows_alert = member.highest_step.is_some_and(|step| Change::at(step).stands);
+                if is_late && is_database_away && shows_alert && !change.stands {
+                    // It is lost unless the member is sent that alert again.
+                    verdict.late_cancellations += 1;
+                    member.owed = member.owed.or(member.due.filter(|due| due.stands).map(|due| (due, *now)));
+                } else if is_late {
                     let (later, at) = (member.highest_step, seconds(*now));
                     verdict
                         .out_of_order

@@ -40,6 +40,8 @@ pub enum Event {
     Heard { topic: Topic, change: Change, member: String },
     /// The gateway has read an alert that PostgreSQL lacks. It comes again once it is stored, perhaps after what that had.
     HeardEarly { topic: Topic, change: Change, member: String },
+    /// A fault of PostgreSQL begins or is healed.
+    DatabaseAway(bool),
     /// A request has had a final answer that it does not deserve.
     Refused(String),
     /// A call that was answered has carried no speech for so long, up to now.

@@ -21,6 +21,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use self::checker::Verdict;
+use self::history::Event;
 use self::nemesis::{DECK, Fault, inflict};
 use self::run::Run;
 
@@ -53,7 +54,10 @@ fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
         sleep(Duration::from_millis(run.random.u64(300..1500)));
         let (fault, began) = (deck[number % deck.len()], Instant::now());
         run.cluster.is_stormy.store(only.is_none() && run.random.u8(..4) == 0, Relaxed);
+        let is_of_database = fault == Fault::PromoteStandby || format!("{fault:?}").ends_with("Postgres");
+        run.clients.history.record(Event::DatabaseAway(is_of_database));
         let victim = inflict(fault, &mut run.cluster, run.random.fork());
+        run.clients.history.record(Event::DatabaseAway(false));
         println!(
             "{:.2} s to {:.2} s: {fault:?} {victim}",
             (began - started).as_secs_f64(),
@@ -70,7 +74,7 @@ fn no_accepted_alert_is_lost_and_none_follows_its_cancellation() {
     verdict.is_clean();
     let count_in = |name: &str| run.cluster.stack.log(name).matches("kept in JetStream").count();
     let kept = count_in("controlling") + count_in("controlling-2");
-    println!("{kept} alerts went through JetStream");
+    println!("{kept} alerts went through JetStream, and overtook {} earlier cancellations", verdict.late_cancellations);
     let has_lost_primary = inflicted.iter().any(|(name, _)| name.starts_with("PromoteStandby"));
     assert!(kept > 0 || !has_lost_primary || std::env::var_os("EARLIER_BINARY").is_some());
 }
