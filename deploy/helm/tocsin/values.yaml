@@ -76,7 +76,7 @@ roles:
   participating:
     resources: {requests: {memory: 256Mi}, limits: {memory: 1Gi}}
   controlling:
-    # An adhoc alert to a million users takes about 650 MB.
+    # An adhoc alert to a million users takes about 770 MB.
     resources: {limits: {memory: 1Gi}}
   determination:
     # Every replica takes every position, so more of them share only the criteria.
