@@ -194,6 +194,9 @@ impl World {
         reservation: Reservation,
         is_held: bool,
     ) {
+        if self.is_overtaken(self.texts[&batch]) {
+            return self.release(replica, reservation);
+        }
         let owner = (replica, self.process(Node::Replica(replica)).incarnation, reservation);
         let attempt = Attempt {
             batch,
@@ -274,7 +277,9 @@ impl World {
                     Some(true) => {
                         let newer = reading.newer().filter(|_| settled.frees_newer).map(|it| it.work().at_once());
                         world.schedule(replica, newer.chain(settled.next).collect());
-                        reply(world, settled.renewal);
+                        let wanted =
+                            if world.is_overtaken(world.texts[&batch]) { Slots::NONE } else { settled.renewal.wanted };
+                        reply(world, Renewal { wanted, ..settled.renewal });
                     }
                     Some(false) => world.settle(replica, (batch, attempt), report, reply),
                     None => {}

@@ -66,6 +66,13 @@ impl World {
         self.keep_advancing(replica);
     }
 
+    /// Whether this is a cancellation, and the stream shows that its originator has alerted again.
+    pub fn is_overtaken(&self, text: Notification) -> bool {
+        let is_own =
+            |(alert, _): &(Notification, u32)| (alert.group, alert.originator) == (text.group, text.originator);
+        !text.raises() && self.trouble.stream_down == 0 && self.stream.entries.keys().any(is_own)
+    }
+
     fn spare(&mut self, replica: usize) -> (&mut Spare, Micros) {
         let now = self.clock(Node::Replica(replica));
         (&mut self.replicas[replica].spare, now)
