@@ -349,6 +349,8 @@ fn an_alert_within_a_call_that_a_partner_controls_goes_to_that_partner() {
     partner.answers(Info::new());
     alice.outcome(&invite).is_ok();
     scene.stack.kill(&["postgres"]);
-    assert_eq!(alice.reinvites(emergency(true).request_uri(&theirs), &[]).status, 500);
+    let reinvite = alice.request("INVITE").with_header("P-Asserted-Identity", format!("<{}>", public("alice")));
+    let reinvite = alice.send(alice.with_offer(reinvite, &emergency(true).request_uri(&theirs), &[]));
+    assert_eq!(alice.outcome(&reinvite).status, 500);
     scene.gets(controlling, alert_of("alice").request_uri(&theirs));
 }

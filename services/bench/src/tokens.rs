@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
@@ -16,6 +17,9 @@ use crate::cast::Cast;
 const ISSUER: &str = "https://idms.example.org";
 const VALID_SECONDS: i64 = 3600;
 const AT_ONCE: usize = 16;
+/// Services that have only just started may ask a client to try again.
+const TRIES: usize = 5;
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Tokens(Ed25519KeyPair);
 
@@ -51,7 +55,13 @@ impl Tokens {
                 .with_header("P-Asserted-Identity", format!("<{identity}>"))
                 .with_header("Event", "poc-settings")
                 .with_parts(&[Part::new(info::CONTENT_TYPE, info.to_xml())]);
-            let response = endpoint.request(request, &edge).await?;
+            let mut response = endpoint.request(request.clone(), &edge).await?;
+            for _ in 1..TRIES {
+                if response.headers.get("Retry-After").is_some() {
+                    tokio::time::sleep(RETRY_AFTER).await;
+                    response = endpoint.request(request.clone(), &edge).await?;
+                }
+            }
             ensure!(response.is_success(), "a client cannot bind: {} {}", response.status, response.reason);
             Ok(())
         };

@@ -82,7 +82,10 @@ impl Cluster {
                 .lines()
                 .any(|it| it.starts_with("tocsin_spare_usable") && it.ends_with(" 1"))
         };
-        until("JetStream has a leader", || ["controlling", "controlling-2"].into_iter().all(is_usable).then_some(()));
+        // An earlier release may not use it.
+        let users =
+            &["controlling", "controlling-2"][..if std::env::var_os("EARLIER_BINARY").is_some() { 1 } else { 2 }];
+        until("JetStream has a leader", || users.iter().copied().all(is_usable).then_some(()));
         cluster
     }
 

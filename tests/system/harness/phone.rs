@@ -107,7 +107,7 @@ impl<'a> Phone<'a> {
         format!("<sip:phone@{}>", self.core.address)
     }
 
-    fn with_offer(&self, request: Request, info: &Info, more: &[Part]) -> Request {
+    pub fn with_offer(&self, request: Request, info: &Info, more: &[Part]) -> Request {
         let parts = [&[Part::new(sdp::CONTENT_TYPE, self.own.to_sdp(1, 1)), info_part(info)], more].concat();
         request.with_header("Contact", self.contact()).with_parts(&parts)
     }

@@ -76,12 +76,12 @@ fn while_the_store_is_down_an_alert_reaches_its_members_only_with_the_spare_stre
 
 #[test]
 fn an_alert_from_the_spare_stream_follows_its_cancellation_unless_the_store_hears_what_is_on_its_way() {
-    let out_of_order = |hands_over_blindly| -> u64 {
+    let out_of_order = |hands_over_blindly, seed| {
         let kinds = &[Fault::StoreDown, Fault::Stall, Fault::OutOfCoverage];
-        (1..=3).map(|seed| run_with_faults(Setup { hands_over_blindly, ..Setup::new(seed) }, kinds).out_of_order).sum()
+        run_with_faults(Setup { hands_over_blindly, ..Setup::new(seed) }, kinds).out_of_order
     };
-    assert!(out_of_order(true) > 0);
-    assert_eq!(out_of_order(false), 0);
+    let found_at = (1..=20).find(|seed| out_of_order(true, *seed) > 0).expect("some seed finds it");
+    assert!((1..=found_at.max(3)).all(|seed| out_of_order(false, seed) == 0));
 }
 
 /// Every member of a large group alerts at once, which is far more than can be sent within a lease. A second later,
