@@ -169,3 +169,15 @@ tests:
             exp_annotations:
               summary: JetStream no longer works, so a failover of PostgreSQL would stop alerts.
               action: Check that most NATS servers are up and have disk space. The log of controlling has the cause.
+  - interval: 15s
+    input_series:
+      - {series: 'tocsin_webhooks_failing{pod="a"}', values: 0x4 1x2 0x14 1x39}
+    alert_rule_test:
+      - {eval_time: 90s, alertname: TocsinWebhookFailing}
+      - eval_time: 14m
+        alertname: TocsinWebhookFailing
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A webhook's receiver is not taking its events.
+              action: GET /v1/webhooks/ID/status has the cause. Its events are kept for it.

@@ -50,6 +50,13 @@ groups:
         annotations:
           summary: An alert has reached nobody, or has nobody to tell.
           action: Tell the control room. If the alert has members, check TOCSIN_SIP_CORE and the core itself. TOCSIN_LOG=info,tocsin_edge=debug shows each failure.
+      - alert: TocsinWebhookFailing
+        expr: max by (namespace) (tocsin_webhooks_failing) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A webhook's receiver is not taking its events.
+          action: GET /v1/webhooks/ID/status has the cause. Its events are kept for it.
       - alert: TocsinDeliverySlow
         expr: histogram_quantile(0.9, sum by (namespace, le) (rate(tocsin_alert_first_member_seconds_bucket[5m]))) > 1
         labels: {severity: warning}

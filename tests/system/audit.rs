@@ -9,7 +9,7 @@ use crate::harness::*;
 use crate::operator_api::with_api;
 
 /// Each event's ID and record.
-fn follow(stack: &Stack, name: &str, header: &str) -> impl Iterator<Item = (String, Value)> + use<> {
+pub fn follow(stack: &Stack, name: &str, header: &str) -> impl Iterator<Item = (String, Value)> + use<> {
     let mut stream = TcpStream::connect(stack.url(name).trim_start_matches("http://")).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     write!(stream, "GET /v1/events HTTP/1.0\r\nAuthorization: Bearer {TOKEN}\r\n{header}\r\n").unwrap();
@@ -80,6 +80,7 @@ fn what_is_older_than_the_retention_goes_but_never_an_alert_that_stands() {
             "alerts SET {}, raised_at = raised_at - interval '31 days', cancelled_at = cancelled_at - interval '31 days'",
             old("id")
         ),
+        format!("handling SET {}, state = 'closed'", old("incident_id")),
         format!("deliveries SET {}", old("alert_id")),
         format!("audit SET {}, at = at - interval '31 days'", old("alert_id")),
     ] {

@@ -25,6 +25,7 @@ mod group_alerts;
 mod group_calls;
 mod harness;
 mod identities;
+mod incidents;
 mod interworking;
 mod judges;
 mod kamailio;

@@ -34,12 +34,12 @@ impl Scene {
         until(&format!("{path} lists {pattern}"), || self.items(path).into_iter().find(|item| holds(item, &pattern)))
     }
 
-    fn put(&self, path: &str, body: Value) -> Reply {
+    pub fn put(&self, path: &str, body: Value) -> Reply {
         self.stack.call("api", "PUT", path, body.to_string().as_bytes())
     }
 }
 
-fn path_of(alert: &Value, part: &str) -> String {
+pub fn path_of(alert: &Value, part: &str) -> String {
     format!("/v1/alerts/{}/{part}", alert["id"].as_str().unwrap())
 }
 

@@ -40,7 +40,8 @@ fn everything_in_the_first_releases_database_is_found_and_what_it_owes_is_delive
     scene.gets(&carol, alert_of("alice"));
     scene.gets(&carol, Info::new().adhoc_alert_ind(true).criteria("near:3000"));
     scene.sees("/v1/alerts", json!({"originator": id("bob"), "state": "cancelled", "delivered": null}));
-    scene.sees("/v1/alerts", json!({"group": group("crew"), "state": "active", "in_emergency": true}));
+    assert_eq!(scene.sees("/v1/alerts?handling=closed", json!({"outcome": null}))["originator"], id("bob").as_str());
+    scene.sees("/v1/alerts?handling=new", json!({"group": group("crew"), "state": "active", "in_emergency": true}));
     scene.sees("/v1/adhoc-groups", json!({"criteria": "near:3000", "members": [carol]}));
     scene.sees("/v1/users?q=carol", json!({"role": "medic", "max_affiliations": 4}));
     assert_eq!(["users", "groups", "areas"].map(|list| scene.items(&format!("/v1/{list}")).len()), [4, 1, 1]);

@@ -6,8 +6,8 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use tocsin_bus::Preview;
-use tocsin_database::{joined, within_deadline};
+use tocsin_bus::{Preview, PreviewNearest};
+use tocsin_database::within_deadline;
 use tocsin_http::{Body, Id, Params, Place, Problem};
 use tocsin_mcptt::criteria::Term;
 use tocsin_mcptt::{Criteria, Fix, GroupId, McpttId, Position};
@@ -15,8 +15,8 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::Api;
-use crate::members::{Person, people};
 use crate::page::{Page, Paging, query, rows};
+use crate::record::people::{self, Person};
 
 const MAX_PREVIEWED: usize = 1000;
 
@@ -109,8 +109,18 @@ pub struct Question {
 pub struct Matching {
     /// How many of this system's users match. Partners are not asked.
     count: usize,
-    /// The first 1,000 of them.
-    items: Vec<Person>,
+    /// The nearest 1,000 of them, the nearest first. Those without a distance come last.
+    items: Vec<Match>,
+    /// What may be a mistake in the criteria, such as a role that nobody has.
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Match {
+    #[serde(flatten)]
+    person: Person,
+    /// From `position`, or else from the originator or the centre of the first circle. Null if either end is unknown or too old.
+    distance_metres: Option<u32>,
 }
 
 /// Find out whom some criteria would match now
@@ -130,11 +140,15 @@ pub async fn preview(
         .await?
         .map_err(|cause| Problem::of_field(400, "criteria", cause))?;
     let preview = Preview { criteria, originator: question.originator, position, most: MAX_PREVIEWED };
-    let Some(found) = service.bus.request(&preview, Duration::from_secs(4)).await? else {
+    let Some(found) = service.bus.request(&PreviewNearest(preview), Duration::from_secs(4)).await? else {
         return Err(Problem::new(503, "the determination service cannot read the directory; try again"));
     };
     if found.lacks_position {
         return Err(Problem::of_field(400, "position", "near: needs one, or an originator who has reported theirs"));
     }
-    Ok(Json(Matching { count: found.count, items: people(&service.pool, &joined(&found.first)).await? }))
+    let people =
+        people::now(&service.pool, &Vec::from_iter(found.nearest.iter().map(|(user, _)| user.as_str()))).await?;
+    let distances = found.nearest.iter().map(|(_, metres)| metres.map(|metres| metres.round() as u32));
+    let items = people.into_iter().zip(distances).map(|(person, distance_metres)| Match { person, distance_metres });
+    Ok(Json(Matching { count: found.count, items: items.collect(), warnings: found.warnings }))
 }

@@ -29,23 +29,23 @@ const EXPORT_CHUNK: i64 = 2000;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Record {
-    id: String,
+    pub id: String,
     #[schema(format = DateTime)]
-    at: String,
+    pub at: String,
     /// Later releases may add to those of the `action` parameter.
-    action: String,
+    pub action: String,
     /// A user, or for the directory the holder of a token or a login. Empty if nobody did it.
     actor: String,
     /// `sip`, `radio`, `server`, `command line`, or `api` and whose token was used.
     via: String,
     /// The group, or the entry of the directory.
     subject: String,
-    alert: Option<Uuid>,
+    pub alert: Option<Uuid>,
     detail: String,
 }
 
 /// The time in microseconds, and the number among records of one time.
-struct Cursor(i64, i64);
+pub struct Cursor(pub i64, pub i64);
 
 impl std::str::FromStr for Cursor {
     type Err = anyhow::Error;

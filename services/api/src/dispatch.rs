@@ -1,6 +1,7 @@
-//! A dispatcher raises or cancels an alert. It goes the way of a client's request, in that user's name.
+//! A dispatcher raises or cancels an alert, which goes the way of a client's request, or ends an emergency or a call.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -8,9 +9,10 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use jiff::Timestamp;
 use serde::Deserialize;
-use tocsin_bus::{Dispatched, EmergencyNotification};
-use tocsin_database::within_deadline;
-use tocsin_http::{Body, Caller, Id, IdempotencyKey, Place, Problem, Right, digest};
+use tocsin_bus::{Actor, Dispatched, EmergencyNotification, EndByDispatcher};
+use tocsin_database::{joined, within_deadline};
+use tocsin_http::{Body, Caller, Id, IdempotencyKey, Place, Problem, digest};
+use tocsin_mcptt::body::MAX_TEXT;
 use tocsin_mcptt::{GroupId, Info, Location, McpttId, Position};
 use tocsin_timing::requests::{REPEATS_WITHIN, WAIT_AT_ENTRY};
 use utoipa::ToSchema;
@@ -18,6 +20,7 @@ use uuid::Uuid;
 
 use crate::Api;
 use crate::alerts::{self, Alert, AlertState};
+use crate::input::{self, ByUser};
 
 /// It needs either a group or criteria.
 #[derive(Deserialize, ToSchema)]
@@ -29,7 +32,21 @@ pub struct NewAlert {
     #[schema(value_type = Option<String>, example = "sip:crew@example.org")]
     group: Option<GroupId>,
     criteria: Option<String>,
+    /// Where the user is or, for an order, where its `near:` is measured from.
     position: Option<Place>,
+    kind: Option<NewKind>,
+    /// What members are shown with it.
+    #[schema(max_length = 1000)]
+    text: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum NewKind {
+    /// A call for help, which is the default.
+    Distress,
+    /// An instruction. It does not escalate, and its `near:` does not follow the user.
+    Order,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -42,36 +59,11 @@ pub struct Cancellation {
     end_emergency: Option<bool>,
 }
 
-async fn acting_user(service: &Api, caller: &Caller, named: Option<McpttId>) -> Result<McpttId, Problem> {
-    let user = named
-        .or(caller.user.clone())
-        .ok_or_else(|| Problem::of_field(400, "user", "it is required, because the token names no user"))?;
-    if caller.user.as_ref() != Some(&user) && !caller.may(Right::Administer) {
-        return Err(Problem::of_field(403, "user", "only an administrator may act for another user"));
-    }
-    let directory = within_deadline(service.directory.last_view()).await?;
-    match within_deadline(directory.user(&user)).await? {
-        Some(_) if directory.partner_of(&user).is_none() => Ok(user),
-        _ => Err(Problem::of_field(404, "user", format_args!("there is no user {user}"))),
-    }
-}
-
-/// Gives the key under which the request is stored.
-async fn send(
-    service: &Api,
-    caller: &Caller,
-    given: Option<String>,
-    user: &McpttId,
-    info: Info,
-    position: Option<Position>,
-) -> Result<Uuid, Problem> {
-    let subject = format!("{user} on {}", info.request_uri.as_ref().map_or("an adhoc group", |group| group.as_str()));
-    let info = info.calling_user_id(user);
-    let key = given.map_or_else(Uuid::new_v4, |given| digest([given.as_str(), &info.to_xml()]));
-    let location = position.filter(|it| it.is_fix()).map(Location::emergency_report);
-    let request = EmergencyNotification::of_api(key, info, location, &caller.name);
+async fn send(service: &Api, request: EmergencyNotification) -> Result<(), Problem> {
+    let group = request.info.request_uri.as_ref().map_or("an adhoc group", |group| group.as_str());
+    let subject = format!("{} on {group}", joined(&request.info.calling_user_id));
     let response = service.bus.request(&Dispatched(request), WAIT_AT_ENTRY).await?;
-    if response.is_success() { Ok(key) } else { Err(Problem::of_refusal(&subject, &response)) }
+    if response.is_success() { Ok(()) } else { Err(Problem::of_refusal(&subject, &response)) }
 }
 
 /// Raise an alert as a dispatcher
@@ -82,7 +74,7 @@ pub async fn raise(
     State(service): State<Arc<Api>>,
     Extension(caller): Extension<Caller>,
     IdempotencyKey(key): IdempotencyKey,
-    Body(NewAlert { user, group, criteria, position }): Body<NewAlert>,
+    Body(NewAlert { user, group, criteria, position, kind, text }): Body<NewAlert>,
 ) -> Result<Response, Problem> {
     let position =
         position.map(Position::try_from).transpose().map_err(|cause| Problem::of_field(400, "position", cause))?;
@@ -95,8 +87,14 @@ pub async fn raise(
         },
         _ => return Err(Problem::of_field(400, "group", "give either a group or criteria")),
     };
-    let user = acting_user(&service, &caller, user).await?;
-    let key = send(&service, &caller, key, &user, info, position).await?;
+    let (text, user) = (input::text("text", text, MAX_TEXT)?, input::actor(&service, &caller, user).await?.user);
+    let info = info.calling_user_id(&user);
+    let key = key
+        .map_or_else(Uuid::new_v4, |given| digest([given.as_str(), &info.to_xml()].into_iter().chain(text.as_deref())));
+    let location = position.filter(|it| it.is_fix()).map(Location::emergency_report);
+    let mut request = EmergencyNotification::of_api(key, info, location, &caller.name);
+    (request.text, request.is_order) = (text, kind == Some(NewKind::Order));
+    send(&service, request).await?;
     Ok(match alerts::latest_of(&service, &group.map_or_else(|| directory.adhoc_id(key), Ok)?, &user).await? {
         // An adhoc group's ID follows from the key, so an old key would raise nothing.
         Some(alert)
@@ -116,7 +114,7 @@ pub async fn raise(
 
 /// Cancel an alert as a dispatcher
 ///
-/// The answer shows what has ended: a user may have the right to end only the alert, or only the emergency.
+/// For an emergency or a peril without an alert, it ends that. The answer shows what has ended: a user may have the right to end only the alert, or only the emergency.
 #[utoipa::path(post, path = "/v1/alerts/{id}/cancellation", operation_id = "cancel_alert", tag = "alerts", params(("id" = Uuid, Path)),
     request_body = Cancellation, responses((status = 200, description = "The alert as it is now", body = Alert), Problem))]
 pub async fn cancel(
@@ -125,16 +123,75 @@ pub async fn cancel(
     Id(id): Id<Uuid>,
     Body(Cancellation { user, end_emergency }): Body<Cancellation>,
 ) -> Result<Json<Alert>, Problem> {
-    let (user, alert) = (acting_user(&service, &caller, user).await?, alerts::find(&service, id).await?);
-    let mut info = Info::new().request_uri(&alert.group);
+    let (actor, alert) = (input::actor(&service, &caller, user).await?, alerts::find(&service, id).await?);
+    if alert.kind.is_urgency() {
+        if alert.state == AlertState::Active {
+            end(&service, alert.group, None, actor).await?;
+        }
+        return Ok(Json(alerts::find(&service, id).await?));
+    }
+    let (user, mut info) = (&actor.user, Info::new().request_uri(&alert.group).calling_user_id(&actor.user));
     info.emergency_ind = (end_emergency == Some(true) && alert.criteria.is_none()).then_some(false);
     // A repeat must not end a later alert of the same user.
     if alert.state == AlertState::Active {
-        info.originated_by = Some(alert.originator.clone()).filter(|originator| *originator != user);
+        info.originated_by = Some(alert.originator.clone()).filter(|originator| originator != user);
         info = if alert.criteria.is_some() { info.adhoc_alert_ind(false) } else { info.alert_ind(false) };
     } else if info.emergency_ind.is_none() {
         return Ok(Json(alert));
     }
-    send(&service, &caller, None, &user, info, None).await?;
-    Ok(Json(alerts::find(&service, id).await?))
+    send(&service, EmergencyNotification::of_api(Uuid::new_v4(), info, None, &caller.name)).await?;
+    let mut now = alerts::find(&service, id).await?;
+    // What a partner has accepted is recorded a moment later.
+    for pause in [20, 100, 400].map(Duration::from_millis).into_iter().filter(|_| alert.on_partners_group) {
+        if now.state == AlertState::Active {
+            tokio::time::sleep(pause).await;
+            now = alerts::find(&service, id).await?;
+        }
+    }
+    Ok(Json(now))
+}
+
+async fn end(service: &Api, group: GroupId, call: Option<Uuid>, actor: Actor) -> Result<StatusCode, Problem> {
+    let subject = format!("{} on {group}", actor.user);
+    let response = service.bus.request(&EndByDispatcher { group, call, actor }, WAIT_AT_ENTRY).await?;
+    if response.is_success() { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::of_refusal(&subject, &response)) }
+}
+
+/// End a group's emergency or imminent peril
+///
+/// Its alerts and its call go on. The user needs the permission that their client would.
+#[utoipa::path(post, path = "/v1/groups/{id}/emergency-cancellation", operation_id = "cancel_group_emergency", tag = "calls",
+    params(("id" = String, Path)), request_body = ByUser, responses((status = 204, description = "The group is in neither"), Problem))]
+pub async fn end_emergency(
+    State(service): State<Arc<Api>>,
+    Extension(caller): Extension<Caller>,
+    Id(group): Id<GroupId>,
+    Body(ByUser { user }): Body<ByUser>,
+) -> Result<StatusCode, Problem> {
+    let actor = input::actor(&service, &caller, user).await?;
+    let query =
+        sqlx::query("SELECT FROM groups WHERE id = $1 UNION ALL SELECT FROM controlling_groups WHERE group_id = $1");
+    match within_deadline(query.bind(group.as_str()).fetch_optional(&service.pool)).await? {
+        Some(_) => end(&service, group, None, actor).await,
+        None => Err(Problem::of_field(404, "id", format_args!("this system controls no group {group}"))),
+    }
+}
+
+/// End a call for everyone
+///
+/// Its alerts go on, and so does the emergency of a group of the directory.
+#[utoipa::path(post, path = "/v1/calls/{id}/release", operation_id = "release_call", tag = "calls",
+    params(("id" = Uuid, Path)), request_body = ByUser, responses((status = 204, description = "Released"), Problem))]
+pub async fn release(
+    State(service): State<Arc<Api>>,
+    Extension(caller): Extension<Caller>,
+    Id(call): Id<Uuid>,
+    Body(ByUser { user }): Body<ByUser>,
+) -> Result<StatusCode, Problem> {
+    let actor = input::actor(&service, &caller, user).await?;
+    let query = sqlx::query_scalar("SELECT group_id FROM controlling_calls WHERE session = $1").bind(call);
+    let group: Option<String> = within_deadline(query.fetch_optional(&service.pool)).await?;
+    let group =
+        group.ok_or_else(|| Problem::of_field(404, "id", format_args!("there is no call {call} in progress")))?;
+    end(&service, group.parse()?, Some(call), actor).await
 }

@@ -9,8 +9,17 @@ mod degraded;
 mod directory;
 mod dispatch;
 mod events;
+mod handling;
+mod input;
+mod live;
 mod members;
 mod page;
+mod positions;
+mod readiness;
+mod record;
+mod report;
+mod users;
+mod webhooks;
 
 use std::sync::Arc;
 
@@ -22,7 +31,7 @@ use tocsin_database::Pool;
 use tocsin_directory::{Directory, Part};
 use tocsin_http::{Gate, Right, Streams};
 use tocsin_runtime::{Process, Settings};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 use utoipa::openapi::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -33,6 +42,12 @@ struct Api {
     directory: Arc<Directory>,
     settings: Settings,
     streams: Streams,
+    live: live::Live,
+    /// Wakes the task that starts webhooks.
+    has_new_records: Notify,
+    webhook_clients: webhooks::Clients,
+    /// A report holds all of an incident's members in memory.
+    reports: Arc<Semaphore>,
     /// Each change to the directory takes a connection of its own.
     writers: Semaphore,
     /// The standing alerts as they were last read, where there is a spare stream.
@@ -41,13 +56,17 @@ struct Api {
 }
 
 /// The routes, by the right that they need.
-fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 3] {
+fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 4] {
     let read = OpenApiRouter::new()
         .routes(routes!(console::session))
-        .routes(routes!(alerts::list))
+        .routes(routes!(alerts::list::list))
         .routes(routes!(alerts::get))
         .routes(routes!(members::list))
         .routes(routes!(members::originator))
+        .routes(routes!(record::timeline::get))
+        .routes(routes!(report::get))
+        .routes(routes!(readiness::users))
+        .routes(routes!(readiness::groups))
         .routes(routes!(adhoc::list))
         .routes(routes!(adhoc::get))
         .routes(routes!(adhoc::preview))
@@ -56,8 +75,19 @@ fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 3] {
         .routes(routes!(audit::export))
         .routes(routes!(events::stream))
         .merge(directory::reading());
-    let dispatch = OpenApiRouter::new().routes(routes!(dispatch::raise)).routes(routes!(dispatch::cancel));
-    [(Right::Read, read), (Right::Dispatch, dispatch), (Right::Administer, directory::changing())]
+    let dispatch = OpenApiRouter::new()
+        .routes(routes!(dispatch::raise))
+        .routes(routes!(dispatch::cancel))
+        .routes(routes!(dispatch::end_emergency))
+        .routes(routes!(dispatch::release))
+        .routes(routes!(handling::take))
+        .routes(routes!(handling::note))
+        .routes(routes!(handling::close))
+        .routes(routes!(users::suspend, users::lift))
+        .routes(routes!(users::begin_test, users::end_test));
+    let administer = directory::administering().routes(routes!(webhooks::status));
+    let track = OpenApiRouter::new().routes(routes!(positions::report));
+    [(Right::Read, read), (Right::Dispatch, dispatch), (Right::Administer, administer), (Right::Track, track)]
 }
 
 /// Describes the routes.
@@ -79,6 +109,10 @@ pub fn start(
         directory: directory.clone(),
         settings: settings.clone(),
         streams: Streams::new(process),
+        live: live::Live::new(),
+        has_new_records: Notify::new(),
+        webhook_clients: webhooks::Clients::default(),
+        reports: Semaphore::new(4).into(),
         writers: Semaphore::new(2),
         standing: Mutex::default(),
         process: process.clone(),
@@ -87,8 +121,11 @@ pub fn start(
     bus.spare().keep_entries();
     process.spawn_loop(degraded::keep_remembering(service.clone()));
     process.spawn_loop(events::give_places(service.clone()));
+    process.spawn_loop(live::run(service.clone()));
+    process.spawn_loop(webhooks::run(service.clone()));
     let guarded = routes().into_iter().map(|(right, routes)| {
         Router::from(routes.with_state(service.clone()))
+            .route_layer(middleware::from_fn_with_state(service.clone(), input::refuse_suspended))
             .route_layer(middleware::from_fn_with_state((gate.clone(), right), Gate::guard))
     });
     Ok(guarded.fold(console::routes(settings)?, Router::merge))

@@ -24,9 +24,14 @@ pub fn may_alert(request: &Request, group: &Group) -> bool {
         && dedicated.is_none_or(|dedicated| *dedicated == group.document.id)
 }
 
-/// 6.3.3.1.13.3. One permission covers the user's own alert and those of others.
+/// 6.3.3.1.13.3. Its permission covers the user's own alert and those of others.
 pub fn may_cancel_alert(request: &Request) -> bool {
     has_or_is_vouched_for(request, Permission::CancelAlert, request.originator())
+        || may_cancel_as_own(request, request.originator())
+}
+
+fn may_cancel_as_own(request: &Request, originator: &McpttId) -> bool {
+    request.sender == *originator && has(request, Permission::CancelOwnAlert)
 }
 
 /// 6.3.3.1.13.4.
@@ -46,7 +51,7 @@ pub fn may_raise_adhoc_alert(request: &Request) -> bool {
 
 /// 6.3.3.1.13.9.
 pub fn may_cancel_adhoc_alert(request: &Request, originator: &McpttId) -> bool {
-    has_or_is_vouched_for(request, Permission::CancelAdhocAlert, originator)
+    has_or_is_vouched_for(request, Permission::CancelAdhocAlert, originator) || may_cancel_as_own(request, originator)
 }
 
 /// No permission covers this. New criteria can release every member, so another's alert also needs the right to cancel.

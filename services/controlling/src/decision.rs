@@ -6,6 +6,8 @@ use tocsin_mcptt::{Info, Location, McpttId};
 
 use crate::calls::state::Call;
 use crate::group::{Adhoc, Alert, Group};
+use crate::incidents::emergencies::Declared;
+use crate::incidents::escalation::StepTaken;
 pub use crate::refusal::Refusal;
 use uuid::Uuid;
 
@@ -36,6 +38,10 @@ pub struct Decision {
     pub for_unread_recipients: Option<Info>,
     /// The alert that the notices tell of, if it has ended before.
     pub ended_alert: Option<Uuid>,
+    /// A user's emergency or peril that has no alert, and so is an incident of its own.
+    pub declared: Option<Box<Declared>>,
+    /// Set if the alert that it raises is a step of an escalation.
+    pub step: Option<StepTaken>,
     pub cause: Option<Cause>,
     /// When its request came, if that was answered long before this is stored.
     pub happened_at: Option<i64>,
@@ -174,11 +180,12 @@ pub struct Notice {
     /// Lacks `<mcptt-request-uri>`, which names each recipient.
     pub info: Info,
     pub location: Option<Location>,
+    pub text: Option<String>,
 }
 
 impl Notice {
     pub fn new(to: Vec<McpttId>, info: Info) -> Self {
-        Self { to, topics: Vec::new(), info, location: None }
+        Self { to, topics: Vec::new(), info, location: None, text: None }
     }
 
     pub fn on(mut self, topic: Topic) -> Self {

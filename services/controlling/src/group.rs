@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tocsin_directory::{self as directory, Affiliations, View};
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
 use uuid::Uuid;
 
@@ -14,10 +15,12 @@ use crate::calls::state::Call;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Alert {
     pub id: Uuid,
+    pub kind: Kind,
     pub originator: McpttId,
     /// What members are sent.
     pub info: Info,
     pub location: Option<Location>,
+    pub text: Option<String>,
     /// Everyone who has been sent it or is owed it, sorted.
     pub recipients: Vec<McpttId>,
     /// Earlier recipients who have left the group without being told that it is over, sorted.
@@ -111,6 +114,9 @@ pub struct Group {
     pub partners: Vec<String>,
     /// Every user who is homed in the interworking function. They get no INVITE.
     pub radio_users: Arc<HashSet<McpttId>>,
+    pub suspended: Arc<HashSet<McpttId>>,
+    /// Users whose next alert by MESSAGE is a button test.
+    pub testers: Vec<McpttId>,
     pub service: directory::Service,
     /// Empty in a scope without it.
     pub call: Call,
@@ -134,6 +140,8 @@ impl Group {
             affiliations: directory.known_affiliations(id),
             partners: directory.partners.iter().map(|partner| partner.domain.clone()).collect(),
             radio_users: directory.radio_users().await?,
+            suspended: directory.suspended.users.clone(),
+            testers: Vec::new(),
             service: directory.service.clone(),
             with_other_clients: Vec::new(),
             in_emergency: false,

@@ -1,20 +1,20 @@
-//! What is kept of the past: the audit trail and the log, and the removal of what is old.
-
-use std::time::{Duration, SystemTime};
+//! What the audit trail and the log say of each decision.
 
 use opentelemetry::KeyValue;
 use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_bus::SipResponse;
-use tocsin_database::Pool;
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{Info, McpttId};
-use uuid::{Builder, Uuid};
+use uuid::Uuid;
 
 use crate::Controlling;
 use crate::decision::Decision;
-use crate::group::{Adhoc, Group};
+use crate::group::{Adhoc, Alert, Group};
 
-/// Rows per statement of a removal.
-const CHUNK: i64 = 2000;
+/// Whether a decision saves an alert because its sender has raised it once more.
+pub fn is_repeat(group: &Group, decision: &Decision, alert: &Alert) -> bool {
+    decision.cause.is_some() && group.adhoc.is_none() && group.alert_of(&alert.originator).is_some()
+}
 
 /// The audit trail of a decision.
 pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
@@ -28,18 +28,36 @@ pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
     };
     let mut entries = Vec::new();
     for alert in &decision.saved {
-        let (action, actor) = match (group.alert_of(&alert.originator), &decision.cause) {
-            (None, _) => (Action::AlertRaised, &alert.originator),
-            (Some(_), Some(cause)) if group.adhoc.is_some() => (Action::CriteriaChanged, &cause.sender),
-            (Some(_), Some(_)) => (Action::AlertRepeated, &alert.originator),
+        let (earlier, criteria) =
+            (group.alert_of(&alert.originator), alert.info.criteria.as_deref().unwrap_or_default());
+        let of_alert = |action, actor| entry(action, actor, Some(alert.id));
+        if earlier.is_some_and(|earlier| earlier.kind != alert.kind && alert.kind == Kind::Distress) {
+            entries.push(by_sender(Action::BecameCallForHelp).about(alert.id));
+        }
+        let (action, actor) = match (earlier, &decision.cause, &decision.step) {
+            (None, _, Some(step)) => {
+                let detail = format!("step {}, because {}: {criteria}", step.number, step.reason.as_str());
+                entries.push(by_sender(Action::Escalated).about(step.incident).with_detail(detail));
+                continue;
+            }
+            (None, ..) => (Action::AlertRaised, &alert.originator),
+            _ if is_repeat(group, decision, alert) => (Action::AlertRepeated, &alert.originator),
+            (_, Some(cause), _) => (Action::CriteriaChanged, &cause.sender),
             _ => continue,
         };
-        entries
-            .push(entry(action, actor, Some(alert.id)).with_detail(alert.info.criteria.as_deref().unwrap_or_default()));
+        entries.push(of_alert(action, actor).with_detail(if alert.kind == Kind::Test {
+            "a button test"
+        } else {
+            criteria
+        }));
+        let text = alert.text.as_ref().filter(|text| earlier.is_none_or(|it| it.text.as_ref() != Some(text)));
+        entries.extend(text.map(|text| of_alert(Action::TextSent, actor).with_note(text)));
     }
     if let Some((originator, by)) = &decision.cleared {
-        let id = group.alert_of(originator).map(|alert| alert.id);
-        entries.push(entry(Action::AlertCancelled, by, id).with_detail(format_args!("the alert of {originator}")));
+        let alert = group.alert_of(originator);
+        let is_step = alert.is_some_and(|alert| alert.kind == Kind::Escalation);
+        let action = if is_step { Action::EscalationEnded } else { Action::AlertCancelled };
+        entries.push(entry(action, by, alert.map(|it| it.id)).with_detail(format_args!("the alert of {originator}")));
     }
     let (before, after) = (&group.call, decision.call.as_ref().unwrap_or(&group.call));
     let criteria = |adhoc: Option<&Adhoc>| Some(adhoc?.criteria.as_ref()?.as_str().to_owned());
@@ -70,6 +88,11 @@ impl Controlling {
             self.changes.add(1, &[KeyValue::new("change", "raised")]);
             self.timing.begin(alert.id);
         }
+        decision
+            .saved
+            .iter()
+            .filter(|it| group.alert_of(&it.originator).is_some())
+            .for_each(|it| self.incidents.note_progress(it.id));
         if let Some((originator, by)) = &decision.cleared {
             tracing::info!(group = %group.id, %originator, %by, "alert cancelled");
             self.changes.add(1, &[KeyValue::new("change", "cancelled")]);
@@ -97,34 +120,15 @@ impl Controlling {
         via: &str,
         asked: &str,
         info: &Info,
+        incident: Option<Uuid>,
     ) -> SipResponse {
         if let Some(cause) = response.take_refusal_to_audit() {
             let subject = info.request_uri.as_ref().map_or("", |uri| uri.as_str());
-            let entry = Entry::new(Action::Refused, sender, via, subject).with_detail(format_args!("{asked}: {cause}"));
+            let mut entry =
+                Entry::new(Action::Refused, sender, via, subject).with_detail(format_args!("{asked}: {cause}"));
+            entry.alert_id = incident;
             audit::refusal(&self.pool, entry).await;
         }
         response
     }
-}
-
-/// Removes some of the alerts that ended, and of the trail that was written, so long ago. Gives whether more is left.
-pub async fn remove_older_than(pool: &Pool, age: Duration) -> sqlx::Result<bool> {
-    // An alert's ID starts with the time at which it was raised.
-    let then = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(age);
-    let newest: Uuid = Builder::from_unix_timestamp_millis(then.as_millis() as u64, &[0; 10]).into_uuid();
-    let query = "
-        WITH ended AS (
-            DELETE FROM alerts WHERE id IN (
-                SELECT id FROM alerts WHERE id < $1 AND cancelled_at < now() - $2 ORDER BY id LIMIT $3 FOR UPDATE SKIP LOCKED)
-            RETURNING id),
-        told AS (DELETE FROM deliveries WHERE alert_id IN (TABLE ended)),
-        trail AS (
-            DELETE FROM audit WHERE (at, n) IN (
-                SELECT at, n FROM audit WHERE at < now() - $2
-                    AND NOT EXISTS (SELECT FROM alerts WHERE id = alert_id AND cancelled_at >= now() - $2)
-                    AND NOT EXISTS (SELECT FROM alerts WHERE group_id = subject AND cancelled_at IS NULL AND raised_at <= at)
-                ORDER BY at LIMIT $3 FOR UPDATE SKIP LOCKED)
-            RETURNING n)
-        SELECT greatest((SELECT count(*) FROM ended), (SELECT count(*) FROM trail)) = $3";
-    sqlx::query_scalar(query).bind(newest).bind(age).bind(CHUNK).fetch_one(pool).await
 }

@@ -2,7 +2,7 @@
 //!
 //! Each clause is a pure function from a `Group` to a `Decision`, in `alerts`, `adhoc` or `calls`. Around them,
 //! `transaction` loads the group and commits the decision, and `delivery` sees its notices delivered. `spare`
-//! stands in for both while PostgreSQL is away.
+//! stands in for both while PostgreSQL is away. `incidents` has what the control room adds to all that.
 
 mod adhoc;
 mod alerts;
@@ -13,12 +13,14 @@ mod decision;
 pub mod delivery;
 mod group;
 mod history;
+mod incidents;
 mod metrics;
 mod notices;
 mod partners;
 mod refusal;
 mod repository;
 mod request;
+mod retention;
 mod spare;
 mod timers;
 mod transaction;
@@ -47,6 +49,7 @@ struct Controlling {
     commits: repository::Batchers<repository::Commit>,
     delivery: Delivery,
     spare: spare::Spare,
+    incidents: incidents::Incidents,
     /// For how long anything but a standing alert is retried.
     retry_for: Duration,
     /// For how long the past is kept, if not for ever.
@@ -68,6 +71,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         commits: repository::Batchers::new(directory.pool()),
         delivery: Delivery::new(directory.pool()),
         spare: spare::Spare::new(),
+        incidents: incidents::Incidents::new(directory.pool()),
         retry_for: Duration::from_secs(settings.cancellation_retry_seconds.into()),
         retention: settings.retention_days.map(|days| Duration::from_secs(u64::from(days) * 86_400)),
         timing: metrics::Timing::new()?,
@@ -92,6 +96,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, calls::dispatch::on_inactive).await?;
     bus.serve(&service, calls::relays::on_hand_over).await?;
     spare::start(&service, bus).await?;
+    incidents::start(&service, bus).await?;
+    process.spawn_loop(calls::suspensions::run(service.clone()));
     process.spawn_loop(sender::run(service.clone()));
     process.spawn_loop(follow_ups::run(service.clone()));
     process.spawn_loop(metrics::run(service.clone()));

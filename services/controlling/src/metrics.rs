@@ -84,12 +84,13 @@ impl Timing {
 }
 
 /// Each replica shows these for the whole system. Their order is that of [`read_state`].
-const GAUGES: [(&str, &str); 5] = [
+const GAUGES: [(&str, &str); 6] = [
     ("tocsin_alerts_unheard", "Alerts that have stood for over 5 s without reaching anybody, also for want of members"),
     ("tocsin_alerts_active", "Alerts that stand"),
     ("tocsin_calls", "Calls in progress"),
     ("tocsin_unreached_members", "Members who have not answered a standing alert, counted once for each alert"),
     ("tocsin_oldest_undelivered_age_seconds", "For how long the longest-waiting of them has been owed it"),
+    ("tocsin_oldest_untaken_age_seconds", "For how long the oldest call for help that stands has been taken by nobody"),
 ];
 
 /// The gauges, and then the outbox's rows.
@@ -97,9 +98,11 @@ async fn read_state(pool: &Pool) -> sqlx::Result<Vec<i64>> {
     let query = format!(
         "SELECT ARRAY[
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL AND is_tracked AND raised_at < now() - interval '5 s'
-                AND (SELECT 1 FROM deliveries WHERE alert_id = id AND stands LIMIT 1) IS NULL),
+                AND kind <> 'test' AND (SELECT 1 FROM deliveries WHERE alert_id = id AND stands LIMIT 1) IS NULL),
             (SELECT count(*) FROM alerts WHERE cancelled_at IS NULL), (SELECT count(session) FROM calls),
             coalesce(sum(bit_count(pending)), 0), coalesce(extract(epoch FROM now() - min(created_at)), 0),
+            (SELECT coalesce(extract(epoch FROM now() - min((SELECT since FROM handling WHERE incident_id = id AND state = 'new'))), 0)
+             FROM controlling_incidents WHERE cancelled_at IS NULL AND kind NOT IN ('order', 'test')),
             (SELECT count(*) FROM outbox)]::bigint[]
         FROM outbox
         WHERE {RAISES} AND bit_count(pending) > 0"

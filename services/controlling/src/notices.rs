@@ -22,7 +22,7 @@ pub fn alert_info(group: &Group, request: &Request) -> Info {
 
 /// Tells these members of a standing alert.
 pub fn alert(alert: &Alert, to: Vec<McpttId>) -> Notice {
-    Notice { location: alert.location.clone(), ..Notice::new(to, alert.info.clone()) }
+    Notice { location: alert.location.clone(), text: alert.text.clone(), ..Notice::new(to, alert.info.clone()) }
         .on(Topic::Alert(alert.originator.clone()))
 }
 

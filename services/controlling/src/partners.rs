@@ -16,7 +16,7 @@ use crate::{Controlling, adhoc, calls};
 pub async fn from_edge(service: Arc<Controlling>, ToControlling(request): ToControlling) -> SipResponse {
     let (method, asserted) = (request.method.clone(), joined(&request.asserted));
     let response = requests::or_try_again(route(&service, request)).await;
-    service.audited(response, &asserted, "sip", &method, &Info::new()).await
+    service.audited(response, &asserted, "sip", &method, &Info::new(), None).await
 }
 
 async fn route(service: &Arc<Controlling>, request: SipRequest) -> Result<SipResponse> {
@@ -89,7 +89,11 @@ async fn answer(
             Ok(SipResponse::new(403).because("determination is the participating function's"))
         }
         _ if info.calling_user_id.as_ref().is_some_and(|user| !is_its_own(user)) => not_its_own(),
-        _ => requests::handle(service, directory, EmergencyNotification::new(request, info, location)).await,
+        _ => {
+            let mut notification = EmergencyNotification::new(request, info, location);
+            notification.text = bodies.text;
+            requests::handle(service, directory, notification).await
+        }
     }
 }
 

@@ -14,6 +14,8 @@ pub enum Refusal {
     AlertStands {
         emergency_stands: bool,
     },
+    /// An order would take the place of its sender's call for help, or count as delivered to those who had their last order.
+    OwnAlertStands,
     AdhocAlertNotAllowed,
     /// The user may not cancel or change an adhoc alert.
     AdhocAlertStands,
@@ -61,6 +63,9 @@ impl From<Refusal> for SipResponse {
                 let mut info = Info::new().alert_ind(true);
                 info.emergency_ind = emergency_stands.then_some(true);
                 forbidden.with_part(&info)
+            }
+            Refusal::OwnAlertStands => {
+                SipResponse::new(409).because("an alert or an order of this user stands on the group; cancel it first")
             }
             Refusal::AdhocAlertNotAllowed => forbidden.with_part(&Info::new().adhoc_alert_ind(false)),
             Refusal::AdhocAlertStands => forbidden.with_part(&Info::new().adhoc_alert_ind(true)),

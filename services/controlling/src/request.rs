@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use tocsin_directory::{Profile, View};
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{Info, Location, McpttId, feature};
 use uuid::Uuid;
 
@@ -22,10 +23,16 @@ pub struct Request {
     pub from_iwf: bool,
     /// Whether a dispatcher makes it through the API, so that no client of theirs knows of it.
     pub from_api: bool,
+    /// Whether it is a request of a call, and not a MESSAGE.
+    pub is_for_call: bool,
     /// Whether an Accept-Contact has the MCPTT ICSI.
     pub has_icsi: bool,
     pub info: Info,
     pub location: Option<Location>,
+    /// What a dispatcher has written.
+    pub text: Option<String>,
+    /// Whether it is an instruction, and not a call for help.
+    pub is_order: bool,
 }
 
 impl Request {
@@ -46,10 +53,23 @@ impl Request {
             is_from_partner,
             from_iwf: false,
             from_api: false,
+            is_for_call: false,
             has_icsi,
             info,
             location,
+            text: None,
+            is_order: false,
         })
+    }
+
+    /// The kind of alert that it raises. A call cannot be kept from the members, and so is never a test. Nor is a second press.
+    pub fn kind_on(&self, group: &Group) -> Kind {
+        let may_be_test = !self.from_api && !self.is_for_call && group.alert_of(&self.sender).is_none();
+        match self.is_order {
+            true => Kind::Order,
+            false if may_be_test && group.testers.contains(&self.sender) => Kind::Test,
+            false => Kind::Distress,
+        }
     }
 
     /// Whether a client that the sender has in the group's call may be other than the one that sent this MESSAGE.

@@ -13,7 +13,7 @@ use tracing::Instrument;
 
 use crate::calls::relays;
 use crate::transaction::LARGE_DECISION_WITHIN;
-use crate::{Controlling, history, repository};
+use crate::{Controlling, repository, retention};
 
 const SWEEP: Duration = tocsin_timing::duration(tocsin_timing::delivery::POLL);
 /// Leaves most of the pool to requests.
@@ -45,8 +45,9 @@ pub async fn run(service: Arc<Controlling>) {
         }
     };
     let old_history = async {
+        let mut removal = retention::Removal::new();
         while let Some(age) = service.retention {
-            let removed = within_deadline(history::remove_older_than(&service.pool, age)).await;
+            let removed = within_deadline(removal.go_on(&service.pool, age)).await;
             let has_more = removed
                 .inspect_err(|error| tracing::warn!(%error, "cannot remove old alerts; trying again"))
                 .unwrap_or_default();

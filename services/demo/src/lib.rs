@@ -3,6 +3,7 @@
 #[macro_use]
 extern crate tocsin_local;
 
+mod control_room;
 mod crew;
 mod patrol;
 mod radio;

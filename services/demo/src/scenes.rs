@@ -1,11 +1,13 @@
 //! The demo's story. Each step fails unless its messages really arrive.
 
 use anyhow::{Context, Result, bail, ensure};
+use serde_json::json;
 use tocsin_client::{Callee, Cancellation, Error, Event, Speech};
 use tocsin_mcptt::{GroupId, Position, Urgency};
 use tocsin_sip::Transport::{Tcp, Udp};
 
 use crate::Target;
+use crate::control_room::ControlRoom;
 use crate::crew::{PATIENCE, Person, scene};
 use crate::radio::Radio;
 
@@ -51,22 +53,42 @@ pub async fn play(target: &Target) -> Result<()> {
     }
     erik.hears(start, &originator, false).await?;
 
-    let start = scene("Erik, on a land mobile radio, presses his button, and then cancels.");
-    erik.sends("alerts", &crew, fire).await?;
-    for member in [&mut alice, &mut bob, &mut carol, &mut dana] {
-        member.hears_alert(start, &erik.id).await?;
-    }
-    erik.sends("cancellations", &crew, fire).await?;
-    for member in [&mut alice, &mut bob, &mut carol, &mut dana] {
-        member.hears_cancellation(start, &erik.id).await?;
-    }
-    erik.hears(start, &erik.id.clone(), false).await?;
-
+    escalation(target, &crew, &mut erik, [&mut alice, &mut bob, &mut carol, &mut dana]).await?;
     adhoc_alert(&mut alice, &mut carol, &mut dana).await?;
 
     for person in [alice, bob, carol, dana] {
         person.client.close().await;
     }
+    Ok(())
+}
+
+/// Dana is the last of the members.
+async fn escalation(target: &Target, crew: &GroupId, erik: &mut Radio, mut members: [&mut Person; 4]) -> Result<()> {
+    let (desk, fire) = (ControlRoom::open(target, &members[3].id)?, north_of_the_fire(0.0));
+    let mut frida = Person::switch_on("frida", target.sip, Tcp).await?;
+    let start = scene("Erik, on a land mobile radio, presses his button.");
+    erik.sends("alerts", crew, fire).await?;
+    for member in &mut members {
+        member.hears_alert(start, &erik.id).await?;
+    }
+
+    say!("\nNobody takes charge within 3 s, so the alert escalates to Frida, the duty officer.");
+    frida.hears_alert(start, &erik.id).await?;
+
+    let (incident, start) =
+        (desk.newest_on(crew).await?, scene("Dana takes the incident. Erik is found, and cancels."));
+    desk.handles(start, &incident, "acknowledgement", json!({})).await?;
+    erik.sends("cancellations", crew, fire).await?;
+    for member in members.into_iter().chain([&mut frida]) {
+        member.hears_cancellation(start, &erik.id).await?;
+    }
+    erik.hears(start, &erik.id.clone(), false).await?;
+
+    let start = scene("Dana closes it, with a note. Its timeline is kept.");
+    desk.handles(start, &incident, "closure", json!({"outcome": "real", "text": "Found on the stairs, unhurt."}))
+        .await?;
+    say!("  {}", desk.timeline(&incident).await?);
+    frida.client.close().await;
     Ok(())
 }
 

@@ -12,6 +12,7 @@ mod positions;
 mod preview;
 mod repeats;
 mod sharing;
+mod tracks;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -26,7 +27,7 @@ use tocsin_database::Pool;
 use tocsin_directory::{Directory, Part};
 use tocsin_mcptt::{Fix, GroupId, McpttId};
 use tocsin_runtime::{Process, Settings};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use uuid::Uuid;
 
 use crate::matcher::Matcher;
@@ -51,6 +52,9 @@ struct Determination {
     match_lag: Histogram,
     recent_reports: Mutex<RecentReports>,
     position_reader: tokio::sync::Mutex<positions::Reader>,
+    /// Every live replica, once that is known.
+    replicas: watch::Sender<Vec<Uuid>>,
+    tracks: tracks::Tracks,
     /// Reports that this replica has yet to store.
     unwritten: Mutex<HashMap<McpttId, Fix>>,
     /// Groups whose criteria are to be read again, and what wakes the task that does.
@@ -102,6 +106,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
         match_lag: lag("matches")?,
         recent_reports: Mutex::default(),
         position_reader: tokio::sync::Mutex::default(),
+        replicas: watch::Sender::default(),
+        tracks: tracks::Tracks::default(),
         unwritten: Mutex::default(),
         nudged: Mutex::default(),
         nudge: Notify::new(),
@@ -116,6 +122,9 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, sharing::on_criteria_changed).await?;
     bus.at(service.replica).serve(&service, |_, IsAlive| async {}).await?;
     bus.serve(&service, preview::answer).await?;
+    bus.serve(&service, preview::rank).await?;
+    bus.serve(&service, positions::on_tracked).await?;
+    bus.serve(&service, tracks::on_write).await?;
     bus.serve(&service, bindings::on_changed).await?;
     bus.serve(&service, following::on_affiliated).await?;
     bus.serve(&service, partners::determine).await?;
@@ -146,6 +155,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
             bindings::run(&service),
             sharing::run(&service),
             matches::run(&service),
+            tracks::run(&service),
         );
     });
     Ok(())

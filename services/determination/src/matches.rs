@@ -36,7 +36,7 @@ pub async fn run(service: &Arc<Determination>) {
 }
 
 async fn store(service: &Arc<Determination>, changes: &[Matches]) -> Result<()> {
-    positions::write_now(service, positions::unsettled(changes.iter().flat_map(|matches| &matches.fixes))).await?;
+    positions::store(service, positions::unsettled(changes.iter().flat_map(|matches| &matches.fixes)), false).await?;
     // A row that has another owner, or that a partner has just given new criteria, is left alone.
     let query = sqlx::query_as(
         "UPDATE determinations SET members = string_to_array(new.members, ' '), anchor = new.anchor, epoch = new.epoch,

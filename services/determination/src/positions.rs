@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tocsin_bus::{Keyed, Locate, Located, Moved, Whereabouts};
+use tocsin_bus::{Keyed, Locate, Located, Moved, Tracked, Whereabouts};
 use tocsin_database::{parsed, within_deadline};
 use tocsin_mcptt::{Fix, McpttId, Position};
 use tocsin_runtime::unix_micros;
@@ -23,6 +23,16 @@ pub async fn on_located(service: Arc<Determination>, Located(mut reports): Locat
     fixes.iter().for_each(|(_, fix)| service.position_lag.observe((unix_micros() - fix.at).max(0) as f64 / 1e6));
     keep_for_writing(&service, fixes.into_iter());
     let _ = service.bus.publish(&Moved { replica: service.replica, fixes: reports }).await;
+}
+
+/// These are stored before the reply, because a tracker may never send them again.
+pub async fn on_tracked(service: Arc<Determination>, Tracked(mut fixes): Tracked) -> bool {
+    fixes.retain(|(_, fix)| fix.position.is_fix());
+    fixes.sort_by_key(|(_, fix)| fix.at);
+    fixes.chunks(1000).for_each(|fixes| apply(&service, fixes));
+    let moved = Moved { replica: service.replica, fixes };
+    let _ = service.bus.publish(&moved).await;
+    store(&service, moved.fixes, false).await.is_ok()
 }
 
 pub async fn on_moved(service: Arc<Determination>, Moved { replica, mut fixes }: Moved<Keyed<Fix>>) {
@@ -61,7 +71,14 @@ fn ago(service: &Determination, share: f64) -> i64 {
 }
 
 fn apply(service: &Determination, fixes: &[(McpttId, Fix)]) {
-    service.update(|matcher| fixes.iter().for_each(|(user, fix)| matcher.locate(user, *fix)));
+    service.update(|matcher| {
+        let (mut recent, now) = (service.tracks.recent.lock(), unix_micros());
+        for (user, fix) in fixes {
+            let key = matcher.key(user);
+            recent.add(key, matcher.fix_of(key), *fix, now);
+            matcher.locate(user, *fix);
+        }
+    });
 }
 
 /// Those of these fixes that may not be in the table yet, because they are so recent.
@@ -113,11 +130,11 @@ pub async fn run(service: &Determination) {
 
 pub async fn write(service: &Determination) -> Result<()> {
     let fixes = service.unwritten.lock().drain().collect();
-    write_now(service, fixes).await
+    store(service, fixes, true).await
 }
 
-/// What cannot be written is kept for the next turn.
-pub async fn write_now(service: &Determination, mut fixes: Vec<(McpttId, Fix)>) -> Result<()> {
+/// Those that are reported `by_client`, and cannot be written, are kept for the next turn.
+pub async fn store(service: &Determination, mut fixes: Vec<(McpttId, Fix)>, by_client: bool) -> Result<()> {
     if fixes.is_empty() {
         return Ok(());
     }
@@ -125,17 +142,21 @@ pub async fn write_now(service: &Determination, mut fixes: Vec<(McpttId, Fix)>) 
     fixes.sort_unstable_by(|(one, first), (other, second)| one.cmp(other).then(second.at.cmp(&first.at)));
     fixes.dedup_by(|(one, _), (other, _)| one == other);
     let query = sqlx::query(
-        "INSERT INTO positions (user_id, latitude, longitude, at) SELECT * FROM unnest($1, $2, $3, $4)
+        "INSERT INTO positions AS old (user_id, latitude, longitude, at, reported_at)
+         SELECT *, CASE WHEN $5 THEN at END FROM unnest($1, $2, $3, $4) fix(user_id, latitude, longitude, at)
          ON CONFLICT (user_id) DO UPDATE
-         SET latitude = excluded.latitude, longitude = excluded.longitude, at = excluded.at, written_at = now()
-         WHERE positions.at < excluded.at",
+         SET latitude = CASE WHEN old.at < excluded.at THEN excluded.latitude ELSE old.latitude END,
+             longitude = CASE WHEN old.at < excluded.at THEN excluded.longitude ELSE old.longitude END,
+             at = greatest(old.at, excluded.at), reported_at = greatest(old.reported_at, excluded.reported_at), written_at = now()
+         WHERE old.at < excluded.at OR coalesce(old.reported_at, 0) < excluded.reported_at",
     )
     .bind(fixes.iter().map(|(user, _)| user.as_str()).collect::<Vec<_>>())
     .bind(fixes.iter().map(|(_, fix)| fix.position.codes().0 as i32).collect::<Vec<_>>())
     .bind(fixes.iter().map(|(_, fix)| fix.position.codes().1 as i32).collect::<Vec<_>>())
-    .bind(fixes.iter().map(|(_, fix)| fix.at).collect::<Vec<_>>());
+    .bind(fixes.iter().map(|(_, fix)| fix.at).collect::<Vec<_>>())
+    .bind(by_client);
     let written = within_deadline(query.execute(&service.pool)).await;
-    written.map(drop).inspect_err(|_| keep_for_writing(service, fixes.into_iter()))
+    written.map(drop).inspect_err(|_| keep_for_writing(service, fixes.into_iter().filter(|_| by_client)))
 }
 
 /// The stored positions that meet a condition on `$1`. Old ones are among them, because they keep members in.

@@ -14,7 +14,6 @@ use tocsin_bus::{BusError, CriteriaChanged, IsAlive};
 use tocsin_database::{joined, parsed, split, within_deadline};
 use tocsin_mcptt::{Criteria, Fix, GroupId};
 use tocsin_timing::replicas::{DETERMINER_HEARTBEAT, DETERMINER_LEASE};
-use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use uuid::Uuid;
 
@@ -30,7 +29,7 @@ pub async fn on_criteria_changed(service: Arc<Determination>, CriteriaChanged(gr
 }
 
 pub async fn run(service: &Determination) {
-    let (replicas, mut live) = watch::channel(Vec::new());
+    let (replicas, mut live) = (&service.replicas, service.replicas.subscribe());
     let beating = async {
         let mut have_answered = HashSet::new();
         loop {
@@ -107,6 +106,11 @@ fn weight(replica: &Uuid, group: &GroupId) -> u64 {
     (hash ^ hash >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }
 
+/// The replica whose share a group is.
+pub fn owner(replicas: &[Uuid], group: &GroupId) -> Option<Uuid> {
+    replicas.iter().max_by_key(|replica| weight(replica, group)).copied()
+}
+
 /// Brings the matcher in line with this replica's share of some groups, or of all.
 async fn take_share(service: &Determination, replicas: &[Uuid], only: Option<&Vec<GroupId>>) -> Result<()> {
     let query = match only {
@@ -128,7 +132,7 @@ async fn take_share(service: &Determination, replicas: &[Uuid], only: Option<&Ve
     let (mut to_take, mut inherits) = (Vec::new(), false);
     for (group, epoch, owner) in wanted {
         let group: GroupId = parsed(&group)?;
-        let is_ours = replicas.iter().max_by_key(|replica| weight(replica, &group)) == Some(&service.replica);
+        let is_ours = self::owner(replicas, &group) == Some(service.replica);
         if is_ours && (watched.remove(&group) != Some(epoch) || owner != Some(service.replica)) {
             to_take.push(group);
             inherits |= owner.is_some_and(|owner| owner != service.replica);

@@ -30,6 +30,8 @@ pub struct News {
     organization: Option<String>,
     /// Where the originator was.
     position: Option<Place>,
+    /// What a dispatcher has written with the alert, such as an order to evacuate.
+    text: Option<String>,
     /// Set if this user's own cancellation was granted only in part, and so says what still stands.
     refused: Option<Refused>,
 }
@@ -73,9 +75,14 @@ impl News {
             adhoc: info.adhoc_alert_ind.is_some(),
             organization: info.mc_org.as_ref().map(|name| name.replace('\0', "")),
             position: location.and_then(Location::position).map(Place::from),
+            text: None,
             refused: None,
         };
         alert.or(news.emergency).or(news.imminent_peril).map(|_| news)
+    }
+
+    pub fn with_text(self, text: Option<&str>) -> Self {
+        Self { text: text.filter(|_| self.alert == Some(true)).map(String::from), ..self }
     }
 
     /// Of an INVITE, in which a false indicator ends nothing. An adhoc call's urgency ends with the call, unannounced.

@@ -7,10 +7,10 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tocsin_bus::{EmergencyNotification, Located, RadioNews, Recipient};
+use tocsin_bus::{AlertElsewhere, EmergencyNotification, Located, RadioNews, Recipient, Sighting};
 use tocsin_database::within_deadline;
 use tocsin_http::{Body, IdempotencyKey, Place, Problem, digest};
-use tocsin_mcptt::{Fix, GroupId, Info, Location, McpttId, Position};
+use tocsin_mcptt::{Fix, GroupId, Info, Location, McpttId, Permission, Position};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use utoipa::ToSchema;
 
@@ -106,7 +106,8 @@ async fn pass_on(
     position: Option<Position>,
 ) -> Result<(), Problem> {
     let directory = within_deadline(service.directory.last_view()).await?;
-    radio_user("user", user, within_deadline(directory.user(user)).await?.as_deref())?;
+    let profile = within_deadline(directory.user(user)).await?;
+    radio_user("user", user, profile.as_deref())?;
     let partner = match (within_deadline(directory.group(group)).await?, directory.partner_of(group)) {
         (Some(_), _) => None,
         (None, Some(partner)) => Some(partner),
@@ -127,6 +128,18 @@ async fn pass_on(
     // The radio stands for one client, whose ID never changes.
     let client = digest([user.as_str()]).urn().to_string();
     let info = info.request_uri(group).calling_user_id(user).client_id(client.as_str());
+    if directory.suspended.has(user) {
+        let (now, sighting) = (tocsin_runtime::unix_micros(), Sighting::FromSuspended);
+        if let Some(alert) = AlertElsewhere::of(group.clone(), &info, now, "radio", sighting).filter(|it| it.stands) {
+            alert.with(position.map(Location::emergency_report).as_ref(), None).report(&service.bus);
+        }
+        return Err(Problem::of_field(403, "user", format_args!("{user} is suspended")));
+    }
+    // A partner does not have the profile.
+    let only_own = profile.is_some_and(|it| it.may(Permission::CancelOwnAlert) && !it.may(Permission::CancelAlert));
+    if only_own && partner.is_some() && info.originated_by.is_some() {
+        return Err(Problem::of_field(403, "originator", format_args!("{user} may cancel only their own alert")));
+    }
     // A gateway may put a newer position into a repeat.
     idempotency::once(service, key, &info, async |key| {
         let location = position.filter(|_| info.alert_ind == Some(true)).map(Location::emergency_report);

@@ -34,6 +34,9 @@ pub async fn report(
     let fix = Fix { position, at: tocsin_runtime::unix_micros() };
     let directory = within_deadline(service.directory.last_view()).await?;
     radio_user("user", &user, within_deadline(directory.user(&user)).await?.as_deref())?;
+    if directory.suspended.has(&user) {
+        return Err(Problem::of_field(403, "user", format_args!("{user} is suspended")));
+    }
     service.bus.request(&Located(vec![(user, fix)]), WAIT_FOR_SERVICE).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -120,12 +120,14 @@ pub async fn acknowledge(pool: &Pool, ids: &[i64]) -> sqlx::Result<u64> {
     Ok(sqlx::query(query).bind(ids).execute(pool).await?.rows_affected())
 }
 
-/// Removes what was acknowledged long ago, and gives the age in seconds of the oldest that is not.
+/// Removes what was acknowledged long ago, apart from when that was, and gives the age in seconds of the oldest that is not.
 pub async fn tidy(pool: &Pool) -> sqlx::Result<u64> {
     let query = "WITH old AS (
                      DELETE FROM radio_notifications WHERE id IN (
                          SELECT id FROM radio_notifications WHERE acknowledged_at < now() - interval '1 day'
-                         LIMIT 10000 FOR UPDATE SKIP LOCKED))
+                         LIMIT 10000 FOR UPDATE SKIP LOCKED)
+                     RETURNING user_id, source, acknowledged_at),
+                 kept AS (INSERT INTO radio_acknowledgements TABLE old ON CONFLICT DO NOTHING)
                  SELECT extract(epoch FROM now() - stored_at)::bigint FROM radio_notifications
                  WHERE acknowledged_at IS NULL ORDER BY id LIMIT 1";
     Ok(sqlx::query_scalar::<_, i64>(query).fetch_optional(pool).await?.unwrap_or(0).max(0) as u64)

@@ -33,14 +33,17 @@ pub async fn read(service: &Iwf, selection: &Selection) -> Result<Vec<Notificati
         Err(_) if !service.directory.is_away() => return Ok(Vec::new()),
         contents => contents?,
     };
-    let (on_radio, mut found) = (service.directory.last_view().await?.radio_users().await?, Vec::new());
+    let directory = service.directory.last_view().await?;
+    let (on_radio, mut found) = (directory.radio_users().await?, Vec::new());
+    let is_told = |user| on_radio.contains(user) && !directory.suspended.has(user);
     let standing = contents.entries.values().filter(|entry| entry.sequence > contents.outlasted_silence);
     for entry in standing.filter(|entry| entry.added_at >= after.spare.0) {
         let (alert, added_at) = (&entry.alert, Timestamp::from_microsecond(entry.added_at)?);
-        for (number, user) in (1..).zip(&alert.members).filter(|(_, user)| on_radio.contains(user)) {
+        for (number, user) in (1..).zip(&alert.members).filter(|(_, user)| is_told(*user)) {
             let cursor = Cursor { spare: (entry.added_at, number), ..after };
             if cursor > after && selection.user.as_ref().is_none_or(|wanted| wanted == user) {
                 let news = News::of_message(&alert.info, alert.location.as_ref(), None);
+                let news = news.map(|news| news.with_text(alert.text.as_deref()));
                 found.extend(news.map(|news| Notification::unstored(cursor, user, news, added_at)));
             }
             if found.len() >= selection.limit.into() {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{
-    DeliverToRadio, Determine, DetermineAsIwf, RadioNews, Report, SipRequest, SipResponse, Stage, StopDetermining,
-    ToControlling, ToIwf,
+    AlertElsewhere, DeliverToRadio, Determine, DetermineAsIwf, RadioNews, Report, Sighting, SipRequest, SipResponse,
+    Stage, StopDetermining, ToControlling, ToIwf,
 };
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
@@ -16,7 +16,10 @@ use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use crate::news::News;
 use crate::{Iwf, queue};
 
-pub async fn from_controlling(service: Arc<Iwf>, DeliverToRadio { attempt, batch, group, members }: DeliverToRadio) {
+pub async fn from_controlling(
+    service: Arc<Iwf>,
+    DeliverToRadio { attempt, batch, group, mut members }: DeliverToRadio,
+) {
     let storing = async {
         let parts = attempt.template.parts.iter();
         let bodies = Bodies::read(parts.map(|part| (part.content_type.as_str(), part.content.as_slice())))?;
@@ -24,9 +27,13 @@ pub async fn from_controlling(service: Arc<Iwf>, DeliverToRadio { attempt, batch
         let mut report = Report::default();
         report.settled = members.iter().map(|(slot, _)| *slot).collect();
         report.reached.clone_from(&report.settled);
+        // They stay unreached, and so get what still holds once their suspension is lifted.
+        let suspended = within_deadline(service.directory.last_view()).await?.suspended.clone();
+        members.retain(|(_, user)| !suspended.has(user));
         if let Some(news) =
             News::of_message(&info, bodies.location.as_ref(), members.first().map(|(_, user)| (user, &group)))
         {
+            let news = news.with_text(bodies.text.as_deref());
             let stored = within_deadline(queue::append_batch(&service.pool, batch, &news, &members)).await?;
             report.reached = members
                 .iter()
@@ -114,6 +121,9 @@ async fn notify(
     if !directory.user(&user).await?.is_some_and(|profile| profile.is_on_radio()) {
         return Ok(SipResponse::from(Warning::UserUnknown).because("there is no such radio user"));
     }
+    if directory.suspended.has(&user) {
+        return Ok(SipResponse::new(480).because("the user is suspended"));
+    }
     let (news, response) = match request.method.as_str() {
         "INVITE" => (
             News::of_invitation(info, bodies.location.as_ref()),
@@ -121,11 +131,18 @@ async fn notify(
         ),
         _ => (News::of_message(info, bodies.location.as_ref(), None), SipResponse::new(200)),
     };
-    if let Some(news) = news {
+    if let Some(news) = news.map(|news| news.with_text(bodies.text.as_deref())) {
         let is_stored = queue::append_one(&service.pool, request.key, &news, &user, request.received_at).await?;
         // Its sender tries again if it still holds.
         anyhow::ensure!(is_stored, "a later notification for {user} has overtaken this one");
         let _ = service.bus.publish(&RadioNews).await;
+        let (at, sighting) = (request.received_at, Sighting::StoredForRadio(user, request.key));
+        let alert =
+            info.calling_group_id.clone().and_then(|group| AlertElsewhere::of(group, info, at, "sip", sighting));
+        if let Some(alert) = alert.filter(|alert| alert.stands || request.method != "INVITE") {
+            let location = bodies.location_to_copy().unwrap_or_default();
+            alert.with(location.as_ref(), bodies.text.as_deref()).report(&service.bus);
+        }
     }
     Ok(response)
 }

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use opentelemetry::KeyValue;
 use parking_lot::Mutex;
-use tocsin_bus::{Inactive, MediaSession, Ports};
-use tocsin_mcptt::GroupId;
+use tocsin_bus::{Inactive, MediaSession, Ports, Talked};
 use tocsin_mcptt::floor::{Kind, Message};
+use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_runtime::unix_micros;
 use tocsin_timing::calls::CURRENT_FOR;
 use tocsin_timing::calls::RESERVED_FOR;
 use tocsin_timing::duration;
@@ -36,6 +37,8 @@ struct State {
     floor: Floor,
     legs: HashMap<Leg, LegState>,
     group: Option<GroupId>,
+    /// Who has the floor, and since when in microseconds of Unix time.
+    burst: Option<(McpttId, i64)>,
     version: i64,
     expires_at: Instant,
     wakes_at: Instant,
@@ -96,7 +99,15 @@ impl Session {
     pub fn start(media: &Arc<Media>, id: Uuid) -> Arc<Self> {
         let (floor, expires_at) =
             (Floor::new(Uuid::new_v4().as_fields().0, media.talk_limit), Instant::now() + duration(RESERVED_FOR));
-        let state = State { floor, legs: HashMap::new(), group: None, version: 0, expires_at, wakes_at: expires_at };
+        let state = State {
+            floor,
+            legs: HashMap::new(),
+            group: None,
+            burst: None,
+            version: 0,
+            expires_at,
+            wakes_at: expires_at,
+        };
         let call = Arc::new(Self { id, media: media.clone(), state: Mutex::new(state), alarm: Notify::new() });
         tokio::spawn(call.clone().keep_time());
         call
@@ -154,6 +165,7 @@ impl Session {
         self.media.calls.lock().remove(&self.id);
         let mut state = self.state.lock();
         state.legs.clear();
+        self.note_talker(&mut state, None);
         state.expires_at = Instant::now();
         self.alarm.notify_one();
     }
@@ -202,8 +214,21 @@ impl Session {
                 }
             }
         }
+        if state.floor.talking_user() != state.burst.as_ref().map(|(user, _)| user) {
+            self.note_talker(state, state.floor.talking_user().cloned());
+        }
         if state.floor.next_due().is_some_and(|due| due < state.wakes_at) {
             self.alarm.notify_one();
+        }
+    }
+
+    /// Tells the controlling function of the burst that has ended, for an incident's record.
+    fn note_talker(&self, state: &mut State, next: Option<McpttId>) {
+        let (until, bus) = (unix_micros(), self.media.bus.clone());
+        let ended = std::mem::replace(&mut state.burst, next.map(|user| (user, until)));
+        if let Some(((user, since), group)) = ended.zip(state.group.clone()) {
+            let talked = Talked { group, call: self.id, user, since, until };
+            tokio::spawn(async move { bus.publish(&talked).await });
         }
     }
 }

@@ -9,7 +9,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sqlx::types::Json;
-use tocsin_bus::{Abandon, Contact, Dialog, Forwarded, Outgoing, Part, Party, SipRequest, SipResponse, Within};
+use tocsin_bus::{
+    Abandon, AlertElsewhere, Contact, Dialog, Forwarded, Outgoing, Part, Party, SendRequests, Sighting, SipRequest,
+    SipResponse, Ticketed, Within,
+};
 use tocsin_database::{Pool, parsed, within_deadline};
 use tocsin_directory::{Partner, Profile, View};
 use tocsin_mcptt::body::has_type;
@@ -322,7 +325,11 @@ pub async fn within_dialog(
                 if request.method == "INVITE" && has_alert_apart(&user, call.kind.0, &info) {
                     emergency::pass_on_without_call(service, directory, &user, request, &bodies).await?;
                 }
-                set_info(&mut onward, &vouched_for(directory, info, &user, call.kind.0).await?);
+                let info = vouched_for(directory, info, &user, call.kind.0).await?;
+                if let Some(refusal) = emergency::beyond_own_alert(directory, &info).await? {
+                    return Ok(Some(refusal.protected(near)));
+                }
+                set_info(&mut onward, &info);
             }
             forwarding(onward)
         }
@@ -356,6 +363,9 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
                 (call.contact(is_from_client), response.warning.clone(), response.parts.clone());
         }
         let bodies = request.clone().decrypted(back.protection.as_deref()).bodies().unwrap_or_default();
+        if request.method == "INVITE" && response.is_success() {
+            report_alert(&service, &parsed(&call.user_id)?, is_from_client, request.received_at, &bodies).await?;
+        }
         let is_urgent = |info: &&Info| {
             within.is_initial
                 && is_from_client
@@ -398,6 +408,58 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
         tracing::warn!(%error, "cannot store a relayed call's dialog");
         SipResponse::try_again()
     })
+}
+
+/// Tells the control room of an alert that an accepted INVITE has raised or ended.
+async fn report_alert(
+    service: &Participating,
+    user: &McpttId,
+    is_from_client: bool,
+    at: i64,
+    bodies: &Bodies,
+) -> Result<()> {
+    let (Some(info), directory) = (&bodies.info, service.directory.view().await?) else { return Ok(()) };
+    let alert = if is_from_client {
+        // Only the partner knows whether it has ended an alert, and it tells the members if so.
+        let may_alert = directory.user(user).await?.is_some_and(|user| user.may(Permission::ActivateAlert));
+        let group = info.requested_group().filter(|_| may_alert && info.alert_ind == Some(true));
+        group
+            .and_then(|group| AlertElsewhere::in_invite(group, &info.clone().calling_user_id(user), at, Sighting::Sent))
+    } else {
+        let group = info.calling_group_id.clone();
+        group.and_then(|group| AlertElsewhere::in_invite(group, info, at, Sighting::Notified(user.clone())))
+    };
+    if let Some(alert) = alert.filter(|alert| directory.partner_of(&alert.group).is_some()) {
+        let alert = alert.with(bodies.location_to_copy().unwrap_or_default().as_ref(), None);
+        if !is_from_client {
+            AlertElsewhere { sighting: Sighting::Answered(user.clone()), ..alert.clone() }.report(&service.bus);
+        }
+        alert.report(&service.bus);
+    }
+    Ok(())
+}
+
+/// Ends the calls of these users, who are separated by blanks. One that is still ringing is ended once it is answered.
+pub async fn hang_up_on(service: &Participating, users: &str) -> Result<()> {
+    // No CSeq is stored, and any higher one will do (RFC 3261 12.2.2).
+    const LAST_SEQUENCE: u32 = i32::MAX as u32;
+    let query = "SELECT * FROM relayed_calls WHERE user_id = ANY(string_to_array($1, ' ')) AND NOT is_over";
+    let calls: Vec<Relayed> = sqlx::query_as(query).bind(users).fetch_all(&service.pool).await?;
+    let directory = service.directory.view().await?;
+    for call in calls.iter().filter(|it| !it.to_client.remote.tag.is_empty() && !it.to_partner.remote.tag.is_empty()) {
+        let Some(partner) = directory.partner(&call.partner) else { continue };
+        let (mut bye, within) = (SipRequest::default(), Within { sequence: LAST_SEQUENCE, ..Within::default() });
+        bye.method = "BYE".into();
+        let (own, ticket) = (&directory.own()?.participating, serde_json::value::to_raw_value(&())?);
+        let onward = |is_from_client| Ticketed {
+            ticket: ticket.clone(),
+            request: call.onward(&bye, &within, is_from_client, own, partner),
+        };
+        service.bus.publish(&SendRequests([true, false].map(onward).into())).await?;
+        let query = "UPDATE relayed_calls SET is_over = true, expires_at = now() WHERE id = $1";
+        sqlx::query(query).bind(call.id).execute(&service.pool).await?;
+    }
+    Ok(())
 }
 
 async fn raise_alert_alone(service: Arc<Participating>, user: McpttId, invite: SipRequest, bodies: Bodies) {

@@ -75,12 +75,14 @@ pub async fn clients(
 
 /// Step 2: each member's clients, the latest to be authorised first.
 ///
-/// A user without any is left out, and so stays unreached, as after the 404 of step 3.
+/// A user who has none, or is suspended, is left out, and so stays unreached, as after the 404 of step 3.
 async fn recipients(service: &Participating, directory: &View, members: &[(Slot, McpttId)]) -> Result<Vec<Recipient>> {
     let addresses = directory.addresses(&Vec::from_iter(members.iter().map(|(_, user)| user))).await?;
     let mut recipients: Vec<Recipient> = Vec::with_capacity(members.len());
     for ((slot, user), address) in members.iter().zip(addresses) {
-        let (Some(address), first) = (address, recipients.len()) else { continue };
+        let (Some(address), first) = (address.filter(|_| !directory.suspended.has(user)), recipients.len()) else {
+            continue;
+        };
         let bindings = if service.idms.is_some() { directory.known_bindings(user) } else { Vec::new() };
         let by_token = bindings.into_iter().map(|binding| (binding.identity, Some(binding.client)));
         for (identity, client) in by_token.chain(address.identity.map(|identity| (identity, None))) {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, Recipient, SipRequest, SipResponse};
 use tocsin_database::within_deadline;
 use tocsin_directory::{Profile, View};
-use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Warning};
+use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Permission, Warning};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::affiliation;
@@ -88,7 +88,24 @@ async fn to_owner(
         return to_ours(service, request).await;
     }
     let Some(partner) = directory.partner_of(group) else { return Ok(Warning::NoControllingFunction.into()) };
+    if let Some(refusal) = beyond_own_alert(directory, &request.info).await? {
+        return Ok(refusal);
+    }
     let own = &directory.own()?.participating;
     let function = Recipient::function(&partner.controlling, partner.next_hop.as_deref());
     Ok(request.send_to(&service.bus, own, function.protected(directory.partner_protection(partner, own))).await?)
+}
+
+/// A partner does not have our user's profile, so it cannot know that they may cancel no alert but their own.
+pub async fn beyond_own_alert(directory: &View, info: &Info) -> Result<Option<SipResponse>> {
+    let (Some(user), Some(originator)) = (&info.calling_user_id, &info.originated_by) else { return Ok(None) };
+    let (needed, standing) = match (info.adhoc_alert_ind, info.alert_ind) {
+        (Some(false), _) => (Permission::CancelAdhocAlert, Info::new().adhoc_alert_ind(true)),
+        (None, Some(false)) => (Permission::CancelAlert, Info::new().alert_ind(true)),
+        _ => return Ok(None),
+    };
+    let profile = within_deadline(directory.user(user)).await?;
+    let is_beyond =
+        user != originator && profile.is_some_and(|it| it.may(Permission::CancelOwnAlert) && !it.may(needed));
+    Ok(is_beyond.then(|| SipResponse::new(403).with_part(&standing)))
 }

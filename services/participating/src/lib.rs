@@ -16,6 +16,7 @@ mod routing;
 mod service;
 mod signs_of_life;
 mod stuck_calls;
+mod suspensions;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -58,7 +59,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, location::take_reports).await?;
     bus.serve(&service, accounts::settle::on_affiliated).await?;
     let watcher = service.clone();
-    process.spawn_loop(async move { watcher.signs_of_life.keep_passing_on(&watcher.bus).await });
+    process.spawn_loop(async move { watcher.signs_of_life.keep_passing_on(&watcher.bus, &watcher.pool).await });
+    process.spawn_loop(suspensions::run(service.clone()));
     process.spawn_loop(accounts::settle::sweep(service.clone()));
     process.spawn_loop(async move {
         loop {

@@ -12,9 +12,9 @@ use tocsin_mcptt::{Fix, Info, Location, McpttId, Warning, body};
 use tracing::Instrument;
 use uuid::Uuid;
 
-use crate::delivery;
 use crate::limits::Kind;
 use crate::service::{Participating, misdirected};
+use crate::{delivery, suspensions};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
 
@@ -28,7 +28,7 @@ pub async fn take_reports(
         let senders = directory
             .bound_users(&reports.iter().map(|report| report.content.asserted.as_slice()).collect::<Vec<_>>())
             .await?;
-        service.signs_of_life.note(senders.iter().flatten().map(|sender| &sender.id));
+        service.signs_of_life.note_located(senders.iter().flatten().map(|sender| &sender.id));
         anyhow::Ok(
             reports.iter().zip(senders).map(|(report, sender)| read(&service, &directory, report, sender)).collect(),
         )
@@ -54,6 +54,9 @@ fn read(
     }
     let sender = sender.filter(|_| directory.may_assert(Some(report.source), &report.asserted));
     let sender = sender.ok_or_else(|| SipResponse::from(Warning::UserUnknown))?;
+    if directory.suspended.has(&sender.id) {
+        return Err(suspensions::refusal().into());
+    }
     if let Some(refusal) = service.limits.refusal(&sender.id, Kind::Report) {
         return Err(refusal.into());
     }
@@ -63,6 +66,7 @@ fn read(
     }
     let body = body::recoded(&part.content_type, &part.content).and_then(|body| Location::parse(&body));
     position(&sender, &body.map_err(SipResponse::from)?, report.received_at, *key)
+        .inspect_err(|_| service.signs_of_life.note(&sender.id))
 }
 
 pub fn position(sender: &Profile, body: &Location, at: i64, key: Option<Uuid>) -> Reading {

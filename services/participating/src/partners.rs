@@ -1,7 +1,9 @@
 //! Requests from a partner's controlling function.
 
 use anyhow::Result;
-use tocsin_bus::{Determine, Part, SipRequest, SipResponse, StopDetermining, Template, ToIwf};
+use tocsin_bus::{
+    AlertElsewhere, Determine, Part, Sighting, SipRequest, SipResponse, StopDetermining, Template, ToIwf,
+};
 use tocsin_database::within_deadline;
 use tocsin_directory::{Partner, View};
 use tocsin_mcptt::{Bodies, Exchange, Info, Location};
@@ -50,7 +52,7 @@ pub async fn answer(
             service.bus.request(&StopDetermining { partner: partner_domain, group }, WAIT_FOR_SERVICE).await?
         }
         Some(_) => SipResponse::new(400).because("a list of users goes to the controlling function"),
-        None => pass_on(service, partner, request, &info, location.as_ref()).await?,
+        None => pass_on(service, partner, request, &info, location.as_ref(), bodies.text.as_deref()).await?,
     })
 }
 
@@ -67,15 +69,26 @@ async fn pass_on(
     request: &SipRequest,
     info: &Info,
     location: Option<&Location>,
+    text: Option<&str>,
 ) -> Result<SipResponse> {
     // Step 2.
     let Some(user) = info.requested_user() else { return Ok(no_user()) };
     // Step 4.
     let parts = [Part::from(info)].into_iter().chain(location.map(Part::from));
     let template = Template::new(&partner.controlling, parts.collect())
+        .with_text(text)
         .with_headers("Accept-Contact", request.headers("Accept-Contact"))
         .with_headers("Reject-Contact", request.headers("Reject-Contact"));
+    let report = |sighting| {
+        let group = info.calling_group_id.clone();
+        let alert = group.and_then(|group| AlertElsewhere::of(group, info, request.received_at, "sip", sighting));
+        alert.into_iter().for_each(|alert| alert.with(location, text).report(&service.bus));
+    };
+    report(Sighting::Notified(user.clone()));
     let response = delivery::send(service, &user, template).await?;
+    if response.is_success() {
+        report(Sighting::Answered(user));
+    }
     // RFC 4320 forbids a 408 here, and a 503 would say that this function is out of service.
     let mut relayed = if matches!(response.status, 408 | 503) { SipResponse::new(480) } else { response.relayed() };
     // A client that is away has refused nobody, and the partner tries again and again.

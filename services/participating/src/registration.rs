@@ -12,7 +12,7 @@ use tocsin_mcptt::{PublicIdentity, Warning};
 use crate::accounts::authorisation::Applicant;
 use crate::accounts::{authorisation, fields};
 use crate::service::Participating;
-use crate::{contacts, location};
+use crate::{contacts, location, suspensions};
 
 const DEFAULT_SECONDS: u32 = 3600;
 const MAX_SECONDS: u32 = 24 * 3600;
@@ -72,10 +72,13 @@ pub async fn register(service: &Arc<Participating>, directory: &View, request: &
     let Some(user) = user else { return Ok(response) };
     if lasts == 0 {
         authorisation::log_off(service, &user.id, bound_at).await?;
+    } else if directory.suspended.has(&user.id) {
+        return Ok(suspensions::refusal());
     } else if contacts.values().max().is_none_or(|longest| *longest > 0) {
         authorisation::prolong(service, &user.id, bound_at, lasts).await?;
         // Should this be lost, the user waits for the next retry.
         let _ = service.bus.publish(&Bound { user: user.id.clone() }).await;
+        service.signs_of_life.note(&user.id);
         location::configure(service, &user.id);
     }
     Ok(response)

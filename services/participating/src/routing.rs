@@ -12,7 +12,7 @@ use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::limits::Kind;
 use crate::service::{Participating, misdirected};
-use crate::{accounts, b2bua, calls, emergency, location, partners, registration};
+use crate::{accounts, b2bua, calls, emergency, location, partners, registration, suspensions};
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
     let (method, sender) = (
@@ -76,13 +76,19 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
     let partner = directory.controlling_partner(claimed).or(directory.participating_partner(claimed));
     let found = if partner.is_some() { None } else { within_deadline(directory.sender(claimed)).await? };
     // A token may be that of the device's next user, under their key.
-    let has_token = request.method == "PUBLISH" && request.headers("Event").any(|event| event.contains("poc-settings"));
+    let has_token = request.method == "PUBLISH" && accounts::event_of(&request) == "poc-settings";
     if let Some(found) = found.as_ref().filter(|found| !claimed.contains(&found.identity)) {
         // From here on, a client is known by the identity of its binding. A token binds the one that is asserted.
         request.asserted.insert(if has_token { request.asserted.len() } else { 0 }, found.identity.clone());
     }
     let (sender, claimed) = (found.map(|found| found.profile), &request.asserted);
-    service.signs_of_life.note(sender.iter().map(|sender| &sender.id));
+    let user = sender.as_ref().map(|sender| &sender.id).or_else(|| directory.suspended.once_at(claimed));
+    if let Some(user) = user.filter(|user| directory.suspended.has(user) && !has_token)
+        && let Some(user) = within_deadline(directory.user(user)).await?
+    {
+        return suspensions::refuse(service, &directory, &user, &request);
+    }
+    sender.iter().for_each(|sender| service.signs_of_life.note(&sender.id));
     let protection = match (partner.zip(request.uri.as_ref()), &sender) {
         (Some((partner, own)), _) => directory.partner_protection(partner, own),
         (_, Some(sender)) => within_deadline(directory.protection_at(sender, claimed)).await?,

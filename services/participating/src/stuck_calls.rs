@@ -27,7 +27,7 @@ async fn raise(service: &Participating, invite: SipRequest) -> Result<()> {
     let mut invite = invite.decrypted(protection.as_deref());
     let Ok(mut bodies) = invite.bodies() else { return Ok(()) };
     let Some(info) = bodies.info.as_mut().filter(|info| info.alert_ind == Some(true)) else { return Ok(()) };
-    if service.limits.refusal(&profile.id, Kind::Emergency).is_some() {
+    if directory.suspended.has(&profile.id) || service.limits.refusal(&profile.id, Kind::Emergency).is_some() {
         return Ok(());
     }
     if let Some(group) = &group {

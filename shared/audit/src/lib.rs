@@ -12,6 +12,8 @@ use tocsin_database::{Pool, within_deadline};
 use tocsin_timing::requests::WAIT_BRIEFLY;
 
 const MAX_TEXT: usize = 1024;
+/// The most characters of a note.
+pub const MAX_NOTE: usize = 10_000;
 /// Beyond so many refusals a second from one process, they are only counted: those about a group, and all others.
 const MAX_REFUSALS: [u32; 2] = [100, 10];
 const COLUMNS: &str = "action, actor, via, subject, alert_id, detail, at";
@@ -39,6 +41,20 @@ pub enum Action {
     DirectoryChanged,
     DirectoryRemoved,
     Refused,
+    TextSent,
+    BecameCallForHelp,
+    IncidentOpened,
+    IncidentEnded,
+    IncidentTaken,
+    IncidentHandedOver,
+    IncidentNoted,
+    IncidentClosed,
+    Escalated,
+    EscalationEnded,
+    ButtonTestSet,
+    ButtonTestUnset,
+    UserSuspended,
+    SuspensionLifted,
 }
 
 /// As words, such as "alert raised".
@@ -82,6 +98,16 @@ impl Entry {
     /// Says more.
     pub fn with_detail(self, detail: impl ToString) -> Self {
         Self { detail: storable(detail), ..self }
+    }
+
+    /// Says what a person has written, of which up to [`MAX_NOTE`] characters are kept.
+    pub fn with_note(self, note: &str) -> Self {
+        Self { detail: note.replace('\0', "\u{FFFD}").chars().take(MAX_NOTE).collect(), ..self }
+    }
+
+    /// Names the incident that it is about.
+    pub fn about(self, incident: Uuid) -> Self {
+        Self { alert_id: Some(incident), ..self }
     }
 }
 

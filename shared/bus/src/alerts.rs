@@ -1,10 +1,10 @@
 //! What the participating function passes to the controlling function.
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{Info, Location, PublicIdentity, feature};
+use tocsin_mcptt::{Exchange, Info, Location, PublicIdentity, feature};
 use uuid::Uuid;
 
-use crate::{Bus, BusError, Part, Recipient, SendMessage, SipRequest, SipResponse, Template};
+use crate::{AlertElsewhere, Bus, BusError, Part, Recipient, SendMessage, Sighting, SipRequest, SipResponse, Template};
 
 /// A request to raise or cancel an alert (TS 24.379 12.1.2.1 steps 6 to 12).
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -29,6 +29,12 @@ pub struct EmergencyNotification {
     /// As in [`SipRequest::is_second_try`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_second_try: bool,
+    /// What members are to be shown with it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub text: Option<String>,
+    /// Whether it is a dispatcher's instruction, and not a call for help.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_order: bool,
 }
 
 /// A dispatcher's request, for the participating function to take as it would a client's.
@@ -59,6 +65,8 @@ impl EmergencyNotification {
             from_iwf: false,
             api_caller: None,
             is_second_try: request.is_second_try,
+            text: None,
+            is_order: false,
         }
     }
 
@@ -74,6 +82,8 @@ impl EmergencyNotification {
             from_iwf: true,
             api_caller: None,
             is_second_try: false,
+            text: None,
+            is_order: false,
         }
     }
 
@@ -90,7 +100,7 @@ impl EmergencyNotification {
         }
     }
 
-    /// Sends it to another system's controlling function, and gives the response for its sender.
+    /// Sends it to another system's controlling function, and gives the response for its sender. The control room is told.
     pub async fn send_to(
         &self,
         bus: &Bus,
@@ -99,16 +109,30 @@ impl EmergencyNotification {
     ) -> Result<SipResponse, BusError> {
         let parts = [Part::from(&self.info)].into_iter().chain(self.location.as_ref().map(Part::from));
         let template = Template::new(from, parts.collect())
+            .with_text(self.text.as_deref())
             .with_headers("Accept-Contact", self.accept_contact.iter().map(String::as_str));
         let message = SendMessage { key: Some(self.key), ..SendMessage::new(template, function) };
         let response = message.send(bus).await?;
+        let (status, partner) = (response.status, message.recipient.to.domain());
+        let sighting = match status {
+            200..300 if self.is_order => Some(Sighting::Ordered),
+            // The partner may have granted only the end of the emergency. If not, it tells the members.
+            200..300 if self.info.alert_ind == Some(true) || self.info.emergency_ind.is_none() => Some(Sighting::Sent),
+            408 | 480 | 500..600 if self.info.alert_ind == Some(true) && !self.is_order => {
+                Some(Sighting::Failed(format!("{partner} answered {status}")))
+            }
+            _ => None,
+        };
+        // New criteria raise nothing.
+        if let Some((group, sighting)) =
+            self.info.requested_group().zip(sighting).filter(|_| Exchange::of(&self.info).is_none())
+            && let Some(alert) = AlertElsewhere::of(group, &self.info, self.received_at, &self.via(), sighting)
+        {
+            alert.with(self.location.as_ref(), self.text.as_deref()).report(bus);
+        }
         Ok(match response.status {
             // The sender should try again, whether the partner is away or only slow.
-            408 | 480 | 500..600 => SipResponse::try_again().because(format_args!(
-                "{} answered {}",
-                message.recipient.to.domain(),
-                response.status
-            )),
+            408 | 480 | 500..600 => SipResponse::try_again().because(format_args!("{partner} answered {status}")),
             _ => response.relayed(),
         })
     }

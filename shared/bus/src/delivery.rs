@@ -51,6 +51,12 @@ impl Template {
         self
     }
 
+    /// Adds a plain text part, if there is a text.
+    pub fn with_text(mut self, text: Option<&str>) -> Self {
+        self.parts.extend(text.map(|text| Part::new(tocsin_mcptt::body::TEXT_CONTENT_TYPE, text)));
+        self
+    }
+
     /// Such a MESSAGE, in which `<mcptt-request-uri>` names each recipient.
     pub fn to_members(from: &PublicIdentity, info: &Info, location: Option<&Location>) -> Self {
         let (xml, hole) = info.to_template();

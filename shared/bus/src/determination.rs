@@ -117,6 +117,27 @@ pub struct Previewed {
     pub lacks_position: bool,
 }
 
+/// A [`Preview`] for a person to read.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PreviewNearest(pub Preview);
+
+/// The answer to that.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ranked {
+    /// How many match.
+    pub count: usize,
+    /// The nearest of them, each with their distance in metres. Those without one come last.
+    pub nearest: Vec<(McpttId, Option<f64>)>,
+    /// As in [`Previewed`].
+    pub lacks_position: bool,
+    /// What may be a mistake in the criteria.
+    pub warnings: Vec<String>,
+}
+
+/// A tracker says where users were. The reply says whether that is stored.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Tracked(pub Vec<(McpttId, Fix)>);
+
 /// Asks one replica for a sign of life.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct IsAlive;

@@ -9,6 +9,7 @@ mod clients;
 mod connection;
 mod delivery;
 mod determination;
+mod incidents;
 mod media;
 mod pieces;
 mod radio;
@@ -30,7 +31,11 @@ pub use delivery::{
 };
 pub use determination::{
     Affiliated, CriteriaChanged, Determine, IsAlive, Keyed, Locate, Located, LocationReport, LocationReports, Matched,
-    Moved, Preview, Previewed, StopDetermining, Whereabouts,
+    Moved, Preview, PreviewNearest, Previewed, Ranked, StopDetermining, Tracked, Whereabouts,
+};
+pub use incidents::{
+    Actor, AlertElsewhere, DeliveryProgressed, EndByDispatcher, Handle, Handled, MovedDuring, SetButtonTest, Sighting,
+    Talked, WriteTracks,
 };
 pub use media::{
     CloseSession, HandOver, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks,
@@ -83,6 +88,13 @@ events! {
     SendRequests: "edge.requests" -> ();
     Dispatched: "participating.dispatched" -> SipResponse;
     Preview: "determination.preview" -> Option<Previewed>;
+    PreviewNearest: "determination.preview-nearest" -> Option<Ranked>;
+    Tracked: "determination.tracked" -> bool;
+    Handle: "controlling.handle" -> Handled;
+    EndByDispatcher: "controlling.end" -> SipResponse;
+    SetButtonTest: "controlling.button-test" -> bool;
+    AlertElsewhere: "controlling.alert-elsewhere" -> bool;
+    Talked: "controlling.talked" -> ();
     SendRequest: "edge.request" -> SipResponse;
     ChangeAffiliation: "controlling.affiliation" -> SipResponse;
     NewClient: "controlling.new-client" -> bool;
@@ -108,4 +120,7 @@ events! {
     Moved<Keyed<Fix>>: "determination.all.moved" -> ();
     CriteriaChanged: "determination.all.changed" -> ();
     Affiliated: "determination.all.affiliated" -> ();
+    WriteTracks: "determination.all.write-tracks" -> Option<bool>;
+    DeliveryProgressed: "api.all.progressed" -> ();
+    MovedDuring: "api.all.moved" -> ();
 }

@@ -294,8 +294,11 @@ impl Session {
             Ok(Bodies { location: Some(location), .. }) if self.locator.lock().take(location.purpose()) => {
                 Response::new(200)
             }
-            Ok(Bodies { info: Some(info), location, .. }) => {
-                let shown = self.state.lock().on_message(&info, location.as_ref());
+            Ok(Bodies { info: Some(info), location, mut text, .. }) => {
+                let mut shown = self.state.lock().on_message(&info, location.as_ref());
+                if let Some(Event::Alert { text: beside, .. }) = shown.first_mut() {
+                    *beside = text.take();
+                }
                 shown.into_iter().for_each(|event| drop(self.events.try_send(event)));
                 Response::new(200)
             }

@@ -19,6 +19,8 @@ pub enum Event {
         position: Option<Position>,
         /// For an adhoc alert, whom it is for.
         criteria: Option<String>,
+        /// What a dispatcher has written.
+        text: Option<String>,
     },
     /// An alert is over, or an adhoc alert no longer concerns this user.
     #[non_exhaustive]
@@ -118,7 +120,7 @@ impl fmt::Display for Event {
             Self::CallEnded { group } => write!(out, "call on {group} is over"),
             Self::FloorTaken { group, by } => write!(out, "{} is talking on {group}", name(by)),
             Self::FloorIdle { group } => write!(out, "the floor is free on {group}"),
-            Self::Alert { group, originator, organization, position, criteria } => {
+            Self::Alert { group, originator, organization, position, criteria, text } => {
                 write!(out, "ALERT from {originator}")?;
                 if let Some(organization) = organization {
                     write!(out, " ({})", plain(organization))?;
@@ -127,7 +129,8 @@ impl fmt::Display for Event {
                     Some(position) => write!(out, " at {position} on {group}"),
                     None => write!(out, " at an unknown position on {group}"),
                 }?;
-                criteria.iter().try_for_each(|criteria| write!(out, " for {}", plain(criteria)))
+                criteria.iter().try_for_each(|criteria| write!(out, " for {}", plain(criteria)))?;
+                text.iter().try_for_each(|text| write!(out, ": {}", plain(text)))
             }
             Self::AlertCancelled { group, originator, by } if by == originator => {
                 write!(out, "alert of {originator} on {group} is over")

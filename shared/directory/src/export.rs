@@ -26,7 +26,7 @@ impl Area {
     }
 }
 
-/// Writes all of it as of one instant, keys included, with an entry on each line.
+/// Writes all of it as of one instant, keys and secrets included, with an entry on each line.
 pub async fn export_json(connection: &mut PgConnection, mut out: impl Write) -> Result<()> {
     let mut snapshot = connection.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
     let service: String = sqlx::query_scalar("SELECT service::text FROM directory").fetch_one(&mut *snapshot).await?;
@@ -37,8 +37,13 @@ pub async fn export_json(connection: &mut PgConnection, mut out: impl Write) -> 
         ("groups", &format!("SELECT ({GROUP_JSON})::text FROM groups ORDER BY id")),
         ("aliases", "SELECT jsonb_strip_nulls(entry)::text FROM aliases ORDER BY id"),
         ("areas", "SELECT area::text FROM areas ORDER BY name"),
+        ("webhooks", "SELECT entry::text FROM webhooks ORDER BY id"),
     ] {
         let mut entries: Vec<String> = sqlx::query_scalar(sqlx::AssertSqlSafe(query)).fetch_all(&mut *snapshot).await?;
+        // An earlier release does not know this section.
+        if section == "webhooks" && entries.is_empty() {
+            continue;
+        }
         for entry in entries.iter_mut().filter(|_| section == "areas") {
             *entry = serde_json::from_str::<Area>(entry)?.to_feature().to_string();
         }

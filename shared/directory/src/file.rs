@@ -12,7 +12,7 @@ use tocsin_mcptt::{McpttId, Urgency, Uri};
 use crate::area::Area;
 use crate::listed::ListedUsers;
 use crate::model::{Alias, Group, GroupDocument, Partner, Profile, Service};
-use crate::sheet;
+use crate::{Webhook, escalation, sheet};
 
 const REPEATED: &str = "the same id appears earlier";
 
@@ -34,6 +34,7 @@ pub struct DirectoryFile {
     pub(super) partners: Vec<Partner>,
     pub(super) areas: Vec<Area>,
     pub(super) aliases: Vec<Alias>,
+    pub(super) webhooks: Vec<Webhook>,
     /// The only keys that it sets of each user, if its format cannot say everything.
     pub(super) user_keys: Option<Vec<&'static str>>,
     /// For CSV: each user's line.
@@ -68,6 +69,7 @@ impl DirectoryFile {
         subjects.extend(self.aliases.iter().map(|alias| alias.id.to_string()));
         subjects.extend(self.partners.iter().map(|partner| partner.domain.clone()));
         subjects.extend(self.areas.iter().map(|area| format!("area:{}", area.key())));
+        subjects.extend(self.webhooks.iter().map(|webhook| format!("webhook:{}", webhook.id)));
         subjects
     }
 
@@ -99,10 +101,11 @@ impl DirectoryFile {
                 "aliases" => {
                     self.aliases = entries(&key, raw, |fields| fields.into_entry(), |alias: &Alias| alias.id.as_str())?
                 }
+                "webhooks" => self.webhooks = entries(&key, raw, webhook, |webhook| &webhook.id)?,
                 "areas" => self.areas = geojson(&serde_json::from_str(raw.get()).map_err(without_position)?)?,
                 _ => {
                     return Err(format!(
-                        "{key:?} is not a section; the known ones are service, users, groups, aliases, partners and areas"
+                        "{key:?} is not a section; the known ones are service, users, groups, aliases, partners, areas and webhooks"
                     ));
                 }
             }
@@ -164,7 +167,11 @@ impl<'a> Fields<'a> {
 }
 
 /// Spreadsheets and scripts write a limit as `"8"` or `8.0`.
-fn as_meant(key: &str, value: Value) -> Value {
+fn as_meant(key: &str, mut value: Value) -> Value {
+    let steps = value.as_array_mut().filter(|_| key == "escalation").into_iter().flatten();
+    for (key, inner) in steps.filter_map(Value::as_object_mut).flatten() {
+        *inner = as_meant(key, inner.take());
+    }
     let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
     match number
         .filter(|number| (key.contains("max_") || key.ends_with("_seconds")) && f64::from(*number as u32) == *number)
@@ -176,6 +183,9 @@ fn as_meant(key: &str, value: Value) -> Value {
 
 /// The reader quotes a value that is of the wrong type.
 fn without_secrets(cause: String) -> String {
+    if cause.starts_with("secret") {
+        return "secret: expected a text".into();
+    }
     match cause.starts_with("keys") && !cause.contains("hexadecimal") {
         true => r#"keys: expected a list such as [{"id": "...", "key": "..."}]"#.into(),
         false => cause,
@@ -224,6 +234,7 @@ fn each_entry<T>(
 fn service(raw: &RawValue) -> Result<Service, String> {
     let mut service: Service = Fields::of(raw)?.into_entry()?;
     service.domain = service.domain.as_deref().map(domain).transpose()?;
+    escalation::check(service.escalation.as_deref())?;
     for value in
         [Urgency::Normal, Urgency::ImminentPeril, Urgency::Emergency].map(|urgency| service.resource_priority(urgency))
     {
@@ -250,12 +261,20 @@ fn group(mut fields: Fields) -> Result<Group, String> {
     let members: HashSet<McpttId> = fields.take("members")?;
     let mut affiliated: Vec<McpttId> = fields.take("affiliated")?;
     let document: GroupDocument = fields.into_entry()?;
+    escalation::check(document.escalation.as_deref())?;
     if let Some(stranger) = affiliated.iter().find(|user| !members.contains(user)) {
         return Err(format!("affiliated: {stranger} is not among the members"));
     }
     affiliated.sort_unstable();
     affiliated.dedup();
     Ok(Group { document, members, affiliated })
+}
+
+fn webhook(fields: Fields) -> Result<Webhook, String> {
+    match ["id", "url", "secret"].into_iter().find(|key| !fields.0.contains_key(*key)) {
+        Some(key) => Err(format!("{key}: it is required")),
+        None => fields.into_entry().and_then(Webhook::checked),
+    }
 }
 
 fn partner(mut fields: Fields) -> Result<Partner, String> {

@@ -1,6 +1,6 @@
 //! Follows the directory's version, and keeps the copies in memory up to it.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -13,10 +13,20 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::memory::{Memory, Part};
-use crate::{Partner, Service, View};
+use crate::{Partner, Service, Suspensions, View, suspensions};
 
 /// Reading the clients of millions of users takes this long at most.
 const ROSTERS_WITHIN: Duration = Duration::from_secs(300);
+
+static POLL: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "SELECT version, service, (SELECT max(version) FROM _sqlx_migrations), (TABLE roster_version),
+                (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint, (extract(epoch FROM now()) * 1e6)::bigint, {}
+         FROM directory",
+        suspensions::VERSION
+    )
+});
+type PollRow = (i64, Json<Service>, i64, i64, i64, i64, Vec<i64>);
 
 /// Follows the directory. The process is ready only while it can, and while the database takes writes.
 pub struct Directory {
@@ -25,6 +35,7 @@ pub struct Directory {
     migration: i64,
     current: Mutex<Option<Arc<View>>>,
     version: watch::Sender<i64>,
+    suspended: watch::Sender<Arc<Suspensions>>,
     /// What the latest poll has seen.
     polled: watch::Sender<Polled>,
 }
@@ -48,6 +59,7 @@ impl Directory {
             migration: latest_migration(),
             current: Mutex::default(),
             version: watch::Sender::new(-1),
+            suspended: watch::Sender::default(),
             polled: watch::Sender::default(),
         });
         let watched = memory.clone();
@@ -103,6 +115,25 @@ impl Directory {
         self.version.subscribe()
     }
 
+    /// Runs `cut_off` as soon as the suspended users change, and each second while there are any. It is told whether they
+    /// have changed since it last succeeded.
+    pub async fn keep_cutting_off<F>(&self, cut_off: impl Fn(Arc<Suspensions>, bool) -> F)
+    where
+        F: Future<Output = Result<()>>,
+    {
+        let (mut changes, mut done) = (self.suspended.subscribe(), Vec::new());
+        loop {
+            let suspended = changes.borrow_and_update().clone();
+            if !suspended.users.is_empty() {
+                match cut_off(suspended.clone(), suspended.version != done).await {
+                    Ok(()) => done.clone_from(&suspended.version),
+                    Err(error) => tracing::debug!(%error, "cannot cut a suspended user off; trying again"),
+                }
+            }
+            let _ = timeout(Duration::from_secs(1), changes.changed()).await;
+        }
+    }
+
     async fn poll(self: Arc<Self>) {
         let mut last_trouble = Some(String::new());
         loop {
@@ -153,19 +184,22 @@ impl Directory {
 
     async fn refresh(&self) -> Result<Arc<View>> {
         let (asked, pool) = (Instant::now(), self.pool());
-        let query = "SELECT version, service, (SELECT max(version) FROM _sqlx_migrations), (TABLE roster_version),
-                            (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint, (extract(epoch FROM now()) * 1e6)::bigint
-                     FROM directory";
-        let row: Option<(i64, Json<Service>, i64, i64, i64, i64)> = match sqlx::query_as(query).fetch_one(pool).await {
+        let row: Option<PollRow> = match sqlx::query_as(POLL.as_str()).fetch_one(pool).await {
             Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("42P01") => None,
             row => Some(row?),
         };
-        let Some((version, Json(service), _, rosters, server, now)) = row.filter(|row| row.2 >= self.migration) else {
+        let Some((version, Json(service), _, rosters, server, now, suspensions)) =
+            row.filter(|row| row.2 >= self.migration)
+        else {
             bail!("the database lacks migrations; run `tocsin migrate`");
         };
         let known = self.current.lock().clone();
+        let suspended = match &known {
+            Some(view) if view.suspended.version == suspensions => view.suspended.clone(),
+            _ => Arc::new(Suspensions::read(pool, suspensions).await?),
+        };
         let view = match known {
-            Some(view) if view.version == version => view,
+            Some(view) if view.version == version && Arc::ptr_eq(&view.suspended, &suspended) => view,
             _ => Arc::new(View {
                 pool: pool.clone(),
                 memory: self.memory.clone(),
@@ -179,6 +213,7 @@ impl Directory {
                     .collect(),
                 identities: service.domain.as_deref().map(|domain| self.settings.identities(domain)).transpose()?,
                 service,
+                suspended: suspended.clone(),
                 radio_users: Default::default(),
             }),
         };
@@ -188,6 +223,7 @@ impl Directory {
             (contact.confirmed_at, contact.has_failed) = (Some(asked), false);
             *self.current.lock() = Some(view.clone());
             self.version.send_if_modified(|known| std::mem::replace(known, version) != version);
+            self.suspended.send_if_modified(|known| std::mem::replace(known, suspended).version != known.version);
             drop(contact);
             self.polled.send_replace(Polled { directory: version, rosters, server, now });
         }

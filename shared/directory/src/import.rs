@@ -6,8 +6,10 @@ use sqlx::types::Json;
 use sqlx::{Connection, PgConnection, Postgres, Transaction};
 
 use crate::conflicts::find_conflict;
+use crate::escalation;
 use crate::file::DirectoryFile;
 use crate::model::{Group, Service};
+use crate::webhook::MAX_WEBHOOKS;
 use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_database::joined;
 use tocsin_database::latest_migration;
@@ -30,6 +32,8 @@ pub struct Imported {
     pub areas: usize,
     /// Functional aliases.
     pub aliases: usize,
+    /// Webhooks.
+    pub webhooks: usize,
     /// Of the users, those who were not there before.
     pub new_users: usize,
     /// Those who were, and differ.
@@ -56,6 +60,7 @@ impl std::fmt::Display for Imported {
             (self.aliases, "alias"),
             (self.partners, "partner"),
             (self.areas, "area"),
+            (self.webhooks, "webhook"),
         ];
         let named: Vec<String> = counts.into_iter().filter(|(count, _)| *count > 0).map(counted).collect();
         formatter.write_str(&if named.is_empty() { "no entries".into() } else { named.join(", ") })
@@ -142,6 +147,7 @@ pub async fn import_with(
         imported.aliases += file.aliases.len();
         imported.partners += file.partners.len();
         imported.areas += file.areas.len();
+        imported.webhooks += file.webhooks.len();
     }
     progress(imported.users, all);
     let Json(service): Json<Service> =
@@ -153,6 +159,15 @@ pub async fn import_with(
         if let Some(cause) = find_conflict(&mut transaction, file).await? {
             return Err(file.error(cause).into());
         }
+    }
+    let has_steps = |file: &&DirectoryFile| {
+        file.service.escalation.is_some() || file.groups.iter().any(|group| group.document.escalation.is_some())
+    };
+    if let Some(file) = files.iter().rfind(has_steps)
+        && let Some((owner, missing)) = escalation::find_dangling(&mut transaction).await?
+    {
+        let cause = format!("({owner:?}): escalation: a step names {missing}, which is not in the directory");
+        return Err(file.error(cause).into());
     }
     change
         .finish(
@@ -209,7 +224,7 @@ async fn write_users(
     Ok(sqlx::query_as(query).bind(users).bind(version).bind(keys).fetch_one(connection).await?)
 }
 
-/// With `is_document`, a known group keeps its side, and its members whether they start out affiliated.
+/// With `is_document`, a known group keeps its side and its escalation, and its members whether they start out affiliated.
 async fn write_groups(connection: &mut PgConnection, groups: &[Group], is_document: bool, version: i64) -> Result<()> {
     let ids: Vec<&str> = groups.iter().map(|group| group.document.id.as_str()).collect();
     let rows: Vec<_> = (groups.iter())
@@ -223,7 +238,8 @@ async fn write_groups(connection: &mut PgConnection, groups: &[Group], is_docume
         documents AS (
             INSERT INTO groups AS old (id, document, version) SELECT id, e->0, $2 FROM entry
             ON CONFLICT (id) DO UPDATE SET version = excluded.version,
-                document = excluded.document || CASE WHEN $3 THEN jsonb_build_object('home', old.document->'home') ELSE '{}' END),
+                document = excluded.document || CASE WHEN $3 THEN jsonb_strip_nulls(
+                    jsonb_build_object('home', old.document->'home', 'escalation', old.document->'escalation')) ELSE '{}' END),
         member AS (
             SELECT id, string_to_table(e->>1, ' ') AS user_id, true FROM entry
             UNION ALL SELECT id, string_to_table(e->>2, ' '), false FROM entry),
@@ -251,6 +267,17 @@ async fn write_rest(connection: &mut PgConnection, file: &DirectoryFile, version
     let aliases: Vec<String> = query.bind(json(&file.aliases)?).fetch_all(&mut *connection).await?;
     let query = "SELECT participating_wake(ARRAY(SELECT participating_drop_former_holders($1)))";
     sqlx::query(query).bind(aliases).execute(&mut *connection).await?;
+    if !file.webhooks.is_empty() {
+        let query = "INSERT INTO webhooks (id, entry, version)
+                     SELECT entry->>'id', entry, $2 FROM jsonb_array_elements(jsonb_strip_nulls($1::jsonb)) entry
+                     ON CONFLICT (id) DO UPDATE SET (entry, version) = (excluded.entry, excluded.version)";
+        sqlx::query(query).bind(json(&file.webhooks)?).bind(version).execute(&mut *connection).await?;
+        let count: i64 = sqlx::query_scalar("SELECT count(*) FROM webhooks").fetch_one(&mut *connection).await?;
+        anyhow::ensure!(
+            count <= MAX_WEBHOOKS,
+            file.error(format_args!("webhooks: there would be over {MAX_WEBHOOKS}"))
+        );
+    }
     for area in &file.areas {
         sqlx::query("INSERT INTO areas VALUES ($1, $2::json, $3) ON CONFLICT (name) DO UPDATE SET area = $2::json, version = $3")
             .bind(area.key())

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use tocsin_mcptt::protection::Key;
 use tocsin_mcptt::{GroupId, GroupPermission, McpttId, Permission, PublicIdentity, Urgency, Uri};
 
+use crate::EscalationStep;
+
 const MAX_TEXT: usize = 1024;
 
 /// A short free text, without the blanks around it.
@@ -59,6 +61,8 @@ pub struct Service {
     pub imminent_peril_resource_priority: Option<Text>,
     /// That of an emergency call.
     pub emergency_resource_priority: Option<Text>,
+    /// The steps for adhoc groups, and for groups without any of their own.
+    pub escalation: Option<Vec<EscalationStep>>,
 }
 
 impl Service {
@@ -156,6 +160,9 @@ pub struct GroupDocument {
     pub hang_seconds: Option<u32>,
     /// The longest ordinary call (TNG3).
     pub max_call_seconds: Option<u32>,
+    /// In place of the service's steps.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub escalation: Option<Vec<EscalationStep>>,
     /// Which side controls the group.
     #[serde(default)]
     pub home: Home,

@@ -5,6 +5,7 @@ use sqlx::{Connection, PgConnection};
 use tocsin_mcptt::criteria::{Term, name_key};
 use tocsin_mcptt::{Criteria, Uri};
 
+use crate::escalation;
 use crate::import::{Change, Imported, begin_change};
 use tocsin_audit::Action;
 
@@ -13,7 +14,7 @@ use tocsin_audit::Action;
 #[non_exhaustive]
 pub enum RemovalError {
     /// Nothing has this ID.
-    #[error("{0} is not a user, a group, an alias, a partner's domain or an area:NAME of the directory")]
+    #[error("{0} is not a user, a group, an alias, a partner's domain, an area:NAME or a webhook:ID of the directory")]
     Unknown(String),
     /// Something would be lost.
     #[error("{0} cannot be removed: {1}")]
@@ -22,13 +23,14 @@ pub enum RemovalError {
 
 /// What goes with each kind of entry. `$1` holds the IDs.
 const BELONGINGS: [&str; 3] = [
-    "SELECT participating_forget($1), controlling_forget($1), determination_forget($1)",
+    "SELECT participating_forget($1), controlling_forget($1), determination_forget($1), participating_forget_requests($1),
+            controlling_end_incidents($1)",
     "WITH keys AS (DELETE FROM user_keys WHERE user_id = ANY($1))
      DELETE FROM group_members WHERE user_id = ANY($1) OR group_id = ANY($1)",
     "UPDATE aliases SET entry = jsonb_set(entry, '{users}', (entry->'users') - $1) WHERE entry->'users' ?| $1",
 ];
 
-/// Each ID is that of a user, a group or an alias, a partner's domain, or `area:NAME`.
+/// Each ID is that of a user, a group or an alias, a partner's domain, `area:NAME` or `webhook:ID`.
 pub async fn remove(connection: &mut PgConnection, ids: &[String], change: &Change) -> Result<Imported> {
     let mut transaction = connection.begin().await?;
     let version = begin_change(&mut transaction).await?;
@@ -44,6 +46,7 @@ pub async fn remove(connection: &mut PgConnection, ids: &[String], change: &Chan
         (&mut removed.aliases, "DELETE FROM aliases WHERE id = ANY($1) RETURNING id"),
         (&mut removed.partners, "DELETE FROM partners WHERE domain = ANY($1) RETURNING domain"),
         (&mut removed.areas, "DELETE FROM areas WHERE 'area:' || name = ANY($1) RETURNING 'area:' || name"),
+        (&mut removed.webhooks, "DELETE FROM webhooks WHERE 'webhook:' || id = ANY($1) RETURNING 'webhook:' || id"),
     ] {
         let rows: Vec<String> = sqlx::query_scalar(query).bind(&ids).fetch_all(&mut *transaction).await?;
         *count = rows.len();
@@ -85,17 +88,16 @@ async fn check_unused(connection: &mut PgConnection, ids: &[String]) -> Result<(
         }
     }
     let standing: Vec<String> =
-        sqlx::query_scalar("SELECT DISTINCT criteria FROM standing_criteria").fetch_all(connection).await?;
+        sqlx::query_scalar("SELECT DISTINCT criteria FROM standing_criteria").fetch_all(&mut *connection).await?;
     for criteria in standing.iter().filter_map(|text| text.parse::<Criteria>().ok()) {
-        let named = criteria.terms().filter_map(|term| match term {
-            Term::Area(name) => Some(format!("area:{name}")),
-            Term::Member(group) | Term::Affiliated(group) => Some(group.to_string()),
-            Term::Alias(alias) => Some(alias.to_string()),
-            _ => None,
-        });
+        let named =
+            criteria.terms().filter(|term| !matches!(term, Term::User(_))).filter_map(escalation::entry_named_by);
         if let Some(id) = named.into_iter().find(|id| ids.binary_search(id).is_ok()) {
             return Err(RemovalError::InUse(id, "the criteria of an adhoc group name it").into());
         }
     }
-    Ok(())
+    match escalation::find_dangling(connection).await? {
+        Some((_, id)) => Err(RemovalError::InUse(id, "a step of an escalation names it").into()),
+        None => Ok(()),
+    }
 }

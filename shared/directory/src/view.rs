@@ -17,7 +17,7 @@ use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
 use crate::memory::{Memory, areas, groups};
-use crate::{Address, Area, Group, Partner, Profile, Service};
+use crate::{Address, Area, Group, Partner, Profile, Service, Suspensions};
 
 /// One version of the directory. An entry may be newer than the version. It is older only while PostgreSQL is away.
 pub struct View {
@@ -32,6 +32,8 @@ pub struct View {
     pub identities: Option<ServiceIdentities>,
     /// The partner systems.
     pub partners: Vec<Partner>,
+    /// Who is suspended. That changes without the version.
+    pub suspended: Arc<Suspensions>,
     pub(super) radio_users: OnceCell<Arc<HashSet<McpttId>>>,
 }
 
@@ -91,7 +93,7 @@ impl View {
         Ok(read.cloned().unwrap_or_else(|| self.memory.users.read().on_radio.clone()))
     }
 
-    /// Reads criteria, and checks that the groups, aliases and areas which they name exist. The error is the cause.
+    /// Reads criteria, and checks that the users, groups, aliases and areas which they name exist. The error is the cause.
     ///
     /// An alias or an area that cannot be looked up is taken to exist.
     pub async fn criteria(&self, text: &str) -> sqlx::Result<Result<Criteria, String>> {
@@ -112,6 +114,9 @@ impl View {
                         && matches!(self.unless_away(self.alias(id)).await, Ok(None)) =>
                 {
                     return Ok(Err(format!("there is no functional alias {id}")));
+                }
+                Term::User(id) if self.partner_of(id).is_none() && self.user(id).await?.is_none() => {
+                    return Ok(Err(format!("there is no user {id}")));
                 }
                 Term::Area(name) => {
                     let area = sqlx::query("SELECT FROM areas WHERE name = $1").bind(name).fetch_optional(&self.pool);
@@ -175,6 +180,11 @@ impl View {
                      WHERE user_id = $1 AND document->'preconfigured_only' = 'true'";
         let id: Option<String> = sqlx::query_scalar(query).bind(user.as_str()).fetch_one(&self.pool).await?;
         id.as_deref().map(parsed).transpose()
+    }
+
+    /// Whether the copy in memory has a group.
+    pub fn knows_group(&self, id: &GroupId) -> bool {
+        self.memory.groups.read().entries.contains_key(id)
     }
 
     /// A group with its members.

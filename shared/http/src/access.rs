@@ -26,19 +26,22 @@ pub enum Right {
     Gateway,
     /// To see alerts, calls, the directory and the audit trail.
     Read,
-    /// To raise and cancel alerts in one's own name.
+    /// To raise, cancel and handle alerts in one's own name, and to suspend users.
     Dispatch,
     /// To change the directory, and to act in any user's name.
     Administer,
+    /// To say where any user is.
+    Track,
 }
 
-use Right::{Administer, Dispatch, Gateway, Read};
+use Right::{Administer, Dispatch, Gateway, Read, Track};
 
 /// What the identity server's scopes or roles grant.
-const GRANTS: [(&str, &[Right]); 4] = [
+const GRANTS: [(&str, &[Right]); 5] = [
     ("tocsin:read", &[Read]),
     ("tocsin:dispatch", &[Read, Dispatch]),
-    ("tocsin:admin", &[Read, Dispatch, Administer]),
+    ("tocsin:track", &[Track]),
+    ("tocsin:admin", &[Read, Dispatch, Administer, Track]),
     ("tocsin:gateway", &[Gateway]),
 ];
 
@@ -80,7 +83,7 @@ impl Gate {
     pub fn new(settings: &Settings, pool: &Pool) -> Result<Arc<Self>> {
         let (mut fixed, idms) = (Vec::new(), Idms::new(settings)?);
         for (variable, token, name, rights) in [
-            ("TOCSIN_API_TOKEN", &settings.api_token, "API token", vec![Gateway, Read, Dispatch, Administer]),
+            ("TOCSIN_API_TOKEN", &settings.api_token, "API token", vec![Gateway, Read, Dispatch, Administer, Track]),
             ("TOCSIN_IWF_TOKEN", &settings.iwf_token, "gateway token", vec![Gateway]),
         ] {
             // A secret that is mounted from a file often ends in a line break.

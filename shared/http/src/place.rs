@@ -15,6 +15,13 @@ pub struct Place {
     longitude: f64,
 }
 
+impl Place {
+    /// The latitude and the longitude.
+    pub fn degrees(self) -> [f64; 2] {
+        [self.latitude, self.longitude]
+    }
+}
+
 impl From<Position> for Place {
     fn from(position: Position) -> Self {
         let rounded = |degrees: f64| (degrees * 1e6).round() / 1e6;

@@ -58,6 +58,7 @@ impl Problem {
         let cause = if causes.is_empty() { format!("SIP status {}", response.status) } else { causes.join("; ") };
         let status = match response.status {
             404 | 410 | 604 => 404,
+            409 => 409,
             500..600 => 503,
             _ => 403,
         };

@@ -5,6 +5,11 @@ use std::borrow::Cow;
 use crate::sdp::{self, Description, SdpError};
 use crate::{Info, Location, ResourceList, info, location, resource_list, xml};
 
+/// The Content-Type of the text that goes with an alert.
+pub const TEXT_CONTENT_TYPE: &str = "text/plain;charset=UTF-8";
+/// The most characters of that text.
+pub const MAX_TEXT: usize = 1000;
+
 /// Why a body cannot be used.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -31,6 +36,8 @@ pub struct Bodies {
     pub list: Option<ResourceList>,
     /// The SDP part, or why it cannot be used.
     pub sdp: Option<Result<Description, SdpError>>,
+    /// The start of a plain text part, if it can be read.
+    pub text: Option<String>,
 }
 
 impl Bodies {
@@ -45,6 +52,8 @@ impl Bodies {
                 bodies.list = Some(ResourceList::parse(&recoded(content_type, content)?)?);
             } else if is(sdp::CONTENT_TYPE) && bodies.sdp.is_none() {
                 bodies.sdp = Some(Description::parse(content));
+            } else if is("text/plain") && bodies.text.is_none() {
+                bodies.text = plain_text(content_type, content);
             } else if is_location(content_type) && bodies.location.is_none() {
                 match recoded(content_type, content).and_then(|content| Location::parse(&content)) {
                     Ok(location) => bodies.location = Some(location),
@@ -63,6 +72,13 @@ impl Bodies {
             _ => Ok(None),
         }
     }
+}
+
+fn plain_text(content_type: &str, content: &[u8]) -> Option<String> {
+    let content = recoded(content_type, content).ok()?;
+    let text = String::from_utf8_lossy(&content);
+    let text: String = text.trim_start_matches('\u{FEFF}').chars().filter(|it| *it != '\0').take(MAX_TEXT).collect();
+    (!text.trim().is_empty()).then_some(text)
 }
 
 /// Whether a Content-Type is of this MIME type, whatever its letter case and parameters.

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{GroupId, Position, Uri};
+use crate::{GroupId, McpttId, Position, Uri};
 
 /// The longest criteria, in bytes.
 pub const MAX_LENGTH: usize = 4096;
@@ -44,6 +44,8 @@ pub enum Term {
     Area(String),
     /// `alias:URI`: the present holders of a functional alias.
     Alias(Uri),
+    /// `user:URI`.
+    User(McpttId),
 }
 
 /// Alternatives separated by commas, each made of terms joined by `and`.
@@ -170,7 +172,10 @@ fn term(text: &str) -> Result<Term, String> {
             Ok(Term::Circle(centre, metres(radius)?))
         }
         "alias" => group().map(|alias| Term::Alias(Uri::from(&alias))),
-        _ => Err("the known terms are member:, affiliated:, role:, org:, alias:, near:, circle: and area:".into()),
+        "user" => group().map(|user| Term::User(Uri::from(&user).into())),
+        _ => {
+            Err("the known terms are user:, member:, affiliated:, role:, org:, alias:, near:, circle: and area:".into())
+        }
     }
 }
 

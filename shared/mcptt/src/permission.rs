@@ -79,6 +79,8 @@ permissions! {
         QueryAliasOfOthers = "query-functional-alias-other-user",
         TakeOverAlias = "takeover-functional-alias-other-user",
         ReceiveNonAcknowledgedUsers = "to-receive-non-acknowledged-users-information",
+        // TS 24.484 has no such action.
+        CancelOwnAlert = "cancel-own-emergency-alert",
     }
 }
 

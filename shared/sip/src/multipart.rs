@@ -156,6 +156,10 @@ pub(crate) fn pack_with_offset(parts: &[Part]) -> Option<(String, Bytes, usize)>
     for part in parts {
         body.extend_from_slice(format!("--{boundary}\r\nContent-Type: ").as_bytes());
         crate::message::push_text(&mut body, &part.content_type);
+        // A client that cannot show text must still take the rest (RFC 5621 8.1).
+        if part.content_type.starts_with("text/plain") {
+            body.extend_from_slice(b"\r\nContent-Disposition: render;handling=optional");
+        }
         body.extend_from_slice(b"\r\n\r\n");
         offset.get_or_insert(body.len());
         body.extend_from_slice(&part.content);

@@ -1,4 +1,4 @@
-//! The directory's entries as the API has them: like a directory file's, but strict about types, and never with a key.
+//! The directory's entries as the API has them: like a directory file's, but strict about types, and never with a key or a secret.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -19,6 +19,15 @@ macro_rules! entries {
 pub enum Home {
     Mcptt,
     Iwf,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EscalationStep {
+    /// Counted from the start of the incident.
+    after_seconds: u32,
+    #[schema(example = "role:supervisor")]
+    criteria: String,
 }
 
 entries! {
@@ -59,6 +68,8 @@ entries! {
         disabled: bool,
         hang_seconds: u32,
         max_call_seconds: u32,
+        /// In place of the service's steps. If it is left out, they stay as they are.
+        escalation: Vec<EscalationStep>,
         home: Home,
     }
     /// A functional alias.
@@ -100,5 +111,15 @@ entries! {
         normal_resource_priority: String,
         imminent_peril_resource_priority: String,
         emergency_resource_priority: String,
+        escalation: Vec<EscalationStep>,
+    }
+    /// Another system that is told what happens to incidents.
+    Webhook {
+        id: String,
+        url: String,
+        /// `whsec_` and 24 to 64 bytes in Base64. Never read back. If it is left out, it stays as it is.
+        secret: String,
+        /// The types of event that it gets, such as `alert.raised`. By default all.
+        events: Vec<String>,
     }
 }

@@ -14,7 +14,7 @@ use tocsin_http::{Body, Caller, Id, Params, Problem};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use self::entries::{Alias, Area, Group, Partner, Service, User};
+use self::entries::{Alias, Area, Group, Partner, Service, User, Webhook};
 use self::section::{Search, Section};
 use crate::Api;
 use crate::page::{Page, Paging, rows};
@@ -58,14 +58,6 @@ macro_rules! sections {
                 Section::$section.remove(&service, &caller, &id).await.map(|()| StatusCode::NO_CONTENT)
             }
         )*
-
-        pub fn reading() -> OpenApiRouter<Arc<Api>> {
-            OpenApiRouter::new().routes(routes!(get_service)) $(.routes(routes!($list)).routes(routes!($get)))*
-        }
-
-        pub fn changing() -> OpenApiRouter<Arc<Api>> {
-            OpenApiRouter::new().routes(routes!(change_service)) $(.routes(routes!($put, $remove)))*
-        }
     };
 }
 
@@ -75,6 +67,27 @@ sections! {
     Aliases: Alias at "/v1/aliases", "/v1/aliases/{id}" with list_aliases, get_alias, put_alias, remove_alias;
     Partners: Partner at "/v1/partners", "/v1/partners/{id}" with list_partners, get_partner, put_partner, remove_partner;
     Areas: Area at "/v1/areas", "/v1/areas/{id}" with list_areas, get_area, put_area, remove_area;
+    Webhooks: Webhook at "/v1/webhooks", "/v1/webhooks/{id}" with list_webhooks, get_webhook, put_webhook, remove_webhook;
+}
+
+/// A router with a path for each of these lists of operations.
+macro_rules! router {
+    ($([$($operation:ident),+])*) => { OpenApiRouter::new()$(.routes(routes!($($operation),+)))* };
+}
+
+pub fn reading() -> OpenApiRouter<Arc<Api>> {
+    router! {
+        [get_service] [list_users] [get_user] [list_groups] [get_group] [list_aliases] [get_alias] [list_partners] [get_partner]
+        [list_areas] [get_area]
+    }
+}
+
+/// Even a webhook's URL may hold a secret, so only an administrator reads those.
+pub fn administering() -> OpenApiRouter<Arc<Api>> {
+    router! {
+        [change_service] [put_user, remove_user] [put_group, remove_group] [put_alias, remove_alias] [put_partner, remove_partner]
+        [put_area, remove_area] [list_webhooks] [get_webhook, put_webhook, remove_webhook]
+    }
 }
 
 /// Read the service's settings

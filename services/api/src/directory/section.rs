@@ -28,6 +28,7 @@ pub enum Section {
     Aliases,
     Partners,
     Areas,
+    Webhooks,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -46,12 +47,13 @@ impl Section {
             Self::Aliases => ("aliases", "id", "entry"),
             Self::Partners => ("partners", "domain", "entry - 'keys'"),
             Self::Areas => ("areas", "name", "json_build_object('name', area->'name')"),
+            Self::Webhooks => ("webhooks", "id", "entry - 'secret'"),
         }
     }
 
     fn canonical(self, id: &str) -> Result<String, Problem> {
         Ok(match self {
-            Self::Partners => id.trim().to_lowercase(),
+            Self::Partners | Self::Webhooks => id.trim().to_lowercase(),
             Self::Areas => name_key(id),
             _ => id.parse::<Uri>().map_err(|error| Problem::of_field(400, "id", error))?.to_string(),
         })
@@ -90,7 +92,7 @@ impl Section {
         let entry = match self {
             Self::Users => "profile",
             Self::Groups => GROUP_JSON,
-            Self::Aliases | Self::Partners => "entry",
+            Self::Aliases | Self::Partners | Self::Webhooks => "entry",
             Self::Areas => "area",
         };
         Ok(rows(&service.pool, query(&format!("SELECT {entry} FROM {table} WHERE {key} = "), self.canonical(id)?))
@@ -104,7 +106,10 @@ impl Section {
         if self == Self::Areas {
             entry = json!({"name": entry["name"], "geometry": Area::deserialize(&entry)?.to_feature()["geometry"]});
         }
-        entry.as_object_mut().map(|fields| fields.remove("keys"));
+        entry
+            .as_object_mut()
+            .into_iter()
+            .for_each(|fields| fields.retain(|name, _| name != "keys" && name != "secret"));
         Ok(entry)
     }
 
@@ -127,7 +132,11 @@ impl Section {
 
     pub async fn remove(self, service: &Api, caller: &Caller, id: &str) -> Result<(), Problem> {
         self.get(service, id).await?;
-        let ids = [if self == Self::Areas { format!("area:{id}") } else { id.to_owned() }];
+        let ids = [match self {
+            Self::Areas => format!("area:{id}"),
+            Self::Webhooks => format!("webhook:{}", id.trim()),
+            _ => id.to_owned(),
+        }];
         let (mut connection, _seat) = connect(service).await?;
         let removed =
             timeout(CHANGE_WITHIN, directory::remove(&mut connection, &ids, &Change::new(&caller.name, "api"))).await?;
@@ -144,7 +153,7 @@ async fn connect(service: &Api) -> anyhow::Result<(PgConnection, SemaphorePermit
     Ok((connect_once(&service.settings).await?, seat))
 }
 
-/// Keys, members and affiliations stay as they are unless the new entry names them.
+/// Keys, secrets, members, affiliations and steps stay as they are unless the new entry names them.
 fn keep_omitted(entry: &mut Value, old: &Value) {
     let mut old = old.clone();
     if let Some((affiliated, members)) =
@@ -154,7 +163,7 @@ fn keep_omitted(entry: &mut Value, old: &Value) {
         let members: HashSet<_> = members.iter().map(uri).collect();
         affiliated.retain(|id| members.contains(&uri(id)));
     }
-    for name in ["keys", "members", "affiliated"] {
+    for name in ["keys", "secret", "members", "affiliated", "escalation"] {
         if entry[name].is_null() && !old[name].is_null() {
             entry[name] = old[name].take();
         }

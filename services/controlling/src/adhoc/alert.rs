@@ -1,5 +1,6 @@
 //! An adhoc group emergency alert is raised, or gets new criteria (TS 24.379 12.1A.3.1, 12.1A.1.4).
 
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{Exchange, Info, Warning};
 
 use super::members::Checked;
@@ -27,7 +28,10 @@ pub fn raise(group: &Group, request: &Request, checked: &Checked) -> Result<Deci
     let mut info = notices::alert_info(group, request).adhoc_alert_ind(true).criteria(criteria.as_str());
     (info.alert_ind, info.additional_information) = (None, request.info.additional_information.clone());
     let (originator, location) = (request.sender.clone(), request.location.clone());
-    let alert = Alert { id: request.id, originator, info, location, recipients: Vec::new(), former: Vec::new() };
+    let (id, kind, text) = (request.id, request.kind_on(group), request.text.clone());
+    let alert = Alert { id, kind, originator, info, location, text, recipients: Vec::new(), former: Vec::new() };
+    // A button test has no members.
+    adhoc.criteria.take_if(|_| kind == Kind::Test);
     let receipt = notices::adhoc_receipt(group, request, Info::new().adhoc_alert_ind(true).criteria(criteria.as_str()));
     Ok(adhoc::members::update(group, adhoc, Some(alert)).notify(receipt.on(Topic::Alert(request.sender.clone()))))
 }
@@ -45,6 +49,9 @@ pub fn change_criteria(group: &Group, request: &Request, checked: &Checked) -> R
     let criteria = adhoc::members::set_criteria(group, &mut adhoc, checked)?;
 
     alert.info.criteria = Some(criteria.to_string());
+    if alert.kind == Kind::Test {
+        alert.kind = Kind::Distress;
+    }
     if request.sender == alert.originator && request.location.is_some() {
         alert.location.clone_from(&request.location);
     }

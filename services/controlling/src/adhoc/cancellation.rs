@@ -1,10 +1,12 @@
 //! A request to cancel an adhoc group emergency alert (TS 24.379 12.1A.3.2).
 
 use std::collections::BTreeMap;
-use tocsin_mcptt::{Info, Warning};
+
+use tocsin_incidents::Kind;
+use tocsin_mcptt::{Info, McpttId, Warning};
 
 use crate::decision::{Decision, Notice, Refusal, Topic};
-use crate::group::{Adhoc, Group, union};
+use crate::group::{Adhoc, Alert, Group, union};
 use crate::request::Request;
 use crate::{adhoc, authorisation, notices};
 
@@ -34,21 +36,26 @@ pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         };
     };
 
+    Ok(end(group, adhoc, alert, &request.sender, request.info.originated_by.is_some()).notify(receipt))
+}
+
+/// Steps 4a to 4d, and 4h.
+pub fn end(group: &Group, adhoc: &Adhoc, alert: &Alert, by: &McpttId, names_originator: bool) -> Decision {
+    let originator = &alert.originator;
     // Step 4d. A client finds the alert by its originator, so that is named whenever it is not the sender.
-    let mut info = notices::notification(group, &request.sender).adhoc_alert_ind(false);
-    info.originated_by =
-        (request.info.originated_by.is_some() || *originator != request.sender).then(|| originator.clone());
-    let members = union(&alert.recipients, [originator]);
+    let mut info = notices::notification(group, by).adhoc_alert_ind(false);
+    info.originated_by = (names_originator || originator != by).then(|| originator.clone());
+    // The originator's client has never heard of an escalation.
+    let members = union(&alert.recipients, Some(originator).filter(|_| alert.kind != Kind::Escalation));
     // Step 4a.
     let for_unread_recipients = group.has_unread_recipients.then(|| info.clone());
     let decision = Decision { for_unread_recipients, ..adhoc::members::stop_determining(group, adhoc) }
         // Steps 4b and 4c.
-        .clear_alert(originator, &request.sender)
-        .notify(Notice::new(members, info).on(Topic::Alert(originator.clone())))
-        .notify(receipt);
+        .clear_alert(originator, by)
+        .notify(Notice::new(members, info).on(Topic::Alert(originator.clone())));
     // Step 4h. A call keeps the group, and the members that it has now.
-    Ok(match group.call.session {
+    match group.call.session {
         Some(_) => decision.save_group(Adhoc { criteria: None, partners: BTreeMap::new(), ..adhoc.clone() }),
         None => decision.forget_group(),
-    })
+    }
 }

@@ -1,5 +1,6 @@
 //! A request for emergency notification (TS 24.379 12.1.3.1, TS 29.379 12.2.1).
 
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{Info, McpttId, Warning};
 
 use super::{cancellation, iwf};
@@ -31,6 +32,10 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
     if !is_iwfs_own && !authorisation::may_alert(request, definition) {
         return Err(Refusal::AlertNotAllowed);
     }
+    let is_another = |alert: &Alert| alert.kind != Kind::Order || alert.text != request.text;
+    if request.is_order && group.alert_of(&request.sender).is_some_and(is_another) {
+        return Err(Refusal::OwnAlertStands);
+    }
 
     // Step 4b i: a member is eligible for implicit affiliation (9.2.2.3.6, 9.2.2.3.7).
     let (sender, mut decision) = (&request.sender, Decision::accept());
@@ -59,14 +64,17 @@ pub fn receipt(request: &Request) -> Notice {
 /// The sender's alert, and the other affiliated members. A user who alerts again still has one alert.
 pub fn raised(group: &Group, request: &Request) -> (Alert, Vec<McpttId>) {
     let sender = &request.sender;
-    let earlier = group.alert_of(sender);
-    let mut others = group.affiliated();
+    let (earlier, kind) = (group.alert_of(sender), request.kind_on(group));
+    let mut others = if kind == Kind::Test { Vec::new() } else { group.affiliated() };
     others.retain(|member| member != sender);
     let alert = Alert {
         id: earlier.map_or(request.id, |alert| alert.id),
+        kind,
         originator: sender.clone(),
         info: notices::alert_info(group, request),
         location: request.location.clone(),
+        // Those who have yet to get an order still must, when its sender calls for help.
+        text: request.text.clone().or_else(|| earlier?.text.clone()),
         recipients: union(&others, earlier.iter().flat_map(|alert| &alert.recipients)),
         former: earlier.map(|alert| difference(&alert.former, &others)).unwrap_or_default(),
     };

@@ -2,6 +2,7 @@
 //!
 //! On a group that the interworking function controls, TS 29.379 12.2.2 has the same steps under the same numbers.
 
+use tocsin_incidents::Kind;
 use tocsin_mcptt::Info;
 
 use crate::calls::procedures::Draft;
@@ -56,21 +57,23 @@ pub fn clear_alert(group: &Group, request: &Request, ends_emergency: bool) -> De
     }
     if ends_emergency {
         // Step 2d.
-        draft.end_urgency(&request.sender, Some(notice(group, request)), request.is_news_to_own_client(group));
+        draft.end_urgency(&request.sender, Some(notice(group, request, true)), request.is_news_to_own_client(group));
     } else {
         // Step 2c. Those in the call are told too, or they would show the alert for ever.
-        draft.decide(|decision| decision.notify(notice(group, request)));
+        draft.decide(|decision| decision.notify(notice(group, request, false)));
     }
     draft.finish()
 }
 
 /// That an alert is over. Whoever was told of it is told of its end, even if they have since left.
-pub fn notice(group: &Group, request: &Request) -> Notice {
-    let told = group
-        .alert_of(request.originator())
-        .into_iter()
-        .flat_map(|alert| alert.recipients.iter().chain(&alert.former).chain([&alert.originator]));
+pub fn notice(group: &Group, request: &Request, ends_emergency: bool) -> Notice {
+    let alert = group.alert_of(request.originator());
+    let told =
+        alert.into_iter().flat_map(|alert| alert.recipients.iter().chain(&alert.former).chain([&alert.originator]));
+    // The group has not heard of a button test.
+    let is_unknown = alert.is_some_and(|alert| alert.kind == Kind::Test) && !ends_emergency;
+    let affiliated = if is_unknown { Vec::new() } else { group.affiliated() };
     let mut info = notices::notification(group, &request.sender).alert_ind(false);
     info.originated_by.clone_from(&request.info.originated_by);
-    Notice::new(union(&group.affiliated(), told), info).on(Topic::Alert(request.originator().clone()))
+    Notice::new(union(&affiliated, told), info).on(Topic::Alert(request.originator().clone()))
 }

@@ -1,5 +1,7 @@
 //! Members who affiliate while an alert stands (TS 24.379 12.1.3.4), and those who leave.
 
+use tocsin_incidents::Kind;
+
 use crate::decision::{Decision, Topic};
 use crate::group::{Alert, Group, difference, union};
 use crate::notices;
@@ -7,7 +9,7 @@ use crate::notices;
 /// Sends each standing alert to the affiliated members who have not been sent it, and stops retrying it for others.
 pub fn catch_up(group: &Group) -> Decision {
     let affiliated = &group.affiliated();
-    group.alerts.iter().fold(Decision::accept(), |decision, alert| {
+    group.alerts.iter().filter(|alert| alert.kind != Kind::Test).fold(Decision::accept(), |decision, alert| {
         let recipients = difference(affiliated, std::slice::from_ref(&alert.originator));
         if recipients == alert.recipients {
             return decision;

@@ -52,13 +52,23 @@ pub async fn handle(
     notification: EmergencyNotification,
 ) -> Result<SipResponse> {
     let (via, is_second_try, began) = (notification.via(), notification.is_second_try, Instant::now());
-    let EmergencyNotification { key, received_at, info, location, accept_contact, from_iwf, api_caller, .. } =
-        notification;
+    let EmergencyNotification {
+        key,
+        received_at,
+        info,
+        location,
+        accept_contact,
+        from_iwf,
+        api_caller,
+        text,
+        is_order,
+        ..
+    } = notification;
     let Some(sender) = info.calling_user_id.clone() else {
         return Ok(SipResponse::new(400).because("mcptt-info has no mcptt-calling-user-id"));
     };
     let request = Request::new(directory, sender, accept_contact.iter().map(String::as_str), info, location).await?;
-    let request = Request { from_iwf, from_api: api_caller.is_some(), ..request };
+    let request = Request { from_iwf, from_api: api_caller.is_some(), text, is_order, ..request };
     let (all_alerts, info) = (Scope::AllAlerts, &request.info);
     let transaction = Transaction {
         service,
@@ -105,8 +115,16 @@ pub async fn handle(
         (Some(id), None) => ("cancellation", transaction.cancel_group_alert(&id, &request).await?),
     };
     log_criteria(&request.sender, &outcome);
+    // A refusal to end an alert belongs in that alert's timeline.
+    let about = match (&outcome, info.requested_group()) {
+        (Err(Refusal::AlertStands { .. } | Refusal::AdhocAlertStands), Some(id)) => {
+            let originator = info.alert_ind.map(|_| request.originator());
+            directory.briefly(repository::standing_alert(&service.pool, &id, originator)).await.unwrap_or_default()
+        }
+        _ => None,
+    };
     let response = respond(directory, info.requested_group().as_ref(), outcome).await?;
-    Ok(service.audited(response, &request.sender, &via, asked, info).await)
+    Ok(service.audited(response, &request.sender, &via, asked, info, about).await)
 }
 
 /// What every procedure of one request is run with.
@@ -190,6 +208,10 @@ pub async fn check_criteria(
         // If the determination service is away, it finds the position itself when it is back.
         let known = service.bus.request(&Whereabouts(originator.clone()), WHEREABOUTS_WITHIN).await;
         (is_unplaced, origin) = (matches!(known, Ok(None)), known.ok().flatten());
+    }
+    if request.is_order {
+        // No report is newer than this, so `near:` stays where the order was given.
+        (origin, is_unplaced) = (origin.map(|fix| Fix { at: i64::MAX, ..fix }), origin.is_none());
     }
     Ok(Ok(Proposal { criteria, origin, is_unplaced }))
 }

@@ -2,12 +2,13 @@ use std::sync::Arc;
 
 use serde_json::json;
 use tocsin_directory as directory;
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{Info, McpttId};
 use uuid::Uuid;
 
-use super::{alert, correction};
+use super::{alert, correction, late_entry};
 use crate::calls::state::Call;
-use crate::decision::{AlertState, Refusal};
+use crate::decision::{AlertState, Decision, Refusal};
 use crate::group::Group;
 use crate::request::Request;
 
@@ -24,9 +25,12 @@ fn request(allow: &[&str], info: Info) -> Request {
         is_from_partner: false,
         from_iwf: false,
         from_api: false,
+        is_for_call: false,
         has_icsi: true,
         info,
         location: None,
+        text: None,
+        is_order: false,
     }
 }
 
@@ -55,6 +59,8 @@ fn crew(in_emergency: bool) -> Group {
         has_ports: true,
         with_other_clients: Vec::new(),
         radio_users: Arc::default(),
+        suspended: Arc::default(),
+        testers: Vec::new(),
     };
     group.alerts =
         alert::handle(&group, &request(&["activate-emergency-alert"], Info::new().alert_ind(true))).unwrap().saved;
@@ -116,4 +122,28 @@ fn a_late_answer_is_followed_up_only_if_what_it_said_no_longer_holds() {
     };
     assert_eq!([restated(&standing, true), restated(&over, false)], [None, None]);
     assert_eq!([restated(&standing, false), restated(&over, true)], [Some(true), Some(false)]);
+}
+
+#[test]
+fn the_right_to_cancel_ones_own_alert_covers_nobody_elses() {
+    let (allow, cancel) = (["cancel-own-emergency-alert"], Info::new().alert_ind(false));
+    let ends = |sender, info| {
+        let request = Request { sender: id(sender), ..request(&allow, info) };
+        alert::handle(&crew(false), &request).is_ok_and(|decision| decision.cleared.is_some())
+    };
+    assert_eq!([ends("alice", cancel.clone()), ends("bob", cancel.originated_by(id("alice")))], [true, false]);
+}
+
+#[test]
+fn a_button_test_tells_only_its_sender_and_a_second_press_tells_everyone() {
+    let press = request(&["activate-emergency-alert"], Info::new().alert_ind(true));
+    let told = |decision: &Decision| Vec::from_iter(decision.notices.iter().flat_map(|notice| notice.to.clone()));
+    let mut group = Group { alerts: Vec::new(), testers: vec![id("alice")], ..crew(false) };
+    let first = alert::handle(&group, &press).unwrap();
+    assert_eq!((first.saved[0].kind, told(&first)), (Kind::Test, vec![id("alice")]));
+
+    group.alerts = first.saved;
+    assert_eq!(late_entry::catch_up(&group), Decision::accept());
+    let second = alert::handle(&group, &press).unwrap();
+    assert_eq!((second.saved[0].kind, told(&second)), (Kind::Distress, vec![id("bob"), id("alice")]));
 }

@@ -8,4 +8,5 @@ pub mod relays;
 pub mod render;
 pub mod requests;
 pub mod state;
+pub mod suspensions;
 pub mod tables;

@@ -101,7 +101,7 @@ pub async fn start(
     requests::log_criteria(caller, &outcome);
     announce_alert(service, &invite, &outcome).await;
     let response = outcome.map_or_else(SipResponse::from, |()| SipResponse::new(100));
-    Ok(service.audited(response, caller, "sip", "call", &invite.request.info).await)
+    Ok(service.audited(response, caller, "sip", "call", &invite.request.info, None).await)
 }
 
 /// So that a repeat of the INVITE does not raise its alert again while PostgreSQL is away.
@@ -213,7 +213,7 @@ async fn modify(
     Ok(match outcome {
         Err(refusal) => {
             service
-                .audited(refusal.into(), &leg.user, "sip", "change to a call", &Info::new().request_uri(&seen.id))
+                .audited(refusal.into(), &leg.user, "sip", "change to a call", &Info::new().request_uri(&seen.id), None)
                 .await
         }
         Ok(()) if is_update => {
@@ -277,6 +277,7 @@ async fn read(
     }
     let (list, names_vacant_aliases) = with_holders(directory, bodies.list).await?;
     let request = Request::new(directory, sender.clone(), sip.headers("Accept-Contact"), info, location).await?;
+    let request = Request { is_for_call: true, ..request };
     let criteria = match request.info.criteria {
         Some(_) => Some(requests::check_criteria(service, directory, &request, originator, sip.received_at).await?),
         None => None,

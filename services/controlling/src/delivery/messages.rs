@@ -92,7 +92,8 @@ pub fn rows(
         let alert = alert.map(|alert| alert.id).or(decision.ended_alert);
         // Members who come to an alert without anybody asking are still part of its story.
         let origin = alert.filter(|_| decision.cause.is_none()).and_then(|id| origins.get(&id));
-        let template = Template::to_members(from, &notice.info, notice.location.as_ref());
+        let template =
+            Template::to_members(from, &notice.info, notice.location.as_ref()).with_text(notice.text.as_deref());
         for (destination, members) in by_destination(directory, group, &notice.to) {
             let text = Text::new(template.clone(), &destination, state.clone().map_or(Purpose::Other, Purpose::Alert));
             let text = Text { alert, origin: origin.cloned().or(text.origin), ..text };

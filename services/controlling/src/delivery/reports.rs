@@ -1,7 +1,7 @@
 //! What comes back from the edges: reports on attempts, room in the window, and check-ins.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tocsin_bus::{CheckIn, Released, Renewal, Report, Slot, Stage};
@@ -82,6 +82,7 @@ async fn take(service: &Arc<Controlling>, report: Report) -> Result<rules::Renew
         });
     }
     let mut renewal = store(delivery, &ticket, &outcome, told).await?;
+    told.into_iter().filter(|it| !it.members.is_empty()).for_each(|it| service.incidents.note_progress(it.alert));
     if !renewal.wanted.is_empty() && is_overtaken(service, &ticket.group, &ticket.purpose) {
         renewal.wanted = Slots::NONE;
     }
@@ -105,8 +106,11 @@ async fn store(
     told: Option<Told>,
 ) -> Result<rules::Renewal> {
     if report.finishes(ticket.size) {
+        let reported_at = Instant::now();
         delivery.wait_for_other_batches(&ticket.group).await;
-        if let Some(freed) = delivery.outbox.remove_if_finished(ticket.batch, ticket.attempt, told).await? {
+        if let Some(freed) =
+            delivery.outbox.remove_if_finished_at(ticket.batch, ticket.attempt, told, reported_at).await?
+        {
             delivery.schedule(freed.into_iter().map(Work::at_once));
             return Ok(rules::Renewal::default());
         }

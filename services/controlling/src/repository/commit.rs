@@ -12,6 +12,7 @@ use sqlx::types::Json;
 use sqlx::{Postgres, QueryBuilder};
 use tocsin_audit as audit;
 use tocsin_database::{Pool, Statement, column, joined};
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{GroupId, Location, McpttId};
 use tocsin_runtime::telemetry::Origin;
 use uuid::Uuid;
@@ -24,6 +25,8 @@ use crate::delivery::follow_ups;
 use crate::delivery::store::{INSERTED, Inserted, NewRow};
 use crate::group::Adhoc;
 use crate::history;
+use crate::incidents::member_changes::{self, MemberChange};
+use crate::incidents::{call_records, emergencies, escalation};
 use crate::transaction::off_the_runtime;
 
 /// What every decision writes. Those that are each about one alert can be one statement, even within a group.
@@ -42,6 +45,7 @@ pub struct Commit {
     pub(super) saved: Vec<Saved>,
     /// The alert that ends, and who ends it.
     pub(super) cleared: Option<(Uuid, McpttId)>,
+    pub(super) member_changes: Vec<MemberChange>,
     pub(super) trace: Option<Origin>,
     pub(super) trail: Vec<audit::Entry>,
     pub(super) rows: Vec<NewRow>,
@@ -49,6 +53,12 @@ pub struct Commit {
 
 pub(super) struct Saved {
     pub(super) id: Uuid,
+    pub(super) kind: Kind,
+    pub(super) text: Option<String>,
+    /// Whether its sender has raised it once more.
+    pub(super) is_repeated: bool,
+    /// Whether it is the alert that a button test was set for, be it a test or not.
+    pub(super) uses_up_test: bool,
     pub(super) originator: McpttId,
     pub(super) info: String,
     pub(super) location: Option<String>,
@@ -69,6 +79,10 @@ impl Commit {
         let (group, (cancels_at, alert_heard_at)) = (&loaded.group, loaded.alert_times(decision, request_id));
         let saved = column(&decision.saved, |alert| Saved {
             id: alert.id,
+            kind: alert.kind,
+            text: alert.text.clone(),
+            uses_up_test: decision.cause.is_some() && group.testers.contains(&alert.originator),
+            is_repeated: history::is_repeat(group, decision, alert),
             originator: alert.originator.clone(),
             info: alert.info.to_xml(),
             location: alert.location.as_ref().map(Location::to_xml),
@@ -89,6 +103,7 @@ impl Commit {
             trace: if saved.is_empty() { None } else { Origin::current() },
             saved,
             cleared: decision.cleared.as_ref().and_then(|(of, by)| Some((group.alert_of(of)?.id, by.clone()))),
+            member_changes: member_changes::of(group, decision),
             trail: history::entries(group, decision),
             rows,
         }
@@ -115,7 +130,10 @@ impl Commit {
         push_adhoc(&mut query, decision);
         if let Some(call) = &decision.call {
             tables::push_sql(&mut query, loaded.next_call_version(), &loaded.group.call, call)?;
+            call_records::push_sql(&mut query, &loaded.group.call, call);
         }
+        emergencies::push_sql(&mut query, &loaded.group, decision);
+        escalation::push_sql(&mut query, decision);
         push_reached(&mut query, decision);
         if let (Some(info), Some((alert, _)), Some((originator, _))) =
             (&decision.for_unread_recipients, &self.cleared, &decision.cleared)

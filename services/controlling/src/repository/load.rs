@@ -42,13 +42,25 @@ pub struct Row {
     has_had_alerts: bool,
     rosters: i64,
     has_bindings: bool,
+    testers: Option<String>,
     alerts: Json<Vec<AlertRow>>,
     adhoc: Option<Json<AdhocRow>>,
     matches: Option<Json<MatchesRow>>,
 }
 
 #[derive(Deserialize)]
-struct AlertRow(Uuid, McpttId, Info, Option<Location>, Option<String>, String, Option<Origin>);
+struct AlertRow {
+    id: Uuid,
+    kind: String,
+    originator: McpttId,
+    info: Info,
+    location: Option<Location>,
+    text: Option<String>,
+    /// Unset if they have not been read.
+    recipients: Option<String>,
+    former: String,
+    trace: Option<Origin>,
+}
 
 #[derive(Deserialize)]
 struct MatchesRow(i64, i32, Option<Fix>, String);
@@ -70,7 +82,7 @@ const STATE: &str = "
     coalesce(heard_at, 0) AS heard_at, coalesce(cancellation_at, 0) AS cancellation_at, due_at IS NOT NULL AS has_deadline,
     (SELECT true FROM requests WHERE key = request) IS NOT NULL AS is_repeat";
 const ALERTS: &str = "
-    SELECT coalesce(json_agg(json_build_array(id, originator, info, location,
+    SELECT coalesce(json_agg(json_build_array(id, kind, originator, info, location, text,
         CASE WHEN NOT is_ending OR pg_column_size(recipients) < 65536 THEN array_to_string(recipients, ' ') END,
         array_to_string(former, ' '), trace)), '[]')
     FROM alerts WHERE group_id = asked AND cancelled_at IS NULL";
@@ -106,6 +118,7 @@ static LOAD: LazyLock<[String; 3]> = LazyLock::new(|| {
     queries.map(|(is_named, is_read, call, rest)| {
         format!(
             "SELECT {STATE}, {ROSTER_VERSION} AS rosters, ({ALERTS} AND {is_read}) AS alerts, {call}, {rest},
+                 (SELECT string_agg(user_id, ' ') FROM button_tests WHERE until > now()) AS testers,
                  (SELECT json_object_agg(originator, ARRAY[version, heard_at]) FROM alert_versions
                   WHERE group_id = asked AND {is_named}) AS alert_versions
              FROM unnest($1, $2, $3, $4, $5) WITH ORDINALITY each(asked, request, names, is_whole, is_ending, n)
@@ -194,14 +207,18 @@ async fn read(
         // What may be very much is read alone.
         _ => readers.calls.run(read, if members <= MOST_MEMBERS_TO_SHARE { members } else { usize::MAX }).await?,
     };
-    let origins = row.alerts.iter().filter_map(|AlertRow(id, .., origin)| Some((*id, origin.clone()?))).collect();
-    let has_unread_recipients = row.alerts.iter().any(|alert| alert.4.is_none());
-    let lists = row.alerts.iter().filter_map(|alert| alert.4.as_ref()).chain(row.matches.iter().map(|it| &it.3));
+    let origins = row.alerts.iter().filter_map(|alert| Some((alert.id, alert.trace.clone()?))).collect();
+    let has_unread_recipients = row.alerts.iter().any(|alert| alert.recipients.is_none());
+    let lists = row.alerts.iter().filter_map(|it| it.recipients.as_ref()).chain(row.matches.iter().map(|it| &it.3));
     let is_large = lists.map(String::len).sum::<usize>() > LONG_LISTS;
-    let alerts = row.alerts.0.into_iter().map(|AlertRow(id, originator, info, location, recipients, former, _)| {
-        let recipients = split(&recipients.unwrap_or_default())?;
-        Ok(Alert { id, originator, info, location, recipients, former: split(&former)? })
-    });
+    let alerts = row.alerts.0.into_iter().map(
+        |AlertRow { id, kind, originator, info, location, text, recipients, former, .. }| {
+            let recipients = split(&recipients.unwrap_or_default())?;
+            // A kind of a later release is taken for a call for help.
+            let kind = kind.parse().unwrap_or_default();
+            Ok(Alert { id, kind, originator, info, location, text, recipients, former: split(&former)? })
+        },
+    );
     let alerts = off_the_runtime(is_large, || alerts.collect::<Result<_>>())?;
     let adhoc = row.adhoc.map(|Json(AdhocRow { originator, criteria, epoch, origin, revision, partners })| Adhoc {
         originator,
@@ -230,6 +247,7 @@ async fn read(
         definition,
         call,
         with_other_clients,
+        testers: split(row.testers.as_deref().unwrap_or_default())?,
         emergency_by: row.emergency_by.as_deref().map(str::parse).transpose()?,
         in_emergency: row.in_emergency,
         alerts,

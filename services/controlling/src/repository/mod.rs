@@ -72,6 +72,12 @@ pub async fn alerts_addressed_to(pool: &Pool, user: &McpttId) -> sqlx::Result<Ve
     rows.into_iter().map(|(group, originators)| Ok((parsed(&group)?, split(&originators)?))).collect()
 }
 
+/// The ID of a user's standing alert or, without a user, of an adhoc group's.
+pub async fn standing_alert(pool: &Pool, group: &GroupId, originator: Option<&McpttId>) -> sqlx::Result<Option<Uuid>> {
+    let query = "SELECT id FROM alerts WHERE group_id = $1 AND originator = coalesce($2, originator) AND cancelled_at IS NULL LIMIT 1";
+    sqlx::query_scalar(query).bind(group.as_str()).bind(originator.map(|it| it.as_str())).fetch_optional(pool).await
+}
+
 /// The adhoc groups whose latest matches have not been acted on.
 pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
     let query =
@@ -83,6 +89,7 @@ pub async fn rematched_groups(pool: &Pool) -> sqlx::Result<Vec<GroupId>> {
 /// Removes requests that are too old to be repeated, and what is left of adhoc groups that are long over.
 pub async fn tidy(pool: &Pool) -> sqlx::Result<()> {
     let query = "WITH old AS (DELETE FROM requests WHERE accepted_at < now() - $1),
+                 overtaken AS (DELETE FROM partner_cancellations WHERE at < now() - $1),
                  forgotten AS (
                      DELETE FROM group_states WHERE forgotten_at < now() - interval '1 minute'
                          AND NOT EXISTS (SELECT FROM outbox WHERE outbox.group_id = group_states.group_id)

@@ -9,6 +9,7 @@ use tocsin_mcptt::Criteria;
 use super::Commit;
 use crate::decision::{Decision, GroupChange};
 use crate::delivery::store::push_insert;
+use crate::incidents::member_changes;
 
 /// Each of some things that the decisions have, with its decision's number.
 fn numbered<'a, T: 'a>(all: &'a [Commit], of: impl Fn(&'a Commit) -> &'a [T]) -> Vec<(i64, &'a T)> {
@@ -22,6 +23,7 @@ pub fn push_common(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
         .push(")[n] AS key) it WHERE key IS NOT NULL)");
     push_saved(query, all);
     push_cleared(query, all);
+    member_changes::push_sql(query, &numbered(all, |it| &it.member_changes));
     audit::push_sql_of_decisions(query, &numbered(all, |it| &it.trail));
     push_insert(query, &numbered(all, |it| &it.rows));
 }
@@ -33,9 +35,11 @@ fn push_saved(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
     }
     query.push(
         ", saved AS (
-            INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked, trace, raised_at)
+            INSERT INTO alerts (id, group_id, originator, info, location, recipients, former, is_tracked, trace, raised_at,
+                                kind, text, pressed_at)
             SELECT id, group_id, originator, info, location, string_to_array(recipients, ' '), string_to_array(former, ' '),
-                   true, trace::json, coalesce(to_timestamp(at / 1e6), now())
+                   true, trace::json, coalesce(to_timestamp(at / 1e6), now()),
+                   kind, text, CASE WHEN is_repeated THEN coalesce(to_timestamp(at / 1e6), now()) END
             FROM decided JOIN unnest(",
     );
     let trace = |n: i64| all[n as usize - 1].trace.as_ref().and_then(|trace| serde_json::to_string(trace).ok());
@@ -48,13 +52,29 @@ fn push_saved(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {
         .push_bind(column(&saved, |(_, alert)| alert.location.as_deref()))
         .push_bind(column(&saved, |(_, alert)| alert.recipients.as_str()))
         .push_bind(column(&saved, |(_, alert)| alert.former.as_str()))
-        .push_bind(column(&saved, |(_, alert)| alert.raised_at));
+        .push_bind(column(&saved, |(_, alert)| alert.raised_at))
+        .push_bind(column(&saved, |(_, alert)| alert.kind.as_str()))
+        .push_bind(column(&saved, |(_, alert)| alert.text.as_deref()))
+        .push_bind(column(&saved, |(_, alert)| alert.is_repeated));
     query.push(
-        ") alert(n, trace, id, originator, info, location, recipients, former, at) USING (n)
+        ") alert(n, trace, id, originator, info, location, recipients, former, at, kind, text, is_repeated) USING (n)
             ON CONFLICT (id) DO UPDATE
             SET (info, location, recipients, former) = (excluded.info, excluded.location, excluded.recipients, excluded.former),
-                raised_at = least(alerts.raised_at, excluded.raised_at))",
+                (kind, text) = (excluded.kind, excluded.text), raised_at = least(alerts.raised_at, excluded.raised_at),
+                first_location = coalesce(alerts.first_location, nullif(alerts.location, excluded.location)),
+                presses = alerts.presses + (excluded.pressed_at IS NOT NULL)::int,
+                pressed_at = greatest(alerts.pressed_at, excluded.pressed_at))",
     );
+    let testers = Vec::from_iter(saved.iter().filter(|(_, alert)| alert.uses_up_test));
+    if !testers.is_empty() {
+        query.push(
+            ", tested AS (DELETE FROM button_tests WHERE user_id = ANY(ARRAY(SELECT tester FROM decided JOIN unnest(",
+        );
+        query.push_bind(column(&testers, |(n, _)| *n)).push(", ");
+        query
+            .push_bind(column(&testers, |(_, alert)| alert.originator.as_str()))
+            .push(") each(n, tester) USING (n))))");
+    }
 }
 
 fn push_cleared(query: &mut QueryBuilder<Postgres>, all: &[Commit]) {

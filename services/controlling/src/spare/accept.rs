@@ -109,6 +109,8 @@ impl Raising<'_> {
             originator: alert.originator,
             info: alert.info,
             location: alert.location,
+            text: alert.text,
+            kind: alert.kind,
             receipt: decision.notices.into_iter().map(|notice| notice.info).find(|info| info.is_receipt()),
             members: alert.recipients,
         };

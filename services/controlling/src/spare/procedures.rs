@@ -1,6 +1,7 @@
 //! What an alert of the spare stream calls for. It has been authorised and answered, so nothing here refuses it.
 
 use tocsin_bus::spare::SpareAlert;
+use tocsin_incidents::Kind;
 use tocsin_mcptt::McpttId;
 
 use crate::adhoc::members::update;
@@ -12,6 +13,8 @@ use crate::notices;
 fn as_alert(kept: &SpareAlert) -> Alert {
     Alert {
         id: kept.id,
+        kind: kept.kind,
+        text: kept.text.clone(),
         originator: kept.originator.clone(),
         info: kept.info.clone(),
         location: kept.location.clone(),
@@ -63,7 +66,11 @@ fn raise_on_group(group: &Group, kept: &SpareAlert, earlier: Option<&Alert>) -> 
     let alert = match earlier {
         // The user has alerted again since, from a newer position.
         Some(later) if later.id > kept.id => later.clone(),
-        Some(earlier) => Alert { info: kept.info.clone(), location: kept.location.clone(), ..earlier.clone() },
+        // An order does not take the place of a call for help.
+        Some(earlier) if kept.kind == Kind::Order && earlier.kind != Kind::Order => earlier.clone(),
+        Some(Alert { id, recipients, former, .. }) => {
+            Alert { id: *id, recipients: recipients.clone(), former: former.clone(), ..as_alert(kept) }
+        }
         None => as_alert(kept),
     };
     let alert = with_members(alert, &kept.members);

@@ -180,7 +180,7 @@ impl Controlling {
         self.transact(&directory, id, Scope::AllAlerts, None, refresh).await.map(drop)
     }
 
-    async fn refresh_call(self: &Arc<Self>, id: &GroupId) -> Result<()> {
+    pub async fn refresh_call(self: &Arc<Self>, id: &GroupId) -> Result<()> {
         let directory = self.directory.view().await?;
         let catch_up = |group: &Group| Ok(deadlines::catch_up(group));
         self.transact(&directory, id, Scope::CallDeadlines, None, catch_up).await.map(drop)

@@ -17,10 +17,15 @@ pub fn point(position: Position) -> Point {
     [position.longitude(), position.latitude()]
 }
 
-pub fn is_within(position: Position, centre: Position, metres: f64) -> bool {
+/// The distance on a sphere.
+pub fn rough_metres(position: Position, centre: Position) -> f64 {
     let ([x1, y1], [x2, y2]) = (point(position).map(f64::to_radians), point(centre).map(f64::to_radians));
     let haversine = ((y2 - y1) / 2.0).sin().powi(2) + y1.cos() * y2.cos() * ((x2 - x1) / 2.0).sin().powi(2);
-    let roughly = 2.0 * MEAN_RADIUS * haversine.sqrt().min(1.0).asin();
+    2.0 * MEAN_RADIUS * haversine.sqrt().min(1.0).asin()
+}
+
+pub fn is_within(position: Position, centre: Position, metres: f64) -> bool {
+    let roughly = rough_metres(position, centre);
     // The exact distance costs far more, and matters only near the edge.
     if (roughly - metres).abs() > SPHERE_ERROR * roughly {
         roughly < metres

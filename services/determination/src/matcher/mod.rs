@@ -19,9 +19,10 @@ use tocsin_directory::Area;
 use tocsin_mcptt::criteria::Term;
 use tocsin_mcptt::{Criteria, Fix, GroupId, McpttId};
 
+pub use self::geometry::rough_metres;
 use self::geometry::{Bounds, Point};
-pub use self::world::Traits;
-use self::world::{Roster, UserKey, World};
+use self::world::{Roster, World};
+pub use self::world::{Traits, UserKey};
 
 /// In microseconds.
 const TIME_TO_RETURN: i64 = 30_000_000;
@@ -99,6 +100,7 @@ impl Matcher {
     /// Starts to follow a group's criteria, in place of any earlier ones.
     pub fn watch(&mut self, group: &GroupId, standing: Standing) {
         self.unwatch(group);
+        standing.criteria.terms().for_each(|term| self.world.prepare(term));
         let originator = standing.originator.as_ref().map(|id| self.world.key(id));
         let seen = originator.and_then(|key| self.world.user(key).fix);
         let anchor =
@@ -180,6 +182,24 @@ impl Matcher {
 
     pub fn whereabouts(&self, user: &McpttId) -> Option<Fix> {
         self.world.fix_of(user)
+    }
+
+    /// A number that stands for a user from now on.
+    pub fn key(&mut self, user: &McpttId) -> UserKey {
+        self.world.key(user)
+    }
+
+    pub fn id_of(&self, key: UserKey) -> &McpttId {
+        &self.world.user(key).id
+    }
+
+    pub fn fix_of(&self, key: UserKey) -> Option<Fix> {
+        self.world.user(key).fix
+    }
+
+    /// Whether a role or an organisation is one that nobody has.
+    pub fn is_unheard_of(&self, term: &Term) -> bool {
+        matches!(term, Term::Role(_) | Term::Organization(_)) && self.world.holders(term).is_some_and(HashSet::is_empty)
     }
 
     /// Stops the positions from before an instant from admitting anyone. Members stay, and so does an anchor, so

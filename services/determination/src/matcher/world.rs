@@ -63,6 +63,8 @@ pub struct World {
     positions: RTree<GeomWithData<Point, UserKey>>,
     by_role: HashMap<Box<str>, HashSet<UserKey>>,
     by_organization: HashMap<Box<str>, HashSet<UserKey>>,
+    /// Those whom a `user:` term has named, each alone.
+    named: HashMap<McpttId, HashSet<UserKey>>,
     /// Also functional aliases, whose members are their holders.
     pub groups: HashMap<GroupId, Roster>,
     pub areas: HashMap<String, Shape>,
@@ -121,6 +123,14 @@ impl World {
         old != new
     }
 
+    /// Must come before a term is evaluated.
+    pub fn prepare(&mut self, term: &Term) {
+        if let Term::User(id) = term {
+            let key = self.key(id);
+            self.named.insert(id.clone(), [key].into());
+        }
+    }
+
     /// The users for whom a term holds; nothing if it depends on position.
     pub fn holders(&self, term: &Term) -> Option<&HashSet<UserKey>> {
         static NOBODY: LazyLock<HashSet<UserKey>> = LazyLock::new(HashSet::new);
@@ -128,6 +138,7 @@ impl World {
             Term::Member(group) => self.groups.get(group).map(|roster| &roster.members),
             Term::Affiliated(group) => self.groups.get(group).map(|roster| &roster.affiliated),
             Term::Alias(alias) => self.groups.get(&alias.clone().into()).map(|roster| &roster.members),
+            Term::User(id) => self.named.get(id),
             Term::Role(name) => self.by_role.get(name.as_str()),
             Term::Organization(name) => self.by_organization.get(name.as_str()),
             _ => return None,

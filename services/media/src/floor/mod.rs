@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use tocsin_bus::{MediaSession, Participant};
-use tocsin_mcptt::Urgency;
 use tocsin_mcptt::floor::{Kind, Message, NOT_QUEUED, cause, indicator};
+use tocsin_mcptt::{McpttId, Urgency};
 
 use self::timers::{Timer, Timers};
 use crate::speech::Buffer;
@@ -97,6 +97,10 @@ impl Floor {
 
     pub fn talker(&self) -> Option<Leg> {
         self.talker.as_ref().map(|talker| talker.leg)
+    }
+
+    pub fn talking_user(&self) -> Option<&McpttId> {
+        Some(&self.members.get(&self.talker()?)?.about.user)
     }
 
     /// Takes the call's new state: who has left, who has joined, and who has asked for the floor through SIP.

@@ -123,6 +123,10 @@ impl PendingTask {
 }
 
 impl Subscription {
+    pub fn is_partners(&self) -> bool {
+        matches!(self.watched, Watched::Group(_))
+    }
+
     /// Whether it is to the clients' service settings, whatever `watched` says.
     pub fn is_to_settings(&self) -> bool {
         is_about_settings(&self.event)

@@ -172,6 +172,7 @@ pub async fn authorise(
         let _ = service.bus.publish(&Bound { user: user.id.clone() }).await;
     }
     settle::promptly(service, &user.id).await;
+    service.signs_of_life.note(&user.id);
     location::configure(service, &user.id);
     let mut response = SipResponse::new(200);
     response.parts.extend((clients > 1).then(|| (&Info::new().multiple_devices_ind(true)).into()));
@@ -198,6 +199,9 @@ async fn identify(
     let user =
         directory.user(&id).await?.filter(|user| !user.is_on_radio() && directory.partner_of(&user.id).is_none());
     let Some(user) = user else { return Ok(Err(failed(format_args!("{id} is not an MCPTT user of this system")))) };
+    if directory.suspended.has(&id) {
+        return Ok(Err(failed("the user is suspended")));
+    }
     let identities = std::slice::from_ref(identity);
     let is_anothers = |other: Arc<Profile>| {
         other.id != id && other.public_identity.as_ref().is_some_and(|it| directory.is_same_identity(it, identity))

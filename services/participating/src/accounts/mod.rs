@@ -25,6 +25,12 @@ use tocsin_mcptt::Warning;
 
 use crate::service::{Participating, misdirected};
 
+/// The event package that a request names.
+pub fn event_of(request: &SipRequest) -> String {
+    let event = request.headers("Event").next().and_then(|value| value.split(';').next()).unwrap_or_default();
+    event.trim().to_ascii_lowercase()
+}
+
 /// A PUBLISH or a SUBSCRIBE whose asserted identity can be believed.
 pub async fn answer(
     service: &Arc<Participating>,
@@ -32,8 +38,7 @@ pub async fn answer(
     request: SipRequest,
     sender: Option<&Profile>,
 ) -> Result<SipResponse> {
-    let event = request.headers("Event").next().and_then(|value| value.split(';').next()).unwrap_or_default();
-    let (event, is_publish) = (event.trim().to_ascii_lowercase(), request.method == "PUBLISH");
+    let (event, is_publish) = (event_of(&request), request.method == "PUBLISH");
     if event != "presence" && event != "poc-settings" {
         return Ok(SipResponse::new(489).with_header("Allow-Events", "presence, poc-settings"));
     }

@@ -144,8 +144,9 @@ async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<
         Task::Alerts if service.bus.request(&NewClient(user.clone()), WAIT_FOR_SERVICE).await? => Outcome::Done,
         Task::Alerts => Outcome::Failed,
         Task::Notify(it, body) => {
-            if it.by.is_some()
-                && directory.bound_user(it.subscriber.as_slice()).await?.map(|user| user.id.clone()) != it.by
+            if let Some(by) = &it.by
+                && (directory.suspended.has(by)
+                    || directory.bound_user(it.subscriber.as_slice()).await?.is_none_or(|user| user.id != *by))
             {
                 return Ok(Outcome::Refused);
             }

@@ -1,6 +1,7 @@
 //! What the spare stream holds, and the events about it.
 
 use serde::{Deserialize, Serialize};
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{Fix, GroupId, Info, Location, McpttId};
 use uuid::Uuid;
 
@@ -29,6 +30,12 @@ pub struct SpareAlert {
     pub info: Info,
     /// The location that goes beside that.
     pub location: Option<Location>,
+    /// So does this.
+    #[serde(default)]
+    pub text: Option<String>,
+    /// A call for help, or an order.
+    #[serde(default)]
+    pub kind: Kind,
     /// What the originator is sent.
     pub receipt: Option<Info>,
     /// For an adhoc alert: where the originator was.

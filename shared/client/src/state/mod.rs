@@ -244,6 +244,7 @@ impl State {
                 organization: info.mc_org.clone(),
                 position: location.and_then(Location::position),
                 criteria: info.adhoc_alert_ind.and(info.criteria.clone()),
+                text: None,
             }),
             // Step 2.
             Some(false) => {

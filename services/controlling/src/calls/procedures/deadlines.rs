@@ -13,13 +13,17 @@ use crate::decision::{AlertState, Decision, Notice, Topic};
 use crate::group::Group;
 use crate::{adhoc, notices};
 
-/// Invites the members who have come, drops those who have gone, and acts on the call's deadlines. Members for whom
+/// Invites the members who have come, drops those who have gone or are suspended, and acts on the call's deadlines. Members for whom
 /// there was no room get another chance too.
 pub fn catch_up(group: &Group) -> Decision {
     let mut draft = Draft::new(group, Decision::accept());
     match &group.adhoc {
         Some(adhoc) => adhoc::members::follow_in_call(&mut draft, adhoc),
         None => draft.follow(&group.affiliated(), None),
+    }
+    let users = draft.call.legs.iter().map(|leg| &leg.user);
+    for user in Vec::from_iter(users.filter(|user| group.suspended.contains(user)).cloned()) {
+        draft.remove_user(&user);
     }
     draft.pass_time();
     draft.finish()

@@ -1,6 +1,8 @@
 //! A group's emergency and imminent peril: how they begin and end, and who is told how (TS 24.379 10.1.1.4.7,
 //! 10.1.1.4.8, 6.3.3.1.6, 6.3.3.1.15, 6.3.3.1.16, 12.1.3.3).
 
+use tocsin_bus::SipResponse;
+use tocsin_incidents::Kind;
 use tocsin_mcptt::{CallKind, GroupPermission, Info, McpttId, Permission, Urgency, Warning};
 use tocsin_timing::SECOND;
 
@@ -9,6 +11,7 @@ use crate::alerts::{alert, cancellation};
 use crate::calls::leg::{OutgoingRequest, Phase, Update};
 use crate::decision::{Decision, Notice, Refusal, Topic};
 use crate::group::Group;
+use crate::incidents::emergencies::Declared;
 use crate::request::Request;
 use crate::{authorisation, notices};
 
@@ -77,6 +80,19 @@ pub fn end_by_message(group: &Group, request: &Request) -> Result<Decision, Refu
     Ok(draft.finish().notify(receipt))
 }
 
+/// A dispatcher ends whichever urgency a group has, also an adhoc group. Its call goes on.
+pub fn end_by_dispatcher(group: &Group, request: &Request) -> Result<Decision, Refusal> {
+    let mut draft = Draft::new(group, Decision::accept());
+    if draft.urgency() != Urgency::Normal {
+        let kind = if draft.urgency() == Urgency::Emergency { "emergency" } else { "imminent peril" };
+        check_may_end(request, draft.urgency(), draft.kind()).map_err(|_| {
+            Refusal::Other(SipResponse::new(403).because(format_args!("the user may not end the {kind}")).into())
+        })?;
+        draft.end_urgency(&request.sender, None, true);
+    }
+    Ok(draft.finish())
+}
+
 impl Draft<'_> {
     /// TNG3 limits an ordinary call only.
     pub fn restart_tng3(&mut self) {
@@ -107,7 +123,7 @@ impl Draft<'_> {
             self.correct_later(index, before.indicate_for(Info::new().imminentperil_ind(false), true, kind));
             return false;
         }
-        self.call.urgent_users.insert(sender.clone(), asked);
+        let is_news = self.call.urgent_users.insert(sender.clone(), asked) != Some(asked);
         if asked > before {
             // An emergency replaces an imminent peril.
             self.call.in_peril = asked == Urgency::ImminentPeril;
@@ -136,6 +152,12 @@ impl Draft<'_> {
             self.call.legs[index].received.iter_mut().for_each(|invite| invite.alert_receipt = Some(receipt.clone()));
         } else if wants_alert {
             self.correct_later(index, Info::new().emergency_ind(true).alert_ind(false));
+        }
+        // A call on the group of an adhoc call for help belongs to that, whoever makes it.
+        let owner = group.adhoc.as_ref().map_or(sender, |adhoc| &adhoc.originator);
+        let alert = self.decision.saved.iter().chain(&group.alerts).find(|alert| alert.originator == *owner);
+        if is_news && alert.is_none_or(|alert| matches!(alert.kind, Kind::Order | Kind::Test)) {
+            self.decision.declared = Some(Declared::new(group, request, asked, self.audience()).into());
         }
         notice.to.retain(|member| member != sender);
         notice.info = asked.indicate_for(notice.info, true, kind);
@@ -186,7 +208,7 @@ impl Draft<'_> {
         let mut with = None;
         if alert.is_some() && authorisation::may_cancel_alert(request) {
             self.decide(|decision| decision.clear_alert(request.originator(), &request.sender));
-            with = Some(cancellation::notice(self.group, request));
+            with = Some(cancellation::notice(self.group, request, true));
         } else if alert.is_some() {
             self.correct_later(index, Info::new().emergency_ind(false).alert_ind(true));
         }

@@ -1,6 +1,7 @@
 //! The usual end of an attempt: every member has answered, and the batch is removed without being read.
 
 use std::sync::LazyLock;
+use std::time::Instant;
 
 use anyhow::Result;
 use sqlx::types::Json;
@@ -14,13 +15,25 @@ pub(super) struct Finish {
     batch: Uuid,
     attempt: i32,
     told: Option<Told>,
+    reported_at: Instant,
 }
 
 impl Outbox {
     /// Removes a batch whose members have all answered this attempt, unless an earlier attempt may have left a request
     /// at the next hop. Gives the newer batches that may have waited for it.
     pub async fn remove_if_finished(&self, batch: Uuid, attempt: i32, told: Option<Told>) -> Result<Option<Vec<Work>>> {
-        Ok(self.finishes.join(Finish { batch, attempt, told }).await?.1)
+        self.remove_if_finished_at(batch, attempt, told, Instant::now()).await
+    }
+
+    /// The same for a report that has waited since it came.
+    pub(crate) async fn remove_if_finished_at(
+        &self,
+        batch: Uuid,
+        attempt: i32,
+        told: Option<Told>,
+        reported_at: Instant,
+    ) -> Result<Option<Vec<Work>>> {
+        Ok(self.finishes.join(Finish { batch, attempt, told, reported_at }).await?.1)
     }
 }
 
@@ -33,8 +46,10 @@ static QUERY: LazyLock<String> = LazyLock::new(|| {
                      AND holds - attempt::text = '{{}}' FOR UPDATE SKIP LOCKED))
              RETURNING array_position($1, id) AS n, id, followed, members, group_id, sequence, topics, first_member, last_member),
          delivered AS (
-             INSERT INTO deliveries (alert_id, stands, members, radio_batch)
-             SELECT $3[n], $4[n], array_to_string(members, ' '), CASE WHEN $5[n] THEN id END FROM done WHERE $3[n] IS NOT NULL)
+             INSERT INTO deliveries (alert_id, stands, members, radio_batch, at)
+             SELECT $3[n], $4[n], array_to_string(members, ' '), CASE WHEN $5[n] THEN id END,
+                    now() - $6[n] * interval '1 microsecond'
+             FROM done WHERE $3[n] IS NOT NULL)
          SELECT n, CASE WHEN followed THEN (SELECT json_agg({WORK}) FROM ({}) other WHERE sequence > done.sequence) END,
                 set_config('synchronous_commit', 'off', true)
          FROM done",
@@ -52,6 +67,7 @@ impl Statement for Finish {
             .bind(column(all, |it| it.told.map(|told| told.alert)))
             .bind(column(all, |it| it.told.is_some_and(|told| told.stands)))
             .bind(column(all, |it| it.told.is_some_and(|told| told.is_radio)))
+            .bind(column(all, |it| it.reported_at.elapsed().as_micros() as i64))
             .fetch_all(pool)
             .await?;
         let mut outputs = vec![None; all.len()];
