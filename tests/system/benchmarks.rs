@@ -42,6 +42,11 @@ fn that_of_group_alerts_takes_turns_with_kamailio() {
 }
 
 #[test]
+fn that_of_the_lists_finds_something_in_each_and_reads_a_report() {
+    prints("lists --users 1000 --past 100", "The report of an alert to 1000 as html");
+}
+
+#[test]
 fn that_of_a_flood_times_alerts() {
     prints("flood --users 100 --members 5 --times 0.5 --seconds 1", "to the last of 5 members: p50");
 }

@@ -64,7 +64,9 @@ fn every_bus_event_of_an_alert_carries_the_same_trace() {
 
     let (mut subjects, mut traces) = (HashSet::new(), HashSet::new());
     // These are sent by the clock, and not for a request.
-    let is_alerts = |subject: &str| ![".check-in", ".heard-from", ".released"].iter().any(|it| subject.contains(it));
+    let is_alerts = |subject: &str| {
+        ![".check-in", ".heard-from", ".released", ".all.progressed"].iter().any(|it| subject.contains(it))
+    };
     let until = std::time::Instant::now() + QUIET;
     let waiting =
         std::iter::from_fn(|| events.message_within(until.checked_duration_since(std::time::Instant::now())?));

@@ -6,7 +6,7 @@ import { audienceOf, byId, clock, fill, input, nameOf } from "./dom.js";
 import { showList } from "./list.js";
 import { showMap } from "./map.js";
 
-/** Deliveries and moves make no events, so the page also reads by the clock. */
+/** Ages grow, and events about deliveries and moves can be missed, so the page also reads by the clock. */
 const READ_EVERY = 1000;
 const SHORTEST_PAUSE = 150;
 

@@ -121,7 +121,8 @@ impl Stack {
                 .bind(info.to_xml())
                 .execute(&mut database)
                 .await?;
-            for tidying in ["VACUUM ANALYZE", "CHECKPOINT"] {
+            let closing = "UPDATE handling SET (state, outcome, due_at, handled_at, closed_at) = ('closed', 'real', NULL, since, since)";
+            for tidying in [closing, "VACUUM ANALYZE", "CHECKPOINT"] {
                 sqlx::raw_sql(tidying).execute(&mut database).await?;
             }
         }
