@@ -3,8 +3,10 @@
 //! An incident is anything that the control room has to see to: an alert, an emergency or an imminent peril.
 
 /// Declares an enum whose variants have the same name in the database, on the bus and in the API.
+///
+/// A name is a `tt`, because utoipa overlooks a rename that comes from a `literal`.
 macro_rules! named {
-    ($(#[$attribute:meta])* $type:ident { $($(#[$inner:meta])* $variant:ident = $name:literal,)* }) => {
+    ($(#[$attribute:meta])* $type:ident { $($(#[$inner:meta])* $variant:ident = $name:tt,)* }) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
         $(#[$attribute])*
         pub enum $type {
