@@ -33,6 +33,7 @@ mod lab;
 mod location;
 mod metrics;
 mod next_hop;
+mod offer_answer;
 mod operations;
 mod operator_api;
 mod outage;

@@ -103,7 +103,7 @@ impl Stack {
             services.push((*role, Server::start(command, &log, |_| true)?));
             let says =
                 || format!("{role} did not become ready: {}", fs::read_to_string(&log).unwrap_or_default().trim());
-            wait_until_ready(http).await.with_context(says)?;
+            wait_until_ready(http, *role == "controlling").await.with_context(says)?;
             api.0 = format!("http://{http}");
         }
         let edge = edge.context("the benchmark has no edge")?;
@@ -165,11 +165,13 @@ pub async fn wait_until(mut holds: impl AsyncFnMut() -> bool) -> Result<()> {
     Ok(())
 }
 
-async fn wait_until_ready(http: SocketAddr) -> Result<()> {
-    let is_ready = || async {
+/// A new replica refuses cancellations until it has looked into the spare stream, so that is waited for too.
+async fn wait_until_ready(http: SocketAddr, uses_spare: bool) -> Result<()> {
+    let says = async |path: &str, text: &str| {
         let (mut stream, mut answer) = (tokio::net::TcpStream::connect(http).await?, String::new());
-        stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").await?;
-        stream.read_to_string(&mut answer).await.map(|_| answer.contains(" 200 "))
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
+        stream.read_to_string(&mut answer).await.map(|_| answer.contains(text))
     };
-    wait_until(async || is_ready().await.unwrap_or_default()).await
+    wait_until(async || says("/readyz", " 200 ").await.unwrap_or_default()).await?;
+    wait_until(async || !uses_spare || says("/metrics", "\ntocsin_spare_usable 1").await.unwrap_or_default()).await
 }

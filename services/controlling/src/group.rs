@@ -126,6 +126,8 @@ pub struct Group {
     pub is_in_use: bool,
     /// Whether the media service can give new legs their ports.
     pub has_ports: bool,
+    /// Its address for a new call, once that is known.
+    pub media_address: Option<std::net::IpAddr>,
 }
 
 impl Group {
@@ -154,6 +156,7 @@ impl Group {
             call: Call::default(),
             emergency_by: None,
             has_ports: true,
+            media_address: None,
         })
     }
 

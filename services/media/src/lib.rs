@@ -10,16 +10,15 @@ mod speech;
 mod transport;
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
 use tocsin_bus::{Bus, CloseSession, MediaSession, Relay, Reserve, Reserved, WhoTalks};
 use tocsin_runtime::telemetry::Histogram;
-use tocsin_runtime::{Settings, telemetry};
+use tocsin_runtime::{MediaPorts, Settings, telemetry};
 use uuid::Uuid;
 
 use crate::session::Session;
@@ -39,23 +38,8 @@ struct Media {
 
 /// Starts the service.
 pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
-    let address = |variable: &str, value: &str| {
-        value.trim().parse::<IpAddr>().with_context(|| format!("{variable}: {value:?} is not an IP address"))
-    };
-    let bound =
-        address("TOCSIN_MEDIA_ADDRESS", settings.media_address.as_deref().context("TOCSIN_MEDIA_ADDRESS is not set")?)?;
-    let (mut advertised, seen) =
-        (settings.media_advertise.is_none().then_some(bound), |value| address("TOCSIN_MEDIA_ADVERTISE", value));
-    for entry in settings.media_advertise.iter().flat_map(|list| list.split(',')) {
-        let (own, public) =
-            entry.split_once('=').map_or((Ok(bound), seen(entry)), |(own, public)| (seen(own), seen(public)));
-        advertised = advertised.or((own? == bound).then_some(public?));
-    }
-    let advertised = advertised.with_context(|| format!("TOCSIN_MEDIA_ADVERTISE has no pair for {bound}"))?;
-    anyhow::ensure!(
-        !advertised.is_unspecified(),
-        "TOCSIN_MEDIA_ADDRESS: clients cannot send to {advertised}; set TOCSIN_MEDIA_ADVERTISE"
-    );
+    let ports = MediaPorts::new(settings)?;
+    let (bound, advertised) = (ports.address, ports.advertised);
     let meter = telemetry::meter();
     let grant_time = |floor| {
         telemetry::seconds("tocsin_floor_grant", "From a Floor Request to its Floor Granted", &[("floor", floor)])
@@ -65,7 +49,7 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
         grant_times: [grant_time("idle")?, grant_time("taken")?],
         relay: Relay { replica: Uuid::new_v4(), address: advertised },
         bus: bus.clone(),
-        network: Arc::new(udp::Network::new(bound, &settings.media_ports, nat)?),
+        network: Arc::new(udp::Network { ports, nat }),
         talk_limit: Duration::from_secs(settings.talk_seconds.into()),
         calls: Mutex::default(),
         dropped: meter.u64_counter("tocsin_media_dropped").with_description("Media packets dropped, by cause").build(),

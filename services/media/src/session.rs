@@ -65,7 +65,7 @@ impl Receiver for Inlet {
         state.legs.get(&self.leg).ok_or("stranger")?;
         let verdict = state.floor.on_speech(self.leg, packet, Instant::now());
         if matches!(verdict, Verdict::Relay) {
-            relay(&state, packet);
+            self.session.relay(&state, packet);
         }
         self.session.flush(&mut state);
         if matches!(verdict, Verdict::Drop) { Err("no_floor") } else { Ok(()) }
@@ -91,7 +91,7 @@ impl Receiver for Inlet {
     }
 
     fn on_dropped(&self, cause: Dropped) {
-        self.session.media.dropped.add(1, &[KeyValue::new("cause", cause)]);
+        self.session.count_drop(cause);
     }
 }
 
@@ -200,7 +200,7 @@ impl Session {
                         self.media.grant_times[usize::from(was_taken)].observe(at.elapsed().as_secs_f64());
                     }
                 }
-                Output::Speech(mut packet) => relay(state, &mut packet),
+                Output::Speech(mut packet) => self.relay(state, &mut packet),
                 // The call may have been moved while this replica was cut off, and be busy there.
                 Output::Inactive if state.expires_at + duration(CURRENT_FOR) < Instant::now() + ORPHANED_AFTER => {}
                 Output::Inactive => {
@@ -231,10 +231,16 @@ impl Session {
             tokio::spawn(async move { bus.publish(&talked).await });
         }
     }
-}
 
-/// To everyone but the talker.
-fn relay(state: &State, packet: &mut [u8]) {
-    let talker = state.floor.talker();
-    state.legs.iter().filter(|(leg, _)| Some(**leg) != talker).for_each(|(_, it)| it.transport.send_speech(packet));
+    /// To everyone but the talker.
+    fn relay(&self, state: &State, packet: &mut [u8]) {
+        let talker = state.floor.talker();
+        for (_, listener) in state.legs.iter().filter(|(leg, _)| Some(**leg) != talker) {
+            listener.transport.send_speech(packet).unwrap_or_else(|cause| self.count_drop(cause));
+        }
+    }
+
+    fn count_drop(&self, cause: Dropped) {
+        self.media.dropped.add(1, &[KeyValue::new("cause", cause)]);
+    }
 }

@@ -21,7 +21,6 @@ mod error;
 mod event;
 mod locator;
 mod publish;
-mod speech;
 mod state;
 
 pub use call::{Call, Callee};
@@ -29,5 +28,5 @@ pub use client::Client;
 pub use config::{Config, Secret};
 pub use error::Error;
 pub use event::Event;
-pub use speech::{Speech, SpeechError};
 pub use state::{AlertState, Cancellation, GroupState, Meg, Megc, Mig, State};
+pub use tocsin_speech::{Speech, SpeechError};

@@ -31,6 +31,17 @@ pub struct Format {
     pub modes: u16,
 }
 
+impl Format {
+    /// The same, with only the modes that the other has too. Nothing if speech cannot pass between the two.
+    pub fn narrowed_to(&self, other: &Self) -> Option<Self> {
+        let modes = match (self.modes, other.modes) {
+            (0, modes) | (modes, 0) => modes,
+            (own, others) => Some(own & others).filter(|shared| *shared != 0)?,
+        };
+        (self.octet_aligned == other.octet_aligned).then_some(Self { modes, ..*self })
+    }
+}
+
 /// A floor control stream.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FloorControl {
@@ -181,6 +192,12 @@ impl Description {
     /// The first format whose payloads are framed in this way.
     pub fn format(&self, octet_aligned: bool) -> Option<&Format> {
         self.formats.iter().find(|format| format.octet_aligned == octet_aligned)
+    }
+
+    /// Whether its addresses are of the same family as this one. An unspecified address says nothing.
+    pub fn can_reach(&self, other: IpAddr) -> bool {
+        let mut own = self.floor.iter().map(|floor| floor.address.ip()).chain([self.audio.ip()]);
+        own.all(|own| own.is_unspecified() || own.is_ipv4() == other.is_ipv4())
     }
 
     /// The answer to this offer, in the given format. It has only the floor parameters that were offered.

@@ -1,10 +1,12 @@
 //! What every Tocsin process has: settings, telemetry, probes and an orderly end.
 
+mod media_ports;
 mod probes;
 mod process;
 pub mod settings;
 pub mod telemetry;
 
+pub use media_ports::MediaPorts;
 pub use process::{Process, termination};
 pub use settings::Settings;
 

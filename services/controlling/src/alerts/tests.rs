@@ -57,6 +57,7 @@ fn crew(in_emergency: bool) -> Group {
         emergency_by: None,
         is_in_use: true,
         has_ports: true,
+        media_address: None,
         with_other_clients: Vec::new(),
         radio_users: Arc::default(),
         suspended: Arc::default(),

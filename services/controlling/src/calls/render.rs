@@ -4,14 +4,11 @@ use std::net::SocketAddr;
 
 use tocsin_bus::{Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse};
 use tocsin_directory::View;
-use tocsin_mcptt::sdp::{self, Description, FloorControl};
-use tocsin_mcptt::{CallKind, GroupId, Info, PublicIdentity, Urgency, feature};
+use tocsin_mcptt::{CallKind, GroupId, Info, PublicIdentity, Urgency, feature, sdp};
 
-use super::leg::{Leg, OutgoingRequest, Phase, Sent, Update};
+use super::leg::{Leg, MAX_FLOOR_PRIORITY, OutgoingRequest, Phase, Sent, Update};
 use super::state::{Call, Session};
 
-/// The highest floor priority that anyone may negotiate.
-const MAX_FLOOR_PRIORITY: u8 = 15;
 const DEFAULT_HANG_SECONDS: u32 = 30;
 
 /// A call after a commit.
@@ -28,26 +25,11 @@ fn contact(session: &Session) -> Option<Contact> {
     Some(Contact { user: format!("{SESSION_PREFIX}{}", session.id.simple()), is_focus: true })
 }
 
-/// Our SDP: the first offer to a member, and after that the mirror of the peer's (6.3.3.2.1, 6.3.3.1.1).
-fn sdp(session: &Session, leg: &Leg, implicit_request: bool) -> Option<Part> {
-    let (address, ports) = (session.relay?.address, leg.ports?);
-    let audio = SocketAddr::new(address, ports.audio);
-    let mut ours = match leg.sdp.remote() {
-        Some(remote) => remote.answer(audio, ports.floor, remote.formats.first()?.clone()),
-        None => {
-            let floor = FloorControl {
-                address: (address, ports.floor).into(),
-                queueing: true,
-                priority: Some(MAX_FLOOR_PRIORITY),
-                implicit_request,
-            };
-            Description::new(audio, session.format.clone(), Some(floor))
-        }
-    };
-    if let Some(floor) = &mut ours.floor {
-        (floor.priority, floor.implicit_request) =
-            (floor.priority.map(|asked| asked.min(MAX_FLOOR_PRIORITY)), implicit_request);
-    }
+/// Our latest SDP, with the leg's addresses.
+fn sdp(session: &Session, leg: &Leg) -> Option<Part> {
+    let (address, ports, mut ours) = (session.relay?.address, leg.ports?, leg.sdp.ours(&session.format));
+    ours.audio = SocketAddr::new(address, ports.audio);
+    ours.floor.iter_mut().for_each(|floor| floor.address = SocketAddr::new(address, ports.floor));
     Some(Part::new(sdp::CONTENT_TYPE, ours.to_sdp(session.id.as_u128() as u32, leg.sdp.version())))
 }
 
@@ -73,7 +55,7 @@ impl Stored<'_> {
             response.headers.extend(applies.then(|| (name.into(), value.into())));
         }
         if received.has_offer || !received.is_update {
-            response.parts.extend(sdp(session, leg, received.grants_implicit_request));
+            response.parts.extend(sdp(session, leg));
         }
         if let Some(opening) = session.opening.info.as_ref().filter(|_| received.is_initial) {
             let mut info = self.urgency.indicate_for(Info::new().calling_group_id(self.group), true, session.kind);
@@ -134,13 +116,19 @@ impl Stored<'_> {
             .timer
             .map_or(leg.session_seconds, |timer| timer.seconds)
             .max(leg.min_session_seconds.unwrap_or_default());
+        // RFC 4028 7.4: within a dialog, the refresher stays who it is.
+        let refresher = match leg.timer {
+            _ if leg.is_ringing() => "",
+            Some(timer) if !timer.we_refresh => ";refresher=uas",
+            _ => ";refresher=uac",
+        };
         let mut request = request
             .with_header("Supported", "timer")
-            .with_header("Session-Expires", seconds.to_string())
+            .with_header("Session-Expires", format!("{seconds}{refresher}"))
             .with_header("Resource-Priority", self.directory.service.resource_priority(leg.urgency));
         request.headers.extend(leg.min_session_seconds.map(|least| ("Min-SE".into(), least.to_string())));
         request.contact = contact(session);
-        request.parts.push(sdp(session, leg, false)?);
+        request.parts.push(sdp(session, leg)?);
         request.parts.extend(info.map(|info| Part::from(&info.request_uri(&leg.user))));
         request.parts.extend(location.as_ref().map(Part::from));
         Some(request)
@@ -149,7 +137,7 @@ impl Stored<'_> {
     /// `hang_seconds` is the group document's.
     pub fn media(&self, session: &Session, version: i64, hang_seconds: Option<u32>) -> MediaSession {
         let participant = |leg: &Leg| {
-            let remote = leg.sdp.remote()?.clone();
+            let remote = leg.sdp.for_media()?;
             let priority =
                 remote.floor.as_ref().and_then(|floor| floor.priority).unwrap_or_default().min(MAX_FLOOR_PRIORITY);
             let urgency = self.call.urgent_users.get(&leg.user).copied().unwrap_or_default();
@@ -175,6 +163,7 @@ impl Stored<'_> {
                 .call
                 .legs_in(Phase::Invited)
                 .chain(self.call.legs_in(Phase::Calling))
+                .chain(self.call.legs_in(Phase::Joined).filter(|leg| leg.sdp.remote().is_none()))
                 .map(|leg| leg.id)
                 .collect(),
             participants: self.call.legs_in(Phase::Joined).filter_map(participant).collect(),

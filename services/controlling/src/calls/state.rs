@@ -41,7 +41,7 @@ pub struct Session {
     #[serde(flatten, with = "stored_kind")]
     pub kind: CallKind,
     pub initiator: McpttId,
-    /// The initiator's speech format. Speech is relayed untouched, so it is everyone's.
+    /// The initiator's speech format, with the modes that all who have joined can take. Speech is relayed untouched, so it is everyone's.
     pub format: Format,
     pub relay: Option<Relay>,
     /// What invitations say, apart from the urgency.

@@ -18,6 +18,7 @@ use tracing::Instrument;
 use self::group_locks::GroupGuard;
 use crate::alerts::late_entry;
 use crate::calls::dispatch::Dispatch;
+use crate::calls::leg::Phase;
 use crate::calls::ports::ReservedPorts;
 use crate::calls::procedures::deadlines;
 use crate::decision::{Decision, Refusal};
@@ -158,6 +159,14 @@ impl Controlling {
                 loaded.group.has_ports = false;
                 return procedure(&loaded.group);
             }
+        }
+        // Only now is it known whether the caller has the address family of a new call's media replica.
+        if let Some(call) = decision.call.as_ref().filter(|_| loaded.group.call.session.is_none())
+            && let Some(relay) = call.relay()
+            && call.legs_in(Phase::Calling).filter_map(|leg| leg.sdp.remote()).any(|it| !it.can_reach(relay.address))
+        {
+            loaded.group.media_address = Some(relay.address);
+            return procedure(&loaded.group);
         }
         Ok(decision)
     }

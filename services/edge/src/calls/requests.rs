@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 use uuid::Uuid;
 
+use super::early_answers::EarlyAnswers;
 use crate::{Edge, convert, inbound};
 
 const RESPONSES_PER_EVENT: usize = 32;
@@ -127,6 +128,7 @@ pub async fn forward(edge: &Arc<Edge>, request: SipRequest, onward: Outgoing) ->
 async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Response)) -> SipResponse {
     let (edge, Outgoing { method, dialog, sequence, next_hop, contact, headers, mut parts, protection, .. }) =
         (&running.edge, outgoing);
+    let mut last_sequence = sequence;
     let sending = async {
         let unusable = |error: tocsin_sip::HopError| Failure::Transport(error.to_string());
         let proxy = next_hop
@@ -149,19 +151,28 @@ async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Res
         if method != "INVITE" {
             return edge.endpoint.request(request, &hop).await;
         }
-        let mut invitation = edge.endpoint.invite(request, &hop, proxy.as_ref()).await;
+        let request =
+            if request.headers.tag("To").is_none() { request.with_header("Supported", "100rel") } else { request };
+        let (mut invitation, mut early) =
+            (edge.endpoint.invite(request, &hop, proxy.as_ref()).await, EarlyAnswers::default());
         loop {
             tokio::select! {
                 response = invitation.next() => match response? {
-                    response if response.status < 200 => on_provisional(&response),
+                    response if response.status < 200 => {
+                        early.note(&response);
+                        on_provisional(&response);
+                    }
                     response => {
+                        last_sequence = invitation.last_sequence();
                         invitation.linger();
-                        return Ok(response);
+                        return Ok(early.complete(response));
                     }
                 },
                 () = running.abandoned.notified() => invitation.cancel(),
             }
         }
     };
-    convert::outcome_to_bus(sending.await, protection.as_deref())
+    let mut response = convert::outcome_to_bus(sending.await, protection.as_deref());
+    response.within.iter_mut().for_each(|within| within.sequence = last_sequence);
+    response
 }

@@ -27,11 +27,23 @@ use self::location_reports::Reports;
 use crate::calls::invitations;
 use crate::{Edge, calls, convert};
 
-pub const ALLOWED: [&str; 11] =
-    ["INVITE", "ACK", "CANCEL", "BYE", "UPDATE", "INFO", "MESSAGE", "OPTIONS", "REGISTER", "PUBLISH", "SUBSCRIBE"];
-const KNOWN: [&str; 3] = ["PRACK", "REFER", "NOTIFY"];
+pub const ALLOWED: [&str; 12] = [
+    "INVITE",
+    "ACK",
+    "CANCEL",
+    "BYE",
+    "PRACK",
+    "UPDATE",
+    "INFO",
+    "MESSAGE",
+    "OPTIONS",
+    "REGISTER",
+    "PUBLISH",
+    "SUBSCRIBE",
+];
+const KNOWN: [&str; 2] = ["REFER", "NOTIFY"];
 /// The option tags that a request may require.
-const SUPPORTED: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
+const SUPPORTED: [&str; 4] = ["100rel", "timer", "resource-priority", "recipient-list-invite"];
 /// If more are unanswered than this, the cause is overload, which second tries would add to.
 pub const MAX_SECOND_TRIES: usize = 256;
 
@@ -180,6 +192,10 @@ fn screen(edge: &Edge, request: &Request) -> Option<Response> {
     }
     if method == "CANCEL" {
         return None;
+    }
+    // Our only provisional response is 100, which is never sent reliably (RFC 3262 section 3).
+    if method == "PRACK" {
+        return Some(Response::new(481));
     }
     let scheme = request.uri.split(':').next().unwrap_or_default();
     if !["sip", "sips", "tel"].iter().any(|known| known.eq_ignore_ascii_case(scheme)) {

@@ -1,7 +1,7 @@
 //! How one leg's speech and floor control get to its peer and back. A session knows a leg's transport only by this.
 
 mod nat;
-mod ports;
+mod rtcp;
 pub mod udp;
 
 use tocsin_bus::Ports;
@@ -16,11 +16,12 @@ pub trait Transport: Send {
     /// For our SDP.
     fn ports(&self) -> Ports;
 
-    /// Follows the peer's latest SDP. Nothing is sent or taken before the first.
+    /// Follows the peer's latest SDP. A second format in it has the payload type of our own, which the peer may use too.
+    /// Nothing is sent or taken before the first.
     fn set_remote(&mut self, remote: &Description);
 
     /// Sends an RTP packet, if the peer listens. Its payload type may be overwritten with the peer's own.
-    fn send_speech(&self, packet: &mut [u8]);
+    fn send_speech(&self, packet: &mut [u8]) -> Result<(), Dropped>;
 
     fn send_floor(&self, message: &Message);
 }

@@ -1,4 +1,4 @@
-//! The INVITE client transaction, with its ACK and its CANCEL (RFC 3261 17.1.1, 13.2.2.4, 9.1).
+//! The INVITE client transaction, with its ACK, its CANCEL and its PRACKs (RFC 3261 17.1.1, 13.2.2.4, 9.1, RFC 3262).
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +15,9 @@ use crate::message::{Headers, Request, Response};
 /// An INVITE that rings for longer than this is given up (Timer C).
 const LONGEST_RINGING: Duration = Duration::from_secs(185);
 
+/// The most reliable provisional responses to one INVITE that are acknowledged.
+const MAX_PRACKS: u32 = 32;
+
 /// An INVITE on its way. Its timers run while [`next`](Self::next) is awaited.
 pub struct Invitation {
     core: Arc<Core>,
@@ -27,6 +30,8 @@ pub struct Invitation {
     is_cancelled: bool,
     /// The first final response.
     outcome: Option<Response>,
+    /// The To tag and the RSeq of each reliable provisional response so far.
+    reliable: Vec<(Option<String>, u32)>,
 }
 
 impl Invitation {
@@ -34,7 +39,18 @@ impl Invitation {
         let flight =
             Flight::start(core.clone(), Script::One(request.clone(), hop.clone()), Instant::now() + TIMEOUT).await;
         let deadline = Instant::now() + LONGEST_RINGING;
-        Self { core, request, hop, proxy, flight, deadline, is_ringing: false, is_cancelled: false, outcome: None }
+        Self {
+            core,
+            request,
+            hop,
+            proxy,
+            flight,
+            deadline,
+            is_ringing: false,
+            is_cancelled: false,
+            outcome: None,
+            reliable: Vec::new(),
+        }
     }
 
     /// The next response, up to the final one, which has then been acknowledged. Safe to cancel.
@@ -46,7 +62,33 @@ impl Invitation {
         } else if !std::mem::replace(&mut self.is_ringing, true) && self.is_cancelled {
             self.send_cancel();
         }
+        self.acknowledge_provisional(&response);
         Ok(response)
+    }
+
+    /// The highest CSeq that it has used. The dialog's next request needs a higher one.
+    pub fn last_sequence(&self) -> u32 {
+        self.request.headers.cseq().unwrap_or_default().0.saturating_add(self.reliable.len() as u32)
+    }
+
+    /// RFC 3262 section 4. A repeat, and one that has overtaken another, get no PRACK.
+    fn acknowledge_provisional(&mut self, response: &Response) {
+        let is_reliable = (101..200).contains(&response.status)
+            && response
+                .headers
+                .all("Require")
+                .flat_map(|tags| tags.split(','))
+                .any(|tag| tag.trim().eq_ignore_ascii_case("100rel"));
+        let number = response.headers.get("RSeq").and_then(|number| number.trim().parse::<u32>().ok());
+        let (Some(number), tag) = (number.filter(|_| is_reliable), response.headers.tag("To")) else { return };
+        let last = self.reliable.iter().rfind(|(other, _)| *other == tag);
+        if last.is_none_or(|(_, last)| last.checked_add(1) == Some(number)) && self.reliable.len() < MAX_PRACKS as usize
+        {
+            self.reliable.push((tag, number));
+            let (request, hop) = self.within(response, "PRACK", self.last_sequence());
+            let invite = self.request.headers.cseq().unwrap_or_default().0;
+            self.send(Script::One(request.with_header("RAck", format!("{number} {invite} INVITE")), hop));
+        }
     }
 
     /// The final response, which has then been acknowledged. Provisional ones are passed over.
@@ -92,7 +134,8 @@ impl Invitation {
                 }
                 if response.is_success() && !answered.contains(&response.headers.tag("To")) {
                     answered.push(response.headers.tag("To"));
-                    self.send_within(&response, "BYE", 1);
+                    let (bye, hop) = self.within(&response, "BYE", self.last_sequence() + 1);
+                    self.send(Script::One(bye, hop));
                 }
             }
         });
@@ -100,14 +143,15 @@ impl Invitation {
 
     fn acknowledge(&self, response: &Response) {
         if response.is_success() {
-            self.send_within(response, "ACK", 0)
+            let (ack, hop) = self.within(response, "ACK", self.request.headers.cseq().unwrap_or_default().0);
+            self.send(Script::One(ack, hop))
         } else {
             self.send_beside("ACK", response.headers.get("To").unwrap_or_default())
         }
     }
 
-    /// A request within the dialog of a 2xx.
-    fn send_within(&self, response: &Response, method: &str, later: u32) {
+    /// A request within the dialog of a response, and where it goes.
+    fn within(&self, response: &Response, method: &str, sequence: u32) -> (Request, Hop) {
         let mut dialog = Dialog::answered(response);
         // Only the INVITE that makes a dialog sets its route.
         if self.request.headers.tag("To").is_some() {
@@ -116,9 +160,7 @@ impl Invitation {
         if dialog.target.is_empty() {
             dialog.target.clone_from(&self.request.uri);
         }
-        let request = dialog.request(method, self.request.headers.cseq().unwrap_or_default().0 + later);
-        let hop = dialog.next_hop(self.proxy.as_ref()).unwrap_or_else(|_| self.hop.clone());
-        self.send(Script::One(request, hop));
+        (dialog.request(method, sequence), dialog.next_hop(self.proxy.as_ref()).unwrap_or_else(|_| self.hop.clone()))
     }
 
     /// A request that shares the INVITE's branch.

@@ -13,7 +13,7 @@ use tocsin_timing::SECOND;
 use tocsin_timing::calls::TRANSACTION;
 use uuid::Uuid;
 
-pub use self::offer_answer::OfferAnswer;
+pub use self::offer_answer::{MAX_FLOOR_PRIORITY, OfferAnswer};
 pub use self::requests::{Elapsed, Outcome};
 use self::session_timer::{SESSION_SECONDS, SessionTimer};
 

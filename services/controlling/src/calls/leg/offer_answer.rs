@@ -9,10 +9,23 @@
 //! Settled ------------------------------------------> OfferedInInvite -----------------> Settled
 //! ```
 
-use serde::{Deserialize, Serialize};
-use tocsin_mcptt::sdp::Description;
+use std::net::{Ipv4Addr, SocketAddr};
 
-use super::{Leg, Phase};
+use serde::{Deserialize, Serialize};
+use tocsin_mcptt::sdp::{Description, FloorControl, Format};
+
+use super::{Leg, OutgoingRequest, Phase};
+
+/// The highest floor priority that anyone may negotiate.
+pub const MAX_FLOOR_PRIORITY: u8 = 15;
+/// Stands for our own addresses, which a leg gets only after the decision.
+const NO_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Offer,
+    Answer,
+}
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -31,6 +44,12 @@ pub struct OfferAnswer {
     #[serde(default, rename = "sdp_state")]
     state: State,
     remote: Option<Description>,
+    /// Our latest SDP. An earlier release has not stored it.
+    #[serde(default, rename = "our_sdp")]
+    ours: Option<Description>,
+    /// Set from when SDP of ours is called for until the end of that decision.
+    #[serde(skip)]
+    due: Option<Role>,
     #[serde(rename = "sdp_version")]
     version: u32,
     /// Whether our address has changed, and the peer has yet to accept it.
@@ -40,12 +59,53 @@ pub struct OfferAnswer {
 
 impl OfferAnswer {
     pub(super) fn new() -> Self {
-        Self { state: State::Settled, remote: None, version: 1, is_moving: false }
+        Self { state: State::Settled, remote: None, ours: None, due: None, version: 0, is_moving: false }
     }
 
     /// The peer's latest SDP, with only the format in use.
     pub fn remote(&self) -> Option<&Description> {
         self.remote.as_ref()
+    }
+
+    /// Our latest SDP, still without our addresses. `format` is the call's.
+    pub fn ours(&self, format: &Format) -> Description {
+        self.ours.clone().unwrap_or_else(|| self.answer(format))
+    }
+
+    /// The peer's SDP for the media service. If our payload type differs from the peer's, it is there as a second format.
+    pub fn for_media(&self) -> Option<Description> {
+        let mut remote = self.remote.clone()?;
+        let differs = |ours: &&Format| remote.formats.iter().all(|theirs| theirs.payload_type != ours.payload_type);
+        let ours = self.ours.as_ref().and_then(|ours| ours.formats.first().filter(differs).cloned());
+        remote.formats.extend(ours);
+        Some(remote)
+    }
+
+    /// The mirror of the peer's offer (TS 24.379 6.3.3.2.1). A `mode-set` in that cannot be changed, but one can be added
+    /// (RFC 4867 8.3.1).
+    fn answer(&self, format: &Format) -> Description {
+        let Some(remote) = &self.remote else {
+            let floor = FloorControl {
+                address: NO_ADDRESS,
+                queueing: true,
+                priority: Some(MAX_FLOOR_PRIORITY),
+                implicit_request: false,
+            };
+            return Description::new(NO_ADDRESS, format.clone(), Some(floor));
+        };
+        let offered = remote.formats.first().unwrap_or(format);
+        let modes = if offered.modes == 0 { format.modes } else { offered.modes };
+        let mut answer = remote.answer(NO_ADDRESS, 0, Format { modes, ..*offered });
+        answer.floor.iter_mut().for_each(|floor| floor.priority = floor.priority.map(|it| it.min(MAX_FLOOR_PRIORITY)));
+        answer
+    }
+
+    /// It keeps our payload type and every `m=` line (RFC 3264 section 8). A hold is the peer's, and is not echoed: the
+    /// peer could then never end it (RFC 6337 5.3).
+    fn offer(&self, format: &Format) -> Description {
+        let Description { formats, lines, .. } = self.ours(format);
+        let formats = formats.iter().map(|ours| Format { modes: format.modes, ..*ours }).collect();
+        Description { formats, lines, sends: true, receives: true, ..self.answer(format) }
     }
 
     /// The version in our own SDP.
@@ -65,10 +125,7 @@ impl OfferAnswer {
     /// An INVITE or an UPDATE has come, with its offer if it has one.
     pub fn receive_request(&mut self, offer: Option<Description>) {
         match offer {
-            Some(offer) => {
-                self.version += u32::from(self.remote.is_some());
-                (self.state, self.remote) = (State::PeerOffered, Some(offer));
-            }
+            Some(offer) => (self.state, self.remote) = (State::PeerOffered, Some(offer)),
             // It shows that our last 200 has arrived. No ACK with an answer is waited for any more.
             None => self.receive_ack(None),
         }
@@ -76,8 +133,8 @@ impl OfferAnswer {
 
     pub(super) fn send_200(&mut self, is_to_invite: bool) {
         match self.state {
-            State::PeerOffered => self.state = State::Settled,
-            State::Settled if is_to_invite => self.state = State::OfferedIn200,
+            State::PeerOffered => (self.state, self.due) = (State::Settled, Some(Role::Answer)),
+            State::Settled if is_to_invite => (self.state, self.due) = (State::OfferedIn200, Some(Role::Offer)),
             _ => {}
         }
     }
@@ -90,8 +147,7 @@ impl OfferAnswer {
     }
 
     pub(super) fn send_invite(&mut self) {
-        self.version += u32::from(self.remote.is_some());
-        self.state = State::OfferedInInvite;
+        (self.state, self.due) = (State::OfferedInInvite, Some(Role::Offer));
     }
 
     /// Without an answer, the session stays as it was.
@@ -101,6 +157,28 @@ impl OfferAnswer {
 }
 
 impl Leg {
+    /// Writes the SDP that this decision has called for, if any. Its version rises only if it differs (RFC 4028 7.4).
+    pub fn describe(&mut self, format: &Format) {
+        let Some(role) = self.sdp.due.take() else { return };
+        let mut ours = if role == Role::Offer { self.sdp.offer(format) } else { self.sdp.answer(format) };
+        let grants = role == Role::Answer && self.received.as_ref().is_some_and(|it| it.grants_implicit_request);
+        ours.floor.iter_mut().for_each(|floor| floor.implicit_request = grants);
+        self.sdp.version += u32::from(self.sdp.is_moving || self.sdp.ours.as_ref() != Some(&ours));
+        self.sdp.ours = Some(ours);
+    }
+
+    /// Asks the peer to keep to the call's modes, unless our latest SDP or its own binds it to them.
+    pub fn ask_for_modes(&mut self, format: &Format) {
+        let [ours, theirs] = [&self.sdp.ours, &self.sdp.remote].map(|sdp| sdp.as_ref()?.formats.first());
+        let agreed = ours.zip(theirs).and_then(|(ours, theirs)| ours.narrowed_to(theirs));
+        if self.phase == Phase::Joined
+            && agreed.is_some_and(|agreed| agreed.modes != format.modes)
+            && !self.queue.iter().any(OutgoingRequest::has_offer)
+        {
+            self.queue.push_back(OutgoingRequest::Reinvite(Box::default()));
+        }
+    }
+
     /// Works the state out from the requests in progress, if it was not stored.
     pub fn recover_offer_answer(&mut self) {
         if self.sdp.state == State::Unrecorded {
@@ -118,7 +196,6 @@ impl Leg {
 mod tests {
     use tocsin_bus::Dialog;
 
-    use super::super::OutgoingRequest;
     use super::*;
 
     fn at(port: u16) -> Option<Description> {
@@ -131,7 +208,7 @@ mod tests {
         sdp.receive_request(at(1000));
         assert!(!sdp.is_settled());
         sdp.send_200(true);
-        assert_eq!((sdp.is_settled(), sdp.version()), (true, 1));
+        assert!(sdp.is_settled());
         sdp
     }
 
@@ -155,7 +232,7 @@ mod tests {
         sdp.send_200(false);
         assert!(sdp.would_cross());
         sdp.settle(None);
-        assert_eq!((sdp.is_settled(), sdp.remote(), sdp.version()), (true, at(1000).as_ref(), 2));
+        assert_eq!((sdp.is_settled(), sdp.remote()), (true, at(1000).as_ref()));
     }
 
     #[test]
@@ -163,6 +240,7 @@ mod tests {
         let mut leg = Leg::new(1, &"sip:bob@example.org".parse().unwrap(), Phase::Invited, Dialog::default());
         leg.queue.push_back(OutgoingRequest::Invite { with_alert: false });
         leg.send_next(0, Default::default());
+        leg.describe(&at(1000).unwrap().formats[0]);
         let mut stored = serde_json::to_value(&leg).unwrap();
         stored.as_object_mut().unwrap().remove("sdp_state").unwrap();
         let mut read: Leg = serde_json::from_value(stored).unwrap();

@@ -129,6 +129,8 @@ impl Leg {
     }
 
     fn join(&mut self, response: &SipResponse, timer: &TimerHeaders, is_first: bool, now: i64) {
+        // The edge may have used further numbers for PRACKs.
+        self.local_sequence = self.local_sequence.max(response.within.as_ref().map_or(0, |within| within.sequence));
         match &response.within {
             Some(within) if is_first => {
                 self.dialog = within.dialog.clone();

@@ -87,7 +87,7 @@ pub fn rejoin(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
     join(group, invite, offer, urgency::authorised(group, invite, CallKind::Adhoc)?)
 }
 
-fn join(group: &Group, invite: &Invite, offer: Description, asked: Urgency) -> Result<Decision, Refusal> {
+fn join(group: &Group, invite: &Invite, offer: Option<Description>, asked: Urgency) -> Result<Decision, Refusal> {
     let (request, session) = (&invite.request, group.call.session.as_ref().ok_or(Warning::NoSuchCall)?);
     let is_member = session.members.get(&request.sender).is_some_and(|membership| *membership != Membership::Removed);
     if !is_member

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use tocsin_bus::SipResponse;
-use tocsin_mcptt::sdp::Description;
+use tocsin_mcptt::sdp::{Description, Format};
 use tocsin_mcptt::{CallKind, Info, Urgency, Warning};
 use tocsin_timing::calls::REMIND_EVERY;
 
@@ -14,23 +14,33 @@ use crate::calls::state::{Membership, Session};
 use crate::decision::Refusal;
 use crate::group::Group;
 
+/// For a caller who makes no offer. Every client has to support the bandwidth-efficient form (RFC 4867 8.3.1).
+const DEFAULT_FORMAT: Format = Format { payload_type: 96, octet_aligned: false, modes: 0 };
+
 /// The peer's SDP with the one format that suits the call.
 pub fn usable(group: &Group, sdp: &Description) -> Result<Description, Refusal> {
-    let format = match &group.call.session {
-        Some(session) => sdp.format(session.format.octet_aligned),
-        None => sdp.formats.first(),
-    };
-    let format = format.ok_or_else(|| Refusal::Media("AMR-WB's octet-align is not that of the call".into()))?;
+    let relay = group.call.relay().map(|relay| relay.address).or(group.media_address);
+    if let Some(ours) = relay.filter(|ours| !sdp.can_reach(*ours)) {
+        // RFC 6157 4.1: an answer has the address family of its offer.
+        return Err(Refusal::Media(format!("speech needs {}", if ours.is_ipv4() { "IPv4" } else { "IPv6" })));
+    }
+    let suits =
+        |format: &&Format| group.call.session.as_ref().is_none_or(|it| format.narrowed_to(&it.format).is_some());
+    let format = sdp.formats.iter().find(suits);
+    let format =
+        format.ok_or_else(|| Refusal::Media("AMR-WB's octet-align or mode-set does not suit the call".into()))?;
     Ok(Description { formats: vec![format.clone()], ..sdp.clone() })
 }
 
-/// 17.4.2.2 steps 2 and 3, which a prearranged call shares.
-pub fn check_media_and_tags(group: &Group, invite: &Invite) -> Result<Description, Refusal> {
-    let offer = match &invite.sdp {
-        Some(Ok(offer)) => usable(group, offer)?,
-        Some(Err(error)) => return Err(Refusal::Media(error.to_string())),
-        None => return Err(Refusal::Media("there is no SDP offer".into())),
-    };
+/// The same for a request's offer, if it has one.
+pub fn offer_in(group: &Group, invite: &Invite) -> Result<Option<Description>, Refusal> {
+    let offer = invite.sdp.clone().transpose().map_err(|error| Refusal::Media(error.to_string()))?;
+    offer.map(|offer| usable(group, &offer)).transpose()
+}
+
+/// 17.4.2.2 steps 2 and 3, which a prearranged call shares. Without an offer, our 200 makes one (RFC 3261 13.2.1).
+pub fn check_media_and_tags(group: &Group, invite: &Invite) -> Result<Option<Description>, Refusal> {
+    let offer = offer_in(group, invite)?;
     if !invite.has_mcptt_tag || !invite.request.has_icsi {
         return Err(Refusal::NoFeatureTags);
     }
@@ -55,7 +65,7 @@ pub fn check_priority(group: &Group, invite: &Invite) -> Result<(), Refusal> {
 
 impl Draft<'_> {
     /// Starts a session, whose invitations will say `opening`.
-    pub fn open_session(&mut self, invite: &Invite, offer: &Description, kind: CallKind, mut opening: Info) {
+    pub fn open_session(&mut self, invite: &Invite, offer: &Option<Description>, kind: CallKind, mut opening: Info) {
         let (request, now) = (&invite.request, self.group.now);
         opening.session_type = kind.session_type().map(Into::into);
         opening.functional_alias.clone_from(&request.info.functional_alias);
@@ -65,7 +75,7 @@ impl Draft<'_> {
             id: request.id,
             kind,
             initiator: request.sender.clone(),
-            format: offer.formats[0].clone(),
+            format: offer.as_ref().map_or(DEFAULT_FORMAT, |offer| offer.formats[0].clone()),
             relay: None,
             opening: Update {
                 info: Some(opening.calling_user_id(&request.sender).calling_group_id(&self.group.id)),
@@ -85,7 +95,7 @@ impl Draft<'_> {
 
     /// Gives the sender a leg, in place of any that they had, and gives its index. An initiator waits for a member to
     /// answer, and anyone else is answered at once.
-    pub fn admit(&mut self, invite: &Invite, offer: Description, asked: Urgency) -> Result<usize, Refusal> {
+    pub fn admit(&mut self, invite: &Invite, offer: Option<Description>, asked: Urgency) -> Result<usize, Refusal> {
         let (sender, timer) = (&invite.request.sender, session_timer::negotiate(&invite.timer, self.group.now)?);
         if !self.group.has_ports {
             return Err(Refusal::NoPorts);
@@ -113,11 +123,12 @@ impl Draft<'_> {
             .or_insert(membership);
 
         // An implicit floor request holds for a new call and for an urgent one, and not for a mere join.
-        let asks_for_floor = offer.floor.as_ref().is_some_and(|floor| floor.implicit_request)
-            && (is_initiator || asked != Urgency::Normal);
+        let asks_for_floor =
+            offer.as_ref().and_then(|offer| offer.floor.as_ref()).is_some_and(|floor| floor.implicit_request)
+                && (is_initiator || asked != Urgency::Normal);
         let index = self.add_leg(sender, Phase::Calling, invite.within.dialog.clone());
         let leg = &mut self.call.legs[index];
-        leg.sdp.receive_request(Some(offer));
+        leg.sdp.receive_request(offer);
         (leg.remote_sequence, leg.timer, leg.implicit_requests) =
             (Some(invite.within.sequence), Some(timer), asks_for_floor.into());
         leg.received =

@@ -53,6 +53,10 @@ pub fn ack(
     };
     invite.ack_by = None;
     leg.sdp.receive_ack(answer.and_then(|answer| admission::usable(group, answer.as_ref().ok()?).ok()));
+    // The offer was ours, and without an answer there is no speech (RFC 3261 13.2.2.4).
+    if leg.phase == Phase::Joined && leg.sdp.remote().is_none() {
+        draft.hang_up(index, SipResponse::new(480));
+    }
     Ok(draft.finish())
 }
 
@@ -107,8 +111,7 @@ pub fn modify(group: &Group, invite: &Invite, is_update: bool) -> Result<Decisio
         Phase::Calling | Phase::Invited => return Err(Refusal::Other(SipResponse::try_again().into())),
         Phase::Joined => {}
     }
-    let offer = invite.sdp.clone().transpose().map_err(|error| Refusal::Media(error.to_string()))?;
-    let offer = offer.map(|offer| admission::usable(group, &offer)).transpose()?;
+    let offer = admission::offer_in(group, invite)?;
     let asks_for_floor =
         offer.as_ref().and_then(|offer| offer.floor.as_ref()).is_some_and(|floor| floor.implicit_request);
 

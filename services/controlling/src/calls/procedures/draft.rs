@@ -169,14 +169,30 @@ impl<'a> Draft<'a> {
         self.answer_or_release();
         self.tell_radio_of_new_call();
         self.unsay_ended_alerts();
-        let (now, urgency) = (self.group.now, self.urgency());
-        self.call.legs.iter_mut().for_each(|leg| leg.send_next(now, urgency));
+        self.send_requests();
         // A MESSAGE of this decision says the latest.
         let is_told = |fallback: &MessageFallback| {
             self.decision.notices.iter().any(|it| it.topics.contains(&fallback.topic) && it.to.contains(&fallback.user))
         };
         self.call.fallbacks.retain(|fallback| !is_told(fallback));
         Decision { call: (self.call != self.group.call).then_some(self.call), ..self.decision }
+    }
+
+    /// Narrows the call's codec modes to those that everyone can take, and starts each leg's next request.
+    fn send_requests(&mut self) {
+        let (now, urgency, Call { session, legs, .. }) = (self.group.now, self.urgency(), &mut self.call);
+        let Some(Session { format, .. }) = session else {
+            return legs.iter_mut().for_each(|leg| leg.send_next(now, urgency));
+        };
+        for remote in legs.iter().filter(|leg| leg.phase != Phase::Leaving).filter_map(|leg| leg.sdp.remote()) {
+            *format = remote.formats.first().and_then(|theirs| format.narrowed_to(theirs)).unwrap_or(format.clone());
+        }
+        for leg in legs {
+            leg.describe(format);
+            leg.ask_for_modes(format);
+            leg.send_next(now, urgency);
+            leg.describe(format);
+        }
     }
 
     fn answer_or_release(&mut self) {

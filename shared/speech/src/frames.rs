@@ -5,6 +5,12 @@ use std::time::Duration;
 /// The bits of speech in each frame type. Types 10 to 13 are reserved.
 const BITS: [usize; 16] = [132, 177, 253, 285, 317, 365, 397, 461, 477, 40, 0, 0, 0, 0, 0, 0];
 const NO_MODE_REQUEST: u8 = 15;
+/// The frame types beyond the nine modes.
+pub(crate) const COMFORT_NOISE: u8 = 9;
+pub(crate) const LOST: u8 = 14;
+const NO_DATA: u8 = 15;
+/// Set in the header of a frame that is not damaged.
+pub(crate) const IS_GOOD: u8 = 4;
 
 /// Why a file is not speech.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -20,7 +26,7 @@ pub enum SpeechError {
 
 /// Frames of 20 ms, each as a file holds it: a header octet, then the speech.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Speech(Vec<Vec<u8>>);
+pub struct Speech(pub(crate) Vec<Vec<u8>>);
 
 fn bits(header: u8) -> Option<usize> {
     let kind = usize::from(header >> 3 & 0x0F);
@@ -34,6 +40,21 @@ fn bits_of(octets: &[u8]) -> impl Iterator<Item = bool> {
 fn octets_of(bits: &[bool]) -> Vec<u8> {
     let octet = |bits: &[bool]| (0..8).rev().zip(bits).fold(0, |octet, (shift, bit)| octet | u8::from(*bit) << shift);
     bits.chunks(8).map(octet).collect()
+}
+
+/// The codec modes of an RTP payload's frames, as bits. It reads only the table of contents.
+pub fn modes_in(payload: &[u8], octet_aligned: bool) -> u16 {
+    let (first, step) = if octet_aligned { (8, 8) } else { (4, 6) };
+    let mut modes = 0;
+    for at in (first..8 * payload.len()).step_by(step) {
+        let pair = u16::from_be_bytes([payload[at / 8], payload.get(at / 8 + 1).copied().unwrap_or_default()]);
+        let entry = pair << (at % 8);
+        modes |= 1 << (entry >> 11 & 0x0F);
+        if entry & 0x8000 == 0 {
+            break;
+        }
+    }
+    modes & ((1 << COMFORT_NOISE) - 1)
 }
 
 impl Speech {
@@ -62,6 +83,21 @@ impl Speech {
     /// How long it lasts.
     pub fn duration(&self) -> Duration {
         Self::FRAME * self.0.len() as u32
+    }
+
+    /// How many frames it has.
+    pub fn frames(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Appends frames for a pause in which the talker has sent none.
+    pub fn push_pause(&mut self, frames: usize) {
+        self.0.resize(self.0.len() + frames, vec![NO_DATA << 3 | IS_GOOD]);
+    }
+
+    /// Appends frames for some that have not arrived. A decoder guesses their sound.
+    pub fn push_lost(&mut self, frames: usize) {
+        self.0.resize(self.0.len() + frames, vec![LOST << 3 | IS_GOOD]);
     }
 
     /// One RTP payload for each frame.

@@ -1,34 +1,37 @@
 //! One of our users in a call that a partner controls.
 //!
 //! This function stands between the two as a back-to-back user agent, and stores both dialogs. Each request is
-//! passed on with its own CSeq, and its response passed back. SDP is not touched, so speech flows directly between
+//! passed on, and its response passed back. SDP is not touched, so speech flows directly between
 //! the client and the partner.
 
-use std::sync::Arc;
+mod permissions;
+mod responses;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sqlx::types::Json;
 use tocsin_bus::{
-    Abandon, AlertElsewhere, Contact, Dialog, Forwarded, Outgoing, Part, Party, SendRequests, Sighting, SipRequest,
-    SipResponse, Ticketed, Within,
+    Abandon, Contact, Dialog, Outgoing, Part, Party, SendRequests, SipRequest, SipResponse, Ticketed, Within,
 };
-use tocsin_database::{Pool, parsed, within_deadline};
+use tocsin_database::{Pool, parsed};
 use tocsin_directory::{Partner, Profile, View};
 use tocsin_mcptt::body::has_type;
 use tocsin_mcptt::protection::Protection;
-use tocsin_mcptt::{
-    Bodies, CallKind, GroupId, Info, McpttId, Permission, PublicIdentity, Urgency, Warning, feature, info,
-};
-use tocsin_timing::requests::WAIT_FOR_SERVICE;
-use tracing::Instrument;
+use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, PublicIdentity, Warning, feature, info};
 use uuid::Uuid;
 
+use self::permissions::{has_alert_apart, unauthorised, vouched_for};
+pub use self::responses::on_forwarded;
 use crate::service::Participating;
-use crate::{affiliation, emergency, invitations};
+use crate::{emergency, invitations};
 
 /// The user part of our Contact starts with this.
 const PREFIX: &str = "relay-";
+/// The edge may send this many PRACKs after the first INVITE, so later requests are numbered beyond them.
+const ROOM_FOR_PRACKS: u32 = 32;
+/// The highest CSeq that there can be. None is stored, and any higher one will do (RFC 3261 12.2.2).
+const LAST_SEQUENCE: u32 = i32::MAX as u32;
 /// Fields that mean the same on both sides.
 const PASSED_ON: [&str; 12] = [
     "Accept-Contact",
@@ -69,50 +72,6 @@ pub fn named(request: &SipRequest) -> Option<Uuid> {
     request.uri.as_ref()?.user().strip_prefix(PREFIX)?.parse().ok()
 }
 
-/// A partner does not have our user's profile, so this refuses what it does not cover (17.3.2.1.1 step 9, 6.3.3.1.13).
-fn unauthorised(user: &Profile, kind: CallKind, info: &Info, is_in_call: bool) -> Option<SipResponse> {
-    if kind == CallKind::Adhoc
-        && !is_in_call
-        && !(user.may(Permission::AdhocCall) && user.may(Permission::CallOnAdhocAlertGroup))
-    {
-        return Some(Warning::MayNotStartAdhocCall.into());
-    }
-    let refusal = || SipResponse::new(403).with_part(&Urgency::most_in(info).indicate_for(Info::new(), false, kind));
-    allowed_urgency(user, kind, info).is_none().then(refusal)
-}
-
-fn allowed_urgency(user: &Profile, kind: CallKind, info: &Info) -> Option<Urgency> {
-    Urgency::readings(info).find(|urgency| match urgency.permission_for(kind) {
-        Some(permission) => user.may(permission),
-        None => Urgency::most_in(info) == Urgency::Normal || user.may(Permission::ActivateAlert),
-    })
-}
-
-/// The call goes ahead without an alert that the user may not raise. Indicators that have several readings are
-/// replaced by the one that the user is allowed, because the partner cannot know which that is.
-async fn vouched_for(directory: &View, mut info: Info, user: &Profile, kind: CallKind) -> Result<Info> {
-    let has_alert = info.alert_ind == Some(true) && user.may(Permission::ActivateAlert);
-    match allowed_urgency(user, kind, &info) {
-        Some(Urgency::Emergency) => {
-            info = Urgency::Emergency.indicate_for(info, true, kind);
-            (info.imminentperil_ind, info.alert_ind) = (None, kind.carries_alerts().then_some(has_alert));
-        }
-        Some(Urgency::ImminentPeril) => {
-            (info.emergency_ind, info.adhoc_emergency_ind, info.alert_ind) = (None, None, None)
-        }
-        _ if has_alert => info.alert_ind = None,
-        _ => info.alert_ind = info.alert_ind.map(|_| false),
-    }
-    emergency::vouched_for(directory, info, user).await
-}
-
-/// Only an emergency call can carry an alert (6.3.3.1.17). Beside any other, it has to go by MESSAGE.
-fn has_alert_apart(user: &Profile, kind: CallKind, info: &Info) -> bool {
-    kind.carries_alerts()
-        && user.may(Permission::ActivateAlert)
-        && allowed_urgency(user, kind, info) != Some(Urgency::Emergency)
-}
-
 /// A client calls a partner's group, or rejoins a partner's call.
 pub async fn to_partner(
     service: &Participating,
@@ -138,8 +97,11 @@ pub async fn to_partner(
     if let Some(refusal) = unauthorised(user, kind, &info, earlier.is_some()) {
         return Ok(refusal);
     }
-    if has_alert_apart(user, kind, &info) {
+    if has_alert_apart(user, kind, &info) || bodies.sdp.is_none() {
         emergency::pass_on_without_call(service, directory, user, request, &bodies).await?;
+    }
+    if bodies.sdp.is_none() {
+        return Ok(needs_offer());
     }
     let (own, within) = (&directory.own()?.participating, request.within.as_ref().context("no dialog")?);
     let mut to_partner = new_dialog(request.key, own);
@@ -169,6 +131,9 @@ pub async fn to_client(
     user: &McpttId,
 ) -> Result<SipResponse> {
     let within = request.within.as_ref().context("no dialog")?;
+    if bodies.sdp.is_none() {
+        return Ok(needs_offer());
+    }
     let to_client = Json(new_dialog(request.key, &partner.controlling));
     let mut call = Relayed {
         id: request.key,
@@ -185,6 +150,11 @@ pub async fn to_client(
     }
     call.to_client = Json(onward.dialog.clone());
     call.start(&service.pool, onward).await
+}
+
+/// The edge acknowledges the other side's 200 at once, so an answer in an ACK could not be passed on.
+fn needs_offer() -> SipResponse {
+    SipResponse::new(488).because("there is no SDP offer")
 }
 
 /// The same for every repeat of the INVITE.
@@ -205,7 +175,19 @@ fn forwarding(request: Outgoing) -> SipResponse {
 }
 
 fn passed_on(headers: &[(String, String)]) -> impl Iterator<Item = (String, String)> {
-    headers.iter().filter(|(name, _)| PASSED_ON.iter().any(|known| known.eq_ignore_ascii_case(name))).cloned()
+    headers
+        .iter()
+        .filter(|(name, _)| PASSED_ON.iter().any(|known| known.eq_ignore_ascii_case(name)))
+        .filter_map(without_100rel)
+}
+
+/// Provisional responses are not passed back, so on each side they are up to the edge.
+fn without_100rel((name, value): &(String, String)) -> Option<(String, String)> {
+    if !["Supported", "Require"].iter().any(|it| it.eq_ignore_ascii_case(name)) {
+        return Some((name.clone(), value.clone()));
+    }
+    let tags = Vec::from_iter(value.split(',').map(str::trim).filter(|tag| !tag.eq_ignore_ascii_case("100rel")));
+    (!tags.is_empty()).then(|| (name.clone(), tags.join(", ")))
 }
 
 impl Relayed {
@@ -272,8 +254,13 @@ impl Relayed {
     ) -> Outgoing {
         let (dialog, identity) =
             if is_from_client { (&self.to_partner, own) } else { (&self.to_client, &partner.controlling) };
+        let sequence = if within.is_initial {
+            within.sequence
+        } else {
+            within.sequence.saturating_add(ROOM_FOR_PRACKS).min(LAST_SEQUENCE)
+        };
         let mut onward =
-            Outgoing::new(self.transaction(within.sequence, is_from_client), &request.method, dialog, within.sequence)
+            Outgoing::new(self.transaction(within.sequence, is_from_client), &request.method, dialog, sequence)
                 .with_header("P-Asserted-Identity", format!("<{identity}>"));
         onward.next_hop = partner.next_hop.clone().filter(|_| is_from_client);
         onward.contact =
@@ -307,9 +294,8 @@ pub async fn within_dialog(
         Err(error) => return Ok(Some(error.into())),
     };
     Ok(Some(match request.method.as_str() {
-        // The edge has acknowledged the other side's 200 already, so an answer in this ACK could not be passed on.
         "ACK" => SipResponse::new(200),
-        "INVITE" if bodies.sdp.is_none() => SipResponse::new(488).because("there is no SDP offer"),
+        "INVITE" if bodies.sdp.is_none() => needs_offer(),
         "CANCEL" => {
             service.bus.publish(&Abandon(onward.id)).await?;
             SipResponse::new(200)
@@ -336,113 +322,8 @@ pub async fn within_dialog(
     }))
 }
 
-/// Stores what a response changes, and gives the one to pass back.
-pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, response }: Forwarded) -> SipResponse {
-    let storing = async {
-        let within = request.within.as_ref().context("no dialog")?;
-        let mut back = response.relayed();
-        back.headers.extend(passed_on(&response.headers));
-        let Some((mut call, is_from_client)) = Relayed::find(&service.pool, within).await? else {
-            return anyhow::Ok(back);
-        };
-        back.protection = call.protection(&*service.directory.view().await?, is_from_client).await?;
-        let (near, far) = if is_from_client {
-            (&mut call.to_client, &mut call.to_partner)
-        } else {
-            (&mut call.to_partner, &mut call.to_client)
-        };
-        let refreshes = response.is_success() && matches!(request.method.as_str(), "INVITE" | "UPDATE");
-        if let Some(answered) = response.within.as_ref().filter(|_| refreshes) {
-            near.refresh_target(&within.dialog);
-            if within.is_initial {
-                far.0 = answered.dialog.clone()
-            } else {
-                far.refresh_target(&answered.dialog)
-            }
-            (back.contact, back.warning, back.parts) =
-                (call.contact(is_from_client), response.warning.clone(), response.parts.clone());
-        }
-        let bodies = request.clone().decrypted(back.protection.as_deref()).bodies().unwrap_or_default();
-        if request.method == "INVITE" && response.is_success() {
-            report_alert(&service, &parsed(&call.user_id)?, is_from_client, request.received_at, &bodies).await?;
-        }
-        let is_urgent = |info: &&Info| {
-            within.is_initial
-                && is_from_client
-                && CallKind::of(&bodies) == CallKind::Prearranged
-                && Urgency::is_asked_in(info)
-        };
-        if let Some(group) = bodies.info.as_ref().filter(is_urgent).and_then(Info::requested_group) {
-            affiliation::conclude(&service, &parsed(&call.user_id)?, &group, request.key, response.is_success()).await;
-        }
-        // These say that the partner lacks room, a codec or a server, and it may have dropped the alert with the call.
-        // After a late one, the user may have cancelled it already.
-        let is_prompt = tocsin_runtime::unix_micros() - request.received_at < WAIT_FOR_SERVICE.as_micros() as i64;
-        if is_from_client
-            && is_prompt
-            && request.method == "INVITE"
-            && matches!(response.status, 486 | 488 | 500..600 | 606)
-        {
-            let (user, invite) = (parsed(&call.user_id)?, request.clone());
-            service.process.spawn(raise_alert_alone(service.clone(), user, invite, bodies.clone()).in_current_span());
-        }
-        let has_failed = within.is_initial && !response.is_success();
-        // Each refresh of the session keeps the row for longer than any session timer runs. Responses are stored in any
-        // order, so one changes only what it is about, and none changes a call that is over.
-        sqlx::query(
-            "WITH failed AS (DELETE FROM relayed_calls WHERE id = $1 AND $5)
-             UPDATE relayed_calls SET to_client = coalesce($2, to_client), to_partner = coalesce($3, to_partner), is_over = $4,
-                 expires_at = now() + CASE WHEN $4 THEN interval '1 hour' ELSE interval '1 day' END
-             WHERE id = $1 AND NOT $5 AND NOT is_over",
-        )
-        .bind(call.id)
-        .bind(refreshes.then_some(&call.to_client))
-        .bind(refreshes.then_some(&call.to_partner))
-        .bind(request.method == "BYE" || response.status == 481)
-        .bind(has_failed)
-        .execute(&service.pool)
-        .await?;
-        Ok(back)
-    };
-    within_deadline(storing).await.unwrap_or_else(|error| {
-        tracing::warn!(%error, "cannot store a relayed call's dialog");
-        SipResponse::try_again()
-    })
-}
-
-/// Tells the control room of an alert that an accepted INVITE has raised or ended.
-async fn report_alert(
-    service: &Participating,
-    user: &McpttId,
-    is_from_client: bool,
-    at: i64,
-    bodies: &Bodies,
-) -> Result<()> {
-    let (Some(info), directory) = (&bodies.info, service.directory.view().await?) else { return Ok(()) };
-    let alert = if is_from_client {
-        // Only the partner knows whether it has ended an alert, and it tells the members if so.
-        let may_alert = directory.user(user).await?.is_some_and(|user| user.may(Permission::ActivateAlert));
-        let group = info.requested_group().filter(|_| may_alert && info.alert_ind == Some(true));
-        group
-            .and_then(|group| AlertElsewhere::in_invite(group, &info.clone().calling_user_id(user), at, Sighting::Sent))
-    } else {
-        let group = info.calling_group_id.clone();
-        group.and_then(|group| AlertElsewhere::in_invite(group, info, at, Sighting::Notified(user.clone())))
-    };
-    if let Some(alert) = alert.filter(|alert| directory.partner_of(&alert.group).is_some()) {
-        let alert = alert.with(bodies.location_to_copy().unwrap_or_default().as_ref(), None);
-        if !is_from_client {
-            AlertElsewhere { sighting: Sighting::Answered(user.clone()), ..alert.clone() }.report(&service.bus);
-        }
-        alert.report(&service.bus);
-    }
-    Ok(())
-}
-
 /// Ends the calls of these users, who are separated by blanks. One that is still ringing is ended once it is answered.
 pub async fn hang_up_on(service: &Participating, users: &str) -> Result<()> {
-    // No CSeq is stored, and any higher one will do (RFC 3261 12.2.2).
-    const LAST_SEQUENCE: u32 = i32::MAX as u32;
     let query = "SELECT * FROM relayed_calls WHERE user_id = ANY(string_to_array($1, ' ')) AND NOT is_over";
     let calls: Vec<Relayed> = sqlx::query_as(query).bind(users).fetch_all(&service.pool).await?;
     let directory = service.directory.view().await?;
@@ -460,17 +341,6 @@ pub async fn hang_up_on(service: &Participating, users: &str) -> Result<()> {
         sqlx::query(query).bind(call.id).execute(&service.pool).await?;
     }
     Ok(())
-}
-
-async fn raise_alert_alone(service: Arc<Participating>, user: McpttId, invite: SipRequest, bodies: Bodies) {
-    let raising = async {
-        let directory = within_deadline(service.directory.view()).await?;
-        let user = within_deadline(directory.user(&user)).await?.context("the user is no longer in the directory")?;
-        emergency::pass_on_without_call(&service, &directory, &user, &invite, &bodies).await
-    };
-    if let Err(error) = raising.await {
-        tracing::warn!(%error, %user, "a partner has taken neither a call nor its alert");
-    }
 }
 
 pub async fn remove_expired(pool: &Pool) -> sqlx::Result<()> {
