@@ -31,6 +31,7 @@ fn those_of_a_disaster_end_with_every_member_in_the_right_state() {
 #[test]
 fn that_of_calls_counts_every_packet() {
     prints("calls --calls 2 --members 3 --seconds 2 --large 5", "400 of 400");
+    prints("calls --calls 2 --members 3 --seconds 2 --large 2 --sockets", "400 of 400");
 }
 
 #[test]

@@ -44,6 +44,7 @@ mod provisioning;
 mod rosters;
 mod secure_transport;
 mod shutdown;
+mod sockets;
 mod speech;
 mod traces;
 mod transport;

@@ -57,16 +57,16 @@ fn another_address_family_is_refused_and_its_alert_stands() {
 #[test]
 fn the_call_narrows_to_the_modes_that_all_can_take_and_no_other_reaches_them() {
     let scene = Scene::calls(json!({}));
-    let [alice, mut bob, mut carol, mut dana] = scene.phones(["alice", "bob", "carol", "dana"]);
-    (bob.own.formats[0].modes, carol.own.formats[0].modes, dana.own.formats[0].modes) = (0b111, 0b011, 1 << 8);
-    let answer = alice.calls(call(), &[Phone::list(&["bob", "carol", "dana"])], &[&bob]);
+    let [alice, mut bob, mut carol, mut eve] = scene.phones(["alice", "bob", "carol", "eve"]);
+    (bob.own.formats[0].modes, carol.own.formats[0].modes, eve.own.formats[0].modes) = (0b111, 0b011, 1 << 8);
+    let answer = alice.calls(call(), &[Phone::list(&["bob", "carol", "eve"])], &[&bob]);
     assert_eq!(read(&answer.parts().unwrap()).formats[0].modes, 0b111);
     carol.answers(call());
     for phone in [&alice, &bob] {
         assert_eq!(read(&phone.answers(Info::new()).request.parts().unwrap()).formats[0].modes, 0b011);
     }
-    dana.answers(call());
-    dana.is_hung_up_on();
+    eve.answers(call());
+    eve.is_hung_up_on();
 
     alice.takes_the_floor();
     let mut of_mode_2 = rtp(97, 1);

@@ -17,7 +17,9 @@ mod page;
 mod positions;
 mod readiness;
 mod record;
+mod recordings;
 mod report;
+mod speech;
 mod users;
 mod webhooks;
 
@@ -31,6 +33,7 @@ use tocsin_database::Pool;
 use tocsin_directory::{Directory, Part};
 use tocsin_http::{Gate, Right, Streams};
 use tocsin_runtime::{Process, Settings};
+use tocsin_socket::Sockets;
 use tokio::sync::{Notify, Semaphore};
 use utoipa::openapi::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
@@ -48,6 +51,9 @@ struct Api {
     webhook_clients: webhooks::Clients,
     /// A report holds all of an incident's members in memory.
     reports: Arc<Semaphore>,
+    /// Decoding a recording keeps a core busy.
+    decoders: Semaphore,
+    sockets: Arc<Sockets>,
     /// Each change to the directory takes a connection of its own.
     writers: Semaphore,
     /// The standing alerts as they were last read, where there is a spare stream.
@@ -56,7 +62,7 @@ struct Api {
 }
 
 /// The routes, by the right that they need.
-fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 4] {
+fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 5] {
     let read = OpenApiRouter::new()
         .routes(routes!(console::session))
         .routes(routes!(alerts::list::list))
@@ -71,6 +77,7 @@ fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 4] {
         .routes(routes!(adhoc::get))
         .routes(routes!(adhoc::preview))
         .routes(routes!(calls::list))
+        .routes(routes!(recordings::list))
         .routes(routes!(audit::list))
         .routes(routes!(audit::export))
         .routes(routes!(events::stream))
@@ -80,6 +87,7 @@ fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 4] {
         .routes(routes!(dispatch::cancel))
         .routes(routes!(dispatch::end_emergency))
         .routes(routes!(dispatch::release))
+        .routes(routes!(speech::open))
         .routes(routes!(handling::take))
         .routes(routes!(handling::note))
         .routes(routes!(handling::close))
@@ -87,7 +95,14 @@ fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 4] {
         .routes(routes!(users::begin_test, users::end_test));
     let administer = directory::administering().routes(routes!(webhooks::status));
     let track = OpenApiRouter::new().routes(routes!(positions::report));
-    [(Right::Read, read), (Right::Dispatch, dispatch), (Right::Administer, administer), (Right::Track, track)]
+    let listen = OpenApiRouter::new().routes(routes!(recordings::get));
+    [
+        (Right::Read, read),
+        (Right::Dispatch, dispatch),
+        (Right::Administer, administer),
+        (Right::Track, track),
+        (Right::Listen, listen),
+    ]
 }
 
 /// Describes the routes.
@@ -113,6 +128,8 @@ pub fn start(
         has_new_records: Notify::new(),
         webhook_clients: webhooks::Clients::default(),
         reports: Semaphore::new(4).into(),
+        decoders: Semaphore::new(2),
+        sockets: Sockets::for_dispatchers(settings, bus, directory),
         writers: Semaphore::new(2),
         standing: Mutex::default(),
         process: process.clone(),

@@ -12,12 +12,14 @@ use futures_util::future::try_join_all;
 use serde_json::json;
 use tocsin_mcptt::{Info, McpttId, ResourceList, info, resource_list};
 use tocsin_sip::{Dialog, Incoming, Part, Response};
+use tocsin_socket::Event;
 use tokio::sync::mpsc::Receiver;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::rig::{self, Core, Rig};
 use crate::samples::Samples;
+use crate::socket::{self, Dispatcher};
 use crate::talking::{FRAME, Member, Observed};
 
 /// Each burst lasts two seconds, and then the next member talks.
@@ -39,9 +41,12 @@ pub struct Options {
     /// Members of the calls whose set-up is timed
     #[arg(long, default_value_t = 50)]
     large: usize,
+    /// Put one member of each call on a speech socket
+    #[arg(long)]
+    sockets: bool,
 }
 
-pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large }: Options) -> Result<()> {
+pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large, sockets }: Options) -> Result<()> {
     ensure!(members > 1 && large > 1, "--members and --large must be at least 2");
     tocsin_runtime::raise_file_limit();
     let (users, allow) = (calls * members + large, ["adhoc-group-call", "adhoc-group-call-participation"]);
@@ -49,11 +54,13 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
         (0..users).map(|number| json!({"id": rig::user(number), "public_identity": rig::user(number), "allow": allow}));
     let service = json!({"domain": "example.org", "adhoc_calls": true, "adhoc_hang_seconds": 600});
     let directory = json!({"service": service, "users": entries.collect::<Vec<_>>()});
-    let (rig, requests) = Rig::start(data, &["edge", "participating", "controlling", "media"], &directory).await?;
+    let roles = ["edge", "participating", "controlling", "media", "api"];
+    let (rig, requests) = Rig::start(data, &roles[..4 + usize::from(sockets)], &directory).await?;
 
     let observed = Arc::new(Observed::default());
-    let everyone =
-        try_join_all((0..users).map(|_| Member::open(&observed))).await.context("cannot open the members' sockets")?;
+    let everyone = try_join_all((0..users).map(|_| Member::open(&observed, !sockets)))
+        .await
+        .context("cannot open the members' sockets")?;
     let (core, mut clients) = (&rig.core, JoinSet::new());
     for member in &everyone {
         clients.spawn(member.clone().hear_floor());
@@ -70,26 +77,45 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
         ensure!(core.endpoint.request(bye, &core.edge).await?.is_success(), "a call could not be released");
         sleep(Duration::from_millis(150)).await;
     }
-    for first in (0..calls).map(|call| call * members) {
-        call(core, &everyone, first..first + members).await?;
+    let (mut dispatchers, sound) = (Vec::new(), socket::sound()?);
+    for users in (0..calls).map(|call| call * members..(call + 1) * members) {
+        if !sockets {
+            call(core, &everyone, users).await?;
+            continue;
+        }
+        let dispatcher = Dispatcher::call(&rig, users.clone(), &observed).await?;
+        everyone[users].iter().for_each(|member| _ = member.socket.set((dispatcher.sent_at.clone(), 0.into())));
+        dispatchers.push(dispatcher);
     }
     sleep(Duration::from_secs(1)).await;
 
     clients.spawn(collect_speech(everyone.clone()));
     eprintln!("Talking for {seconds} s");
-    let (bursts, mut talking) = (seconds.div_ceil(2), JoinSet::new());
+    let (bursts, mut talking, mut dispatchers) = (seconds.div_ceil(2), JoinSet::new(), dispatchers.into_iter());
+    let (before, started) = (rig.stack.usage().await?, Instant::now());
     for (number, members) in everyone.chunks(members).take(calls).map(<[_]>::to_vec).enumerate() {
+        let (mut dispatcher, sound) = (dispatchers.next(), sound.clone());
         talking.spawn(async move {
             // People do not talk in step, so the calls start spread over a burst and over a frame.
             let share = number as f64 / calls as f64;
             sleep(FRAME * (share * f64::from(BURST_FRAMES)) as u32 + FRAME.mul_f64(share)).await;
-            for (ssrc, talker) in (1..).zip(members.iter().cycle().take(bursts)) {
-                talker.talk(ssrc, BURST_FRAMES).await?;
+            for (ssrc, (place, talker)) in (1..).zip(members.iter().enumerate().cycle().skip(number).take(bursts)) {
+                match &mut dispatcher {
+                    Some(dispatcher) if place == 0 => dispatcher.talk(&sound, BURST_FRAMES).await?,
+                    Some(dispatcher) => {
+                        _ = tokio::try_join!(
+                            talker.talk(ssrc, BURST_FRAMES),
+                            dispatcher.listen_until(|it| *it == Event::Idle)
+                        )?
+                    }
+                    None => talker.talk(ssrc, BURST_FRAMES).await?,
+                }
             }
             anyhow::Ok(())
         });
     }
     talking.join_all().await.into_iter().collect::<Result<()>>()?;
+    let (after, took) = (rig.stack.usage().await?, started.elapsed());
     sleep(Duration::from_millis(500)).await;
 
     everyone.iter().for_each(|member| member.collect_speech());
@@ -97,9 +123,22 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     say!("INVITE to 200, {large} members:  {answered}");
     say!("Floor Request to Granted:    {}", observed.floor_grant.lock());
     say!("Talker to listener:          {relay}");
-    say!("Packets heard:               {} of {owed}", relay.0.len());
+    let (to_socket, from_socket) = (observed.to_socket.lock(), observed.from_socket.lock());
+    if sockets {
+        say!("Talker to socket:            {to_socket}");
+        say!("Socket to listener:          {from_socket}");
+    }
+    let heard = relay.0.len() + to_socket.0.len() + from_socket.0.len();
+    say!("Packets heard:               {heard} of {owed}");
+    let cores = |((role, before), (_, after)): (&(&str, f64), &(&str, f64))| {
+        format!("{role} {:.2}", (after - before) / took.as_millis() as f64)
+    };
+    say!(
+        "Cores:                       {}",
+        Vec::from_iter(before.milliseconds.iter().zip(&after.milliseconds).map(cores)).join(", ")
+    );
     say!("Peak memory:                 {}", rig.stack.peak_memory());
-    ensure!(relay.0.len() == owed, "speech was lost");
+    ensure!(heard == owed, "speech was lost");
     Ok(())
 }
 

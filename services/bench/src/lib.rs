@@ -16,6 +16,7 @@ mod onlookers;
 mod rig;
 mod samples;
 mod sender;
+mod socket;
 mod stack;
 mod talking;
 mod tokens;

@@ -2,7 +2,8 @@
 
 use std::io::IoSliceMut;
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
@@ -17,6 +18,7 @@ use tokio::sync::Notify;
 use tokio::time::{interval, timeout};
 
 use crate::samples::Samples;
+use crate::socket::SentAt;
 
 pub const FRAME: Duration = Duration::from_millis(20);
 const PAYLOAD_TYPE: u8 = 97;
@@ -27,6 +29,8 @@ const PACKET: usize = 12 + 62;
 pub struct Observed {
     pub floor_grant: Mutex<Samples>,
     pub relay: Mutex<Samples>,
+    pub to_socket: Mutex<Samples>,
+    pub from_socket: Mutex<Samples>,
 }
 
 pub struct Member {
@@ -35,13 +39,24 @@ pub struct Member {
     granted: Notify,
     idle: Notify,
     observed: Arc<Observed>,
+    /// Set if its call has a speech socket, with how many frames have come from that.
+    pub socket: OnceLock<(Arc<SentAt>, AtomicUsize)>,
+    octet_aligned: bool,
 }
 
 impl Member {
-    pub async fn open(observed: &Arc<Observed>) -> Result<Arc<Self>> {
+    pub async fn open(observed: &Arc<Observed>, octet_aligned: bool) -> Result<Arc<Self>> {
         let (audio, control) = (std::net::UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0").await?);
         setsockopt(&audio, sockopt::ReceiveTimestamp, &true)?;
-        Ok(Arc::new(Self { audio, control, granted: Notify::new(), idle: Notify::new(), observed: observed.clone() }))
+        Ok(Arc::new(Self {
+            audio,
+            control,
+            granted: Notify::new(),
+            idle: Notify::new(),
+            observed: observed.clone(),
+            socket: OnceLock::new(),
+            octet_aligned,
+        }))
     }
 
     pub fn sdp(&self) -> Result<Part> {
@@ -51,7 +66,7 @@ impl Member {
             priority: None,
             implicit_request: false,
         };
-        let format = Format { payload_type: PAYLOAD_TYPE, octet_aligned: true, modes: 0 };
+        let format = Format { payload_type: PAYLOAD_TYPE, octet_aligned: self.octet_aligned, modes: 0 };
         Ok(Part::new(sdp::CONTENT_TYPE, Description::new(self.audio.local_addr()?, format, Some(floor)).to_sdp(1, 1)))
     }
 
@@ -71,16 +86,25 @@ impl Member {
             let mut buffers = [IoSliceMut::new(&mut packet)];
             let received =
                 recvmsg::<()>(self.audio.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::MSG_DONTWAIT);
-            let Ok(Some(ControlMessageOwned::ScmTimestamp(arrived))) = received.and_then(|it| Ok(it.cmsgs()?.next()))
+            let Ok((size, Some(ControlMessageOwned::ScmTimestamp(arrived)))) =
+                received.and_then(|it| Ok((it.bytes, it.cmsgs()?.next())))
             else {
                 return;
             };
-            let sent = Duration::from_nanos(packet.last_chunk().copied().map_or(0, u64::from_be_bytes));
-            self.observed
-                .relay
-                .lock()
-                .0
-                .push(Duration::from_micros(arrived.num_microseconds() as u64).saturating_sub(sent));
+            // A socket encodes at a lower rate, so its packets are shorter.
+            let (samples, sent) = match self.socket.get().filter(|_| size < PACKET) {
+                Some((at, heard)) => (
+                    &self.observed.from_socket,
+                    at.by_socket.lock().get(heard.fetch_add(1, Ordering::Relaxed)).copied(),
+                ),
+                None => (
+                    &self.observed.relay,
+                    packet.last_chunk().copied().map(u64::from_be_bytes).map(Duration::from_nanos),
+                ),
+            };
+            samples.lock().0.push(
+                Duration::from_micros(arrived.num_microseconds() as u64).saturating_sub(sent.unwrap_or_default()),
+            );
         }
     }
 
@@ -109,11 +133,16 @@ impl Member {
         let waited = self.ask(Kind::Request, ssrc, &self.granted).await?;
         self.observed.floor_grant.lock().0.push(waited);
         let (mut packet, mut pace) = ([0; PACKET], interval(FRAME));
+        // Noise, behind the table of contents of one good frame of mode 8.
+        fastrand::fill(&mut packet);
+        packet[12..14].copy_from_slice(if self.octet_aligned { &[0xF0, 0x44] } else { &[0xF4, 0x40] });
         for frame in 0..frames {
             pace.tick().await;
             let header = [0x8000_0000 | u32::from(PAYLOAD_TYPE) << 16 | u32::from(frame), u32::from(frame) * 320, ssrc];
             packet[..12].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
-            packet[PACKET - 8..].copy_from_slice(&(UNIX_EPOCH.elapsed()?.as_nanos() as u64).to_be_bytes());
+            let now = UNIX_EPOCH.elapsed()?;
+            packet[PACKET - 8..].copy_from_slice(&(now.as_nanos() as u64).to_be_bytes());
+            self.socket.get().into_iter().for_each(|(sent_at, _)| sent_at.to_socket.lock().push_back(now));
             self.audio.send(&packet)?;
         }
         pace.tick().await;

@@ -87,6 +87,15 @@ impl Adhoc {
     }
 }
 
+/// A radio gateway's speech socket.
+#[derive(Debug, Clone, serde::Deserialize)]
+pub struct RadioSocket {
+    pub user: McpttId,
+    /// Whether it carries all radio users of the group, and not only its own.
+    pub is_for_group: bool,
+    pub address: String,
+}
+
 #[derive(Debug, Clone)]
 pub struct Group {
     pub id: GroupId,
@@ -112,8 +121,10 @@ pub struct Group {
     pub matches: Option<Matches>,
     /// The domain of each partner system.
     pub partners: Vec<String>,
-    /// Every user who is homed in the interworking function. They get no INVITE.
+    /// Every user who is homed in the interworking function.
     pub radio_users: Arc<HashSet<McpttId>>,
+    /// The speech sockets through which they could be in its call. It is read with the call.
+    pub radio_sockets: Vec<RadioSocket>,
     pub suspended: Arc<HashSet<McpttId>>,
     /// Users whose next alert by MESSAGE is a button test.
     pub testers: Vec<McpttId>,
@@ -157,6 +168,7 @@ impl Group {
             emergency_by: None,
             has_ports: true,
             media_address: None,
+            radio_sockets: Vec::new(),
         })
     }
 

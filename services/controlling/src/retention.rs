@@ -1,4 +1,4 @@
-//! Removes what is older than `TOCSIN_RETENTION_DAYS`. An incident that nobody has closed stays, without its positions.
+//! Removes what is older than `TOCSIN_RETENTION_DAYS`. An incident that nobody has closed stays, without its positions and its speech.
 //!
 //! So any number of old rows may have to stay. Each table is therefore gone through in order, and from its start only
 //! once an hour.
@@ -61,6 +61,10 @@ const CALLS: &str = "
     removed AS (DELETE FROM call_records WHERE call = ANY(ARRAY(TABLE over)))
     SELECT count(*) = $2, (extract(epoch FROM max(at)) * 1e6)::bigint FROM seen";
 
+/// `$1` is the ID that a recording of that age would have.
+const RECORDINGS: &str =
+    "DELETE FROM recordings WHERE id = ANY(ARRAY(SELECT id FROM recordings WHERE id < $1 ORDER BY id LIMIT $2))";
+
 const NAMES: &str = "
     WITH needed AS MATERIALIZED (SELECT least(now() - $1, (SELECT raised_at FROM controlling_incidents ORDER BY id LIMIT 1))),
     removed AS (
@@ -100,7 +104,8 @@ impl Removal {
             sqlx::query_as(CALLS).bind(age).bind(CHUNK).bind(self.call).fetch_one(pool).await?;
         self.call = last.unwrap_or(self.call);
         let has_names: bool = sqlx::query_scalar(NAMES).bind(age).bind(CHUNK).fetch_one(pool).await?;
-        let has_more = has_records || has_calls || has_names;
+        let removed = sqlx::query(RECORDINGS).bind(newest).bind(CHUNK).execute(pool).await?.rows_affected();
+        let has_more = has_records || has_calls || has_names || removed == CHUNK as u64;
         if !has_more && self.began.elapsed() > START_AGAIN_AFTER {
             *self = Self::new();
         }

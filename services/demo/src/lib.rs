@@ -7,6 +7,7 @@ mod control_room;
 mod crew;
 mod patrol;
 mod radio;
+mod radio_call;
 mod scenes;
 
 pub use patrol::Patrol;

@@ -6,10 +6,10 @@ use tocsin_client::{Callee, Cancellation, Error, Event, Speech};
 use tocsin_mcptt::{GroupId, Position, Urgency};
 use tocsin_sip::Transport::{Tcp, Udp};
 
-use crate::Target;
 use crate::control_room::ControlRoom;
 use crate::crew::{PATIENCE, Person, scene};
 use crate::radio::Radio;
+use crate::{Target, radio_call};
 
 const SPEECH: &[u8] = include_bytes!("../../../examples/mayday.awb");
 
@@ -53,6 +53,8 @@ pub async fn play(target: &Target) -> Result<()> {
     }
     erik.hears(start, &originator, false).await?;
 
+    let speech = Speech::from_file(SPEECH)?;
+    radio_call::play(target, &erik.id, &crew, &speech, [&mut alice, &mut bob, &mut carol, &mut dana]).await?;
     escalation(target, &crew, &mut erik, [&mut alice, &mut bob, &mut carol, &mut dana]).await?;
     adhoc_alert(&mut alice, &mut carol, &mut dana).await?;
 

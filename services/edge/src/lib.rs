@@ -123,6 +123,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus) -> Result<
     bus.serve(&edge, calls::requests::send_all).await?;
     bus.serve(&edge, calls::requests::is_running).await?;
     bus.serve(&edge, calls::requests::abandon).await?;
+    bus.serve(&edge, calls::sockets::on_request).await?;
     bus.serve(&edge, invitations::on_answer).await?;
     bus.serve(&edge, invitations::on_acknowledged).await?;
     process.before_stopping(invitations::finish(

@@ -8,6 +8,11 @@ use uuid::Uuid;
 
 use crate::Iwf;
 
+/// The key that the controlling function is given.
+pub fn fingerprint(given: &str, info: &Info) -> Uuid {
+    digest([given, &info.to_xml()])
+}
+
 /// Runs a request unless it has been accepted before. `info` tells it from another under the same key.
 ///
 /// `work` gets a key for the controlling function, which covers a repeat that overlaps the first or follows a crash. An
@@ -19,13 +24,13 @@ pub async fn once(
     work: impl AsyncFnOnce(Uuid) -> Result<(), Problem>,
 ) -> Result<(), Problem> {
     let Some(given) = given else { return work(Uuid::new_v4()).await };
-    let (key, fingerprint) = (digest([given.as_str()]), digest([given.as_str(), &info.to_xml()]));
+    let (key, fingerprint) = (digest([given.as_str()]), fingerprint(&given, info));
     let (directory, pool) = (within_deadline(service.directory.last_view()).await?, service.pool.clone());
     let earlier = sqlx::query_scalar("SELECT fingerprint FROM radio_requests WHERE key = $1").bind(key);
     match within_deadline::<Option<Uuid>, _>(directory.unless_away(earlier.fetch_optional(&pool))).await {
         Ok(Some(earlier)) if earlier == fingerprint => return Ok(()),
         Ok(Some(_)) => return Err(Problem::of_field(422, "Idempotency-Key", "it has been used for another request")),
-        Err(error) if info.alert_ind != Some(true) => return Err(error.into()),
+        Err(error) if info.adhoc_alert_ind.or(info.alert_ind) != Some(true) => return Err(error.into()),
         _ => work(fingerprint).await?,
     }
     let remembering = tokio::spawn(async move {

@@ -10,6 +10,7 @@ mod originating;
 mod positions;
 mod queue;
 mod spare;
+mod speech;
 mod terminating;
 
 use std::sync::Arc;
@@ -23,7 +24,8 @@ use tocsin_database::{Pool, within_deadline};
 use tocsin_directory::{Directory, Part, Profile};
 use tocsin_http::{Gate, Problem, Right, Streams};
 use tocsin_mcptt::McpttId;
-use tocsin_runtime::{Process, telemetry};
+use tocsin_runtime::{Process, Settings, telemetry};
+use tocsin_socket::Sockets;
 use utoipa::openapi::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -58,7 +60,17 @@ fn routes() -> OpenApiRouter<Arc<Iwf>> {
 
 /// Describes the routes.
 pub fn openapi() -> OpenApi {
-    routes().into_openapi()
+    routes().into_openapi().merge_from(speech_routes().into_openapi())
+}
+
+fn speech_routes() -> OpenApiRouter<Arc<Sockets>> {
+    OpenApiRouter::new().routes(routes!(speech::open))
+}
+
+/// Starts taking speech sockets, and gives their route.
+pub fn start_speech(settings: &Settings, bus: &Bus, directory: &Arc<Directory>, gate: &Arc<Gate>) -> Router {
+    let guard = middleware::from_fn_with_state((gate.clone(), Right::Gateway), Gate::guard);
+    Router::from(speech_routes().with_state(Sockets::for_radios(settings, bus, directory))).route_layer(guard)
 }
 
 /// Starts the service, and gives its routes.

@@ -13,17 +13,20 @@ use tocsin_http::{Body, IdempotencyKey, Place, Problem, digest};
 use tocsin_mcptt::{Fix, GroupId, Info, Location, McpttId, Permission, Position};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use utoipa::ToSchema;
+use uuid::Uuid;
 
 use crate::news::News;
 use crate::{Iwf, idempotency, queue, radio_user};
 
-/// A radio user's alert. Only a wrong `user` or `group` stops it.
+/// A radio user's alert. It needs either a group or criteria. Only a wrong one of those, or a wrong `user`, stops it.
 #[derive(Deserialize, ToSchema)]
 pub struct RadioAlert {
     #[schema(value_type = String, example = "sip:radio7@example.org")]
     user: McpttId,
-    #[schema(value_type = String, example = "sip:crew@example.org")]
-    group: GroupId,
+    #[schema(value_type = Option<String>, example = "sip:crew@example.org")]
+    group: Option<GroupId>,
+    /// Makes it an adhoc alert. Beside a group, they are ignored.
+    criteria: Option<String>,
     /// A Place. One that cannot be read is ignored.
     position: Option<Value>,
     #[serde(flatten)]
@@ -42,6 +45,8 @@ pub struct RadioCancellation {
     /// Whose alert it is, if not the user's own.
     #[schema(value_type = Option<String>)]
     originator: Option<McpttId>,
+    /// Whether the group is that of an adhoc alert. By default, if its name starts with `adhoc-`.
+    adhoc: Option<bool>,
     /// Whether to end the group's in-progress emergency too.
     end_emergency: Option<bool>,
     /// Where the user is now.
@@ -54,6 +59,9 @@ pub struct RadioCancellation {
 pub struct RadioAccepted {
     /// What was left out of it, and why.
     ignored: Vec<String>,
+    /// The group that has been made for an adhoc alert.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    group: Option<String>,
 }
 
 impl RadioAccepted {
@@ -72,11 +80,21 @@ impl RadioAccepted {
 pub async fn raise(
     State(service): State<Arc<Iwf>>,
     key: IdempotencyKey,
-    Body(RadioAlert { user, group, position, unknown }): Body<RadioAlert>,
+    Body(RadioAlert { user, group, criteria, position, unknown }): Body<RadioAlert>,
 ) -> Result<Json<RadioAccepted>, Problem> {
-    let mut accepted = RadioAccepted { ignored: unknown.keys().map(|name| format!("{name}: unknown field")).collect() };
+    let mut accepted = RadioAccepted::default();
+    accepted.ignored.extend(unknown.keys().map(|name| format!("{name}: unknown field")));
     let position = accepted.position(position);
-    pass_on(&service, key, &user, &group, Info::new().alert_ind(true), position).await?;
+    let info = match (&group, criteria) {
+        (Some(group), criteria) => {
+            accepted.ignored.extend(criteria.map(|_| "criteria: the alert has a group".into()));
+            Info::new().request_uri(group).alert_ind(true)
+        }
+        (None, Some(criteria)) => Info::new().adhoc_alert_ind(true).criteria(criteria),
+        (None, None) => return Err(Problem::of_field(400, "group", "give either a group or criteria")),
+    };
+    let alerted = pass_on(&service, key, &user, info, position).await?;
+    accepted.group = group.is_none().then(|| alerted.to_string());
     Ok(Json(accepted))
 }
 
@@ -87,30 +105,43 @@ pub async fn raise(
 pub async fn cancel(
     State(service): State<Arc<Iwf>>,
     key: IdempotencyKey,
-    Body(RadioCancellation { user, group, originator, end_emergency, position }): Body<RadioCancellation>,
+    Body(RadioCancellation { user, group, originator, adhoc, end_emergency, position }): Body<RadioCancellation>,
 ) -> Result<Json<RadioAccepted>, Problem> {
-    let (mut accepted, mut info) = (RadioAccepted::default(), Info::new().alert_ind(false));
+    let (mut accepted, mut info) = (RadioAccepted::default(), Info::new().request_uri(&group).alert_ind(false));
     info.originated_by = originator.filter(|originator| *originator != user);
     info.emergency_ind = (end_emergency == Some(true)).then_some(false);
-    pass_on(&service, key, &user, &group, info, accepted.position(position)).await?;
+    let is_defined =
+        within_deadline(within_deadline(service.directory.last_view()).await?.group(&group)).await?.is_some();
+    if !is_defined && adhoc.unwrap_or(group.user().starts_with("adhoc-")) {
+        (info.alert_ind, info.emergency_ind, info.adhoc_alert_ind) = (None, None, Some(false));
+    }
+    pass_on(&service, key, &user, info, accepted.position(position)).await?;
     Ok(Json(accepted))
 }
 
-/// To our controlling service, or to that of the partner in whose domain the group lies.
+/// To our controlling service, or to that of the partner in whose domain the group lies. Gives the group.
 async fn pass_on(
     service: &Iwf,
     key: IdempotencyKey,
     user: &McpttId,
-    group: &GroupId,
-    info: Info,
+    mut info: Info,
     position: Option<Position>,
-) -> Result<(), Problem> {
+) -> Result<GroupId, Problem> {
     let directory = within_deadline(service.directory.last_view()).await?;
     let profile = within_deadline(directory.user(user)).await?;
     radio_user("user", user, profile.as_deref())?;
-    let partner = match (within_deadline(directory.group(group)).await?, directory.partner_of(group)) {
+    // The radio stands for one client, whose ID never changes.
+    let client = digest([user.as_str()]).urn().to_string();
+    info = info.calling_user_id(user).client_id(client.as_str());
+    // A new adhoc group's ID follows from the request's key.
+    let key = IdempotencyKey(key.0.or_else(|| info.request_uri.is_none().then(|| Uuid::new_v4().to_string())));
+    let new_adhoc = || directory.adhoc_id(idempotency::fingerprint(key.0.as_deref().unwrap_or_default(), &info));
+    let group = &info.requested_group().map_or_else(new_adhoc, Ok)?;
+    let definition = within_deadline(directory.group(group)).await?;
+    let partner = match (definition, directory.partner_of(group)) {
         (Some(_), _) => None,
         (None, Some(partner)) => Some(partner),
+        (None, None) if info.adhoc_alert_ind.is_some() => None,
         (None, None) => {
             return Err(Problem::of_field(
                 404,
@@ -125,9 +156,6 @@ async fn pass_on(
     {
         return Err(Problem::of_field(404, "originator", format_args!("there is no user {originator}")));
     }
-    // The radio stands for one client, whose ID never changes.
-    let client = digest([user.as_str()]).urn().to_string();
-    let info = info.request_uri(group).calling_user_id(user).client_id(client.as_str());
     if directory.suspended.has(user) {
         let (now, sighting) = (tocsin_runtime::unix_micros(), Sighting::FromSuspended);
         if let Some(alert) = AlertElsewhere::of(group.clone(), &info, now, "radio", sighting).filter(|it| it.stands) {
@@ -142,7 +170,8 @@ async fn pass_on(
     }
     // A gateway may put a newer position into a repeat.
     idempotency::once(service, key, &info, async |key| {
-        let location = position.filter(|_| info.alert_ind == Some(true)).map(Location::emergency_report);
+        let location =
+            position.filter(|_| info.adhoc_alert_ind.or(info.alert_ind) == Some(true)).map(Location::emergency_report);
         let request = EmergencyNotification::of_iwf(key, info.clone(), location);
         if let Some(position) = position {
             let _ =
@@ -167,5 +196,6 @@ async fn pass_on(
         }
         Ok(())
     })
-    .await
+    .await?;
+    Ok(group.clone())
 }

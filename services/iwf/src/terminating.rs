@@ -124,19 +124,16 @@ async fn notify(
     if directory.suspended.has(&user) {
         return Ok(SipResponse::new(480).because("the user is suspended"));
     }
-    let (news, response) = match request.method.as_str() {
-        "INVITE" => (
-            News::of_invitation(info, bodies.location.as_ref()),
-            SipResponse::new(480).because("radio users get no speech"),
-        ),
-        _ => (News::of_message(info, bodies.location.as_ref(), None), SipResponse::new(200)),
+    let news = match request.method.as_str() {
+        "INVITE" => News::of_invitation(info, bodies.location.as_ref()),
+        _ => News::of_message(info, bodies.location.as_ref(), None),
     };
     if let Some(news) = news.map(|news| news.with_text(bodies.text.as_deref())) {
         let is_stored = queue::append_one(&service.pool, request.key, &news, &user, request.received_at).await?;
         // Its sender tries again if it still holds.
         anyhow::ensure!(is_stored, "a later notification for {user} has overtaken this one");
         let _ = service.bus.publish(&RadioNews).await;
-        let (at, sighting) = (request.received_at, Sighting::StoredForRadio(user, request.key));
+        let (at, sighting) = (request.received_at, Sighting::StoredForRadio(user.clone(), request.key));
         let alert =
             info.calling_group_id.clone().and_then(|group| AlertElsewhere::of(group, info, at, "sip", sighting));
         if let Some(alert) = alert.filter(|alert| alert.stands || request.method != "INVITE") {
@@ -144,5 +141,9 @@ async fn notify(
             alert.with(location.as_ref(), bodies.text.as_deref()).report(&service.bus);
         }
     }
-    Ok(response)
+    match info.calling_group_id.as_ref() {
+        _ if request.method != "INVITE" => Ok(SipResponse::new(200)),
+        Some(group) => tocsin_socket::invite_radio(&service.bus, &service.pool, &user, group, request.clone()).await,
+        None => Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-calling-group-id")),
+    }
 }

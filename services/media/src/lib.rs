@@ -5,6 +5,7 @@
 
 mod drain;
 mod floor;
+mod recording;
 mod session;
 mod speech;
 mod transport;
@@ -16,11 +17,13 @@ use std::time::Duration;
 use anyhow::Result;
 use opentelemetry::metrics::Counter;
 use parking_lot::Mutex;
-use tocsin_bus::{Bus, CloseSession, MediaSession, Relay, Reserve, Reserved, WhoTalks};
+use tocsin_bus::{Bus, CallMedia, CloseSession, Relay, Reserve, Reserved, WhoTalks};
+use tocsin_runtime::settings::Recording;
 use tocsin_runtime::telemetry::Histogram;
 use tocsin_runtime::{MediaPorts, Settings, telemetry};
 use uuid::Uuid;
 
+use crate::recording::Recorder;
 use crate::session::Session;
 use crate::transport::udp;
 
@@ -31,6 +34,8 @@ struct Media {
     /// T2.
     talk_limit: Duration,
     calls: Mutex<HashMap<Uuid, Arc<Session>>>,
+    recording: Recording,
+    recorder: Recorder,
     dropped: Counter<u64>,
     /// For requests that found the floor idle, and for the others.
     grant_times: [Histogram; 2],
@@ -52,6 +57,8 @@ pub async fn start(settings: &Settings, bus: &Bus) -> Result<()> {
         network: Arc::new(udp::Network { ports, nat }),
         talk_limit: Duration::from_secs(settings.talk_seconds.into()),
         calls: Mutex::default(),
+        recording: settings.recording.unwrap_or_default(),
+        recorder: Recorder::start(bus),
         dropped: meter.u64_counter("tocsin_media_dropped").with_description("Media packets dropped, by cause").build(),
     });
     let watched = media.clone();
@@ -83,8 +90,8 @@ async fn reserve(media: Arc<Media>, Reserve { call, legs }: Reserve) -> Option<R
     Some(Reserved { relay: media.relay, ports: call.reserve(&legs).inspect_err(log).ok()? })
 }
 
-async fn update(media: Arc<Media>, session: MediaSession) -> bool {
-    media.call(&session.call).map(|call| call.update(session)).is_some()
+async fn update(media: Arc<Media>, state: CallMedia) -> bool {
+    media.call(&state.session.call).map(|call| call.update(state)).is_some()
 }
 
 async fn close(media: Arc<Media>, CloseSession(id): CloseSession) {

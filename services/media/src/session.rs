@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use opentelemetry::KeyValue;
 use parking_lot::Mutex;
-use tocsin_bus::{Inactive, MediaSession, Ports, Talked};
+use tocsin_bus::{CallMedia, Inactive, Ports, Talked};
 use tocsin_mcptt::floor::{Kind, Message};
-use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_mcptt::{GroupId, McpttId, Urgency};
+use tocsin_runtime::settings::Recording;
 use tocsin_runtime::unix_micros;
 use tocsin_timing::calls::CURRENT_FOR;
 use tocsin_timing::calls::RESERVED_FOR;
@@ -20,6 +21,7 @@ use uuid::Uuid;
 
 use crate::Media;
 use crate::floor::{Floor, Leg, Output, Verdict};
+use crate::recording::Tape;
 use crate::transport::{Dropped, Receiver, Transport};
 
 /// Speech goes on through an outage of the controlling function or its database, but not for ever.
@@ -39,6 +41,10 @@ struct State {
     group: Option<GroupId>,
     /// Who has the floor, and since when in microseconds of Unix time.
     burst: Option<(McpttId, i64)>,
+    /// What has been recorded of that burst.
+    tape: Option<Tape>,
+    is_recorded: bool,
+    octet_aligned: bool,
     version: i64,
     expires_at: Instant,
     wakes_at: Instant,
@@ -68,7 +74,14 @@ impl Receiver for Inlet {
             self.session.relay(&state, packet);
         }
         self.session.flush(&mut state);
-        if matches!(verdict, Verdict::Drop) { Err("no_floor") } else { Ok(()) }
+        if matches!(verdict, Verdict::Drop) {
+            return Err("no_floor");
+        }
+        // A burst is recorded to its end, also if the urgency ends first.
+        if state.is_recorded || state.tape.is_some() {
+            state.tape.get_or_insert_default().push(packet);
+        }
+        Ok(())
     }
 
     fn on_floor(&self, messages: &[Message], is_newly_found: bool) -> Result<(), Dropped> {
@@ -104,6 +117,9 @@ impl Session {
             legs: HashMap::new(),
             group: None,
             burst: None,
+            tape: None,
+            is_recorded: false,
+            octet_aligned: false,
             version: 0,
             expires_at,
             wakes_at: expires_at,
@@ -140,7 +156,7 @@ impl Session {
         Ok(LegState { transport, reserved_until: Some(Instant::now() + duration(RESERVED_FOR)), asked: None })
     }
 
-    pub fn update(&self, session: MediaSession) {
+    pub fn update(&self, CallMedia { session, gateways, urgent_users, .. }: CallMedia) {
         let (mut state, now) = (self.state.lock(), Instant::now());
         if session.version < state.version {
             return;
@@ -157,6 +173,14 @@ impl Session {
             own.reserved_until = own.reserved_until.filter(|_| !is_named);
             is_named || own.reserved_until.is_some()
         });
+        state.is_recorded = match self.media.recording {
+            Recording::Urgent => session.urgency != Urgency::Normal,
+            which => which == Recording::All,
+        };
+        if let Some(format) = joined.values().find_map(|remote| remote.formats.first()) {
+            state.octet_aligned = format.octet_aligned;
+        }
+        (state.floor.gateways, state.floor.urgent_users) = (gateways, urgent_users);
         state.floor.update(&session, now);
         self.flush(&mut state);
     }
@@ -224,12 +248,17 @@ impl Session {
 
     /// Tells the controlling function of the burst that has ended, for an incident's record.
     fn note_talker(&self, state: &mut State, next: Option<McpttId>) {
-        let (until, bus) = (unix_micros(), self.media.bus.clone());
+        let (until, media, tape, octet_aligned) =
+            (unix_micros(), self.media.clone(), state.tape.take(), state.octet_aligned);
         let ended = std::mem::replace(&mut state.burst, next.map(|user| (user, until)));
-        if let Some(((user, since), group)) = ended.zip(state.group.clone()) {
-            let talked = Talked { group, call: self.id, user, since, until };
-            tokio::spawn(async move { bus.publish(&talked).await });
-        }
+        let Some(((user, since), group)) = ended.zip(state.group.clone()) else { return };
+        let talked = Talked { group, call: self.id, user, since, until };
+        tokio::spawn(async move {
+            let _ = media.bus.publish(&talked).await;
+            if let Some(tape) = tape {
+                tokio::task::spawn_blocking(move || media.recorder.keep(talked, tape, octet_aligned));
+            }
+        });
     }
 
     /// To everyone but the talker.

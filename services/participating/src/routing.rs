@@ -7,7 +7,7 @@ use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_bus::{Dispatched, EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
 use tocsin_database::{joined, within_deadline};
 use tocsin_directory::{Profile, View};
-use tocsin_mcptt::{Bodies, Exchange, Info, Urgency, Warning};
+use tocsin_mcptt::{Bodies, Exchange, Info, McpttId, Urgency, Warning};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::limits::Kind;
@@ -64,6 +64,9 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
             None => to_controlling(service, &request).await,
         };
     }
+    if let Some(user) = &request.socket_user {
+        return Box::pin(from_socket(service, &directory, &user.id, &request)).await;
+    }
     let claimed = if request.method == "REGISTER" { request.to.as_slice() } else { &request.asserted };
     let is_refresh = request.method == "SUBSCRIBE" && claimed.is_empty();
     if !is_refresh && !directory.may_assert(request.source, claimed) {
@@ -102,6 +105,25 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
         return within_deadline(accounts::answer(service, &directory, request, sender.as_deref())).await;
     }
     Ok(out_of_dialog(service, &directory, &request, sender.as_deref()).await?.protected(protection))
+}
+
+/// The INVITE of a dispatcher's speech socket. `api` has found out who they are.
+async fn from_socket(
+    service: &Participating,
+    directory: &View,
+    user: &McpttId,
+    request: &SipRequest,
+) -> Result<SipResponse> {
+    let Some(sender) = within_deadline(directory.user(user)).await? else { return Ok(Warning::UserUnknown.into()) };
+    if directory.suspended.has(user) {
+        return suspensions::refuse(service, directory, &sender, request);
+    }
+    let bodies = request.bodies()?;
+    let kind = if bodies.info.as_ref().is_some_and(Urgency::is_asked_in) { Kind::Emergency } else { Kind::Other };
+    match service.limits.refusal(user, kind) {
+        Some(refusal) => Ok(refusal),
+        None => calls::originate(service, directory, &sender, request, bodies).await,
+    }
 }
 
 async fn out_of_dialog(

@@ -32,6 +32,9 @@ enum Command {
     Demo(demo::Options),
     /// Act as an MCPTT client
     Client(client::Options),
+    /// Join a group's calls to a radio gateway
+    #[command(subcommand)]
+    Bridge(tocsin_bridge::Command),
     /// Measure a local stack, or a deployment, over SIP
     Bench(tocsin_bench::Options),
 }
@@ -45,6 +48,7 @@ pub async fn run() -> Result<()> {
         Command::Dev(options) => dev::run(options).await,
         Command::Demo(options) => demo::run(options).await,
         Command::Bench(options) => tocsin_bench::run(options),
+        Command::Bridge(command) => tocsin_bridge::run(command).await,
         Command::Client(options) => client::run(options).await,
     }
 }

@@ -58,6 +58,7 @@ impl Stack {
         let nats = Nats::start_with_jetstream(folder.path(), None)?;
         (settings.database_url, settings.nats_url) = (Some(postgres.url()), nats.url());
         settings.media_address.get_or_insert_with(|| "127.0.0.1".into());
+        settings.recording.get_or_insert(tocsin_runtime::settings::Recording::Urgent);
         // There is no other replica to take a call.
         settings.media_drain_seconds = 0;
         let has_made_token = settings.api_token.is_none();

@@ -94,10 +94,10 @@ impl Services {
                     tocsin_controlling::start(settings, &process, &once_read(directory()?), &directory()?).await?
                 }
                 Role::Iwf => {
-                    routes = routes.merge(
-                        tocsin_iwf::start(&process, &once_read(directory()?), &directory()?, &gate(directory()?)?)
-                            .await?,
-                    )
+                    let (directory, gate) = (directory()?, gate(directory()?)?);
+                    routes = routes
+                        .merge(tocsin_iwf::start(&process, &once_read(directory.clone()), &directory, &gate).await?)
+                        .merge(tocsin_iwf::start_speech(settings, &bus, &directory, &gate))
                 }
                 Role::Api => {
                     routes =

@@ -55,6 +55,7 @@ pub enum Action {
     ButtonTestUnset,
     UserSuspended,
     SuspensionLifted,
+    RecordingPlayed,
 }
 
 /// As words, such as "alert raised".

@@ -141,6 +141,11 @@ impl Bus {
         &self.process
     }
 
+    /// This process's address, as the NATS server sees it.
+    pub fn own_address(&self) -> Option<std::net::IpAddr> {
+        self.client.try_server_info()?.client_ip.parse().ok()
+    }
+
     /// Whether the NATS server has JetStream.
     pub fn has_jetstream(&self) -> bool {
         self.client.try_server_info().is_some_and(|server| server.jetstream)

@@ -14,6 +14,7 @@ mod media;
 mod pieces;
 mod radio;
 mod sip;
+mod sockets;
 pub mod spare;
 
 use tocsin_mcptt::Fix;
@@ -38,10 +39,13 @@ pub use incidents::{
     Talked, WriteTracks,
 };
 pub use media::{
-    CloseSession, HandOver, Inactive, MediaSession, Participant, Ports, Relay, Reserve, Reserved, WhoTalks,
+    CallMedia, CloseSession, HandOver, Inactive, MediaSession, Participant, Ports, Recorded, Recording, Relay, Reserve,
+    Reserved, WhoTalks,
 };
 pub use radio::{DeliverToRadio, DetermineAsIwf, RadioNews, ToIwf};
 pub use sip::{Part, SendMessage, SipRequest, SipResponse, ToControlling, ToParticipating};
+
+pub use sockets::{FromSocket, SOCKET_HOST, SocketAddress, SocketUser, ToSocket};
 
 /// Declares each event's subject and the type of its reply.
 macro_rules! events {
@@ -66,7 +70,10 @@ events! {
     Released: "controlling.released" -> ();
     spare::CanStore: "controlling.can-store" -> bool;
     IsAlive: "determination.alive" -> ();
+    ToSocket: "socket.sip" -> SipResponse;
     // And these go to any.
+    FromSocket: "edge.from-socket" -> SipResponse;
+    Recorded: "controlling.recorded" -> bool;
     AlertOfInvite: "participating.alert-of-invite" -> ();
     Matched: "controlling.matched" -> ();
     FanOut: "edge.fan-out" -> ();
@@ -105,6 +112,7 @@ events! {
     // Any replica takes the first of these for a call, and the rest are addressed to it.
     Reserve: "media.reserve" -> Option<Reserved>;
     MediaSession: "media.session" -> bool;
+    CallMedia: "media.session" -> bool;
     CloseSession: "media.close" -> ();
     WhoTalks: "media.talker" -> Option<u32>;
     // Every replica gets these.

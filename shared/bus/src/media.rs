@@ -1,5 +1,6 @@
 //! What the controlling function tells the media service. It always says the whole state of a call.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -65,6 +66,20 @@ pub struct MediaSession {
     pub participants: Vec<Participant>,
 }
 
+/// A [`MediaSession`], with what is needed for legs that carry several users.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CallMedia {
+    /// The state of the call.
+    #[serde(flatten)]
+    pub session: MediaSession,
+    /// The legs of radio gateways, whose Floor Requests may name their talker.
+    pub gateways: Vec<u32>,
+    /// Users who are themselves in an emergency or in peril.
+    pub urgent_users: BTreeMap<McpttId, Urgency>,
+}
+
 /// A leg that has joined a call.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Participant {
@@ -72,7 +87,7 @@ pub struct Participant {
     pub leg: u32,
     /// Its user.
     pub user: McpttId,
-    /// Its own SDP, with only the format that is in use.
+    /// Its own SDP, with only the format that is in use. That is there a second time if we know it by another payload type.
     pub remote: Description,
     /// The highest floor priority that it may ask for.
     pub priority: u8,
@@ -106,4 +121,22 @@ pub struct Inactive {
     pub group: GroupId,
     /// The call.
     pub call: Uuid,
+}
+
+/// Talk bursts to keep. The reply says whether they are stored.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Recorded(pub Vec<Recording>);
+
+/// One talk burst.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Recording {
+    /// It starts with the time at which the burst began.
+    pub id: Uuid,
+    /// Who has talked, where and when.
+    pub talked: crate::Talked,
+    /// An AMR-WB file. Empty if all of it is missing.
+    #[serde(with = "crate::sip::text_or_base64")]
+    pub speech: Vec<u8>,
+    /// What is missing, and why.
+    pub missing: Option<String>,
 }

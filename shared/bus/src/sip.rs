@@ -10,7 +10,7 @@ use tocsin_mcptt::{
 };
 use uuid::Uuid;
 
-use crate::{Bus, BusError, Contact, Outgoing, Recipient, Template, Within};
+use crate::{Bus, BusError, Contact, Outgoing, Recipient, SocketUser, Template, Within};
 
 /// One part of a body.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,7 +69,7 @@ impl From<&ResourceList> for Part {
 }
 
 /// Text goes as a JSON string, and anything else as `{"base64": ...}`.
-mod text_or_base64 {
+pub(crate) mod text_or_base64 {
     use super::{BASE64_STANDARD, Deserialize, Engine, Serialize};
 
     #[derive(Serialize, Deserialize)]
@@ -137,6 +137,9 @@ pub struct SipRequest {
     /// The edge is still waiting for the answer to an earlier copy. What cannot safely be done twice gets 100.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_second_try: bool,
+    /// Set if it comes from a speech socket, and not over SIP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub socket_user: Option<SocketUser>,
 }
 
 impl SipRequest {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use axum::extract::{Request, State};
 use axum::http::HeaderMap;
-use axum::http::header::AUTHORIZATION;
+use axum::http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use sha2::{Digest, Sha256};
@@ -32,16 +32,19 @@ pub enum Right {
     Administer,
     /// To say where any user is.
     Track,
+    /// To listen to recordings.
+    Listen,
 }
 
-use Right::{Administer, Dispatch, Gateway, Read, Track};
+use Right::{Administer, Dispatch, Gateway, Listen, Read, Track};
 
 /// What the identity server's scopes or roles grant.
-const GRANTS: [(&str, &[Right]); 5] = [
+const GRANTS: [(&str, &[Right]); 6] = [
     ("tocsin:read", &[Read]),
     ("tocsin:dispatch", &[Read, Dispatch]),
     ("tocsin:track", &[Track]),
-    ("tocsin:admin", &[Read, Dispatch, Administer, Track]),
+    ("tocsin:listen", &[Read, Listen]),
+    ("tocsin:admin", &[Read, Dispatch, Administer, Track, Listen]),
     ("tocsin:gateway", &[Gateway]),
 ];
 
@@ -83,7 +86,12 @@ impl Gate {
     pub fn new(settings: &Settings, pool: &Pool) -> Result<Arc<Self>> {
         let (mut fixed, idms) = (Vec::new(), Idms::new(settings)?);
         for (variable, token, name, rights) in [
-            ("TOCSIN_API_TOKEN", &settings.api_token, "API token", vec![Gateway, Read, Dispatch, Administer, Track]),
+            (
+                "TOCSIN_API_TOKEN",
+                &settings.api_token,
+                "API token",
+                vec![Gateway, Read, Dispatch, Administer, Track, Listen],
+            ),
             ("TOCSIN_IWF_TOKEN", &settings.iwf_token, "gateway token", vec![Gateway]),
         ] {
             // A secret that is mounted from a file often ends in a line break.
@@ -126,6 +134,10 @@ impl Gate {
     async fn identify(&self, headers: &HeaderMap) -> Result<Caller, Problem> {
         let field = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let token = field.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer")).map(|(_, token)| token.trim());
+        // A browser can give a WebSocket no other header field.
+        let protocols = headers.get_all(SEC_WEBSOCKET_PROTOCOL).iter().filter_map(|value| value.to_str().ok());
+        let token =
+            token.or(protocols.flat_map(|list| list.split(',')).find_map(|it| it.trim().strip_prefix("bearer.")));
         let token = token.ok_or_else(|| Problem::new(401, "there is no bearer token"))?;
         let hash: [u8; 32] = Sha256::digest(token).into();
         if let Some((_, caller)) = self.fixed.iter().find(|(known, _)| *known == hash) {

@@ -90,6 +90,8 @@ pub struct Message {
     pub queue: Option<(u8, u8)>,
     /// Granted Party's Identity.
     pub granted_party: Option<String>,
+    /// User ID: for whom an interworking function asks.
+    pub user: Option<String>,
     /// Permission to Request the Floor.
     pub may_request: Option<bool>,
     /// Message Sequence Number.
@@ -116,6 +118,7 @@ impl Message {
             cause: None,
             queue: None,
             granted_party: None,
+            user: None,
             may_request: None,
             sequence: None,
             source: None,
@@ -165,6 +168,7 @@ impl Message {
                 (3, &[position, priority]) => self.queue = Some((position, priority)),
                 (4, identity) => self.granted_party = Some(String::from_utf8_lossy(identity).into_owned()),
                 (5, &[_, may]) => self.may_request = Some(may != 0),
+                (6, identity) => self.user = Some(String::from_utf8_lossy(identity).into_owned()),
                 (8, &[high, low]) => self.sequence = number(high, low),
                 (10, &[high, low]) => self.source = number(high, low),
                 (12, &[subtype, ..]) => self.acknowledged = Some(subtype & 0x0F),
@@ -190,6 +194,7 @@ impl Message {
             // A longer identity does not fit, and half of one would name someone else.
             (4, self.granted_party.clone().filter(|identity| identity.len() < 256).map(String::into_bytes)),
             (5, number(self.may_request.map(u16::from))),
+            (6, self.user.clone().filter(|identity| identity.len() < 256).map(String::into_bytes)),
             (8, number(self.sequence)),
             (10, number(self.source)),
             (12, self.acknowledged.map(|subtype| vec![subtype, 0])),

@@ -9,6 +9,7 @@ use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::get;
+use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tracing::{Instrument, Span};
 
@@ -41,6 +42,8 @@ impl Process {
             .route("/metrics", get(metrics))
             .with_state(self.clone())
             .merge(others.layer(middleware::from_fn_with_state(self.clone(), finish_before_shutdown)));
+        // Speech comes in small pieces, none of which may wait for the next.
+        let listener = listener.tap_io(|connection| _ = connection.set_nodelay(true));
         tokio::spawn(async { axum::serve(listener, routes).await });
         Ok(bound)
     }

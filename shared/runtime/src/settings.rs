@@ -191,7 +191,7 @@ pub struct Settings {
           value_parser = clap::value_parser!(u32).range(1..))]
     pub location_emergency_seconds: u32,
 
-    /// The IP address that the media service binds and puts in SDP
+    /// The IP address that the media service and speech sockets bind and put in SDP
     #[arg(long, env = "TOCSIN_MEDIA_ADDRESS", value_name = "IP")]
     pub media_address: Option<String>,
 
@@ -199,7 +199,7 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_MEDIA_ADVERTISE", value_name = "IP")]
     pub media_advertise: Option<String>,
 
-    /// The media service's UDP ports. Each participant takes two
+    /// The media service's UDP ports. Each participant takes three
     #[arg(long, env = "TOCSIN_MEDIA_PORTS", value_name = "FIRST-LAST", default_value = "20000-29999")]
     pub media_ports: String,
 
@@ -210,6 +210,10 @@ pub struct Settings {
     /// Networks in which a client behind NAT may be found, separated by commas, or none
     #[arg(long, env = "TOCSIN_MEDIA_NAT", value_name = "CIDRS", default_value = "0.0.0.0/0,::/0")]
     pub media_nat: String,
+
+    /// Which calls the media service records [default: none]
+    #[arg(long, env = "TOCSIN_RECORDING", value_name = "CALLS")]
+    pub recording: Option<Recording>,
 
     /// The longest talk burst (T2)
     #[arg(long, env = "TOCSIN_TALK_SECONDS", value_name = "SECONDS", default_value_t = 30,
@@ -342,4 +346,16 @@ pub fn networks(variable: &str, list: &str) -> Result<Vec<IpNet>> {
         network.map_err(|_| anyhow::anyhow!("{variable}: {text:?} is not a network such as 192.0.2.0/24"))
     };
     list.split([',', ' ']).filter(|text| !text.is_empty() && list.trim() != "none").map(network).collect()
+}
+
+/// Which calls are recorded.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Recording {
+    /// No call
+    #[default]
+    None,
+    /// Emergency and imminent peril calls
+    Urgent,
+    /// Every call
+    All,
 }

@@ -29,7 +29,13 @@ pub fn is_wav(content: &[u8]) -> bool {
 
 /// The sound of a PCM file, as one channel at 16 kHz.
 pub fn read(content: &[u8]) -> Result<Vec<i16>, WavError> {
-    let reader = WavReader::new(content)?;
+    // A file that was written to a pipe claims the greatest length, which is no whole number of samples.
+    let mut content = content.to_vec();
+    if let Some(at) = content.windows(8).take(4096).position(|it| it == b"data\xFF\xFF\xFF\xFF") {
+        let length = u32::try_from(content.len() - at - 8).unwrap_or_default();
+        content[at + 4..at + 8].copy_from_slice(&length.to_le_bytes());
+    }
+    let reader = WavReader::new(content.as_slice())?;
     let WavSpec { channels, sample_rate, bits_per_sample, sample_format } = reader.spec();
     if !RATES.contains(&sample_rate) {
         return Err(WavError(format!(
@@ -43,7 +49,7 @@ pub fn read(content: &[u8]) -> Result<Vec<i16>, WavError> {
         SampleFormat::Float => Box::new(reader.into_samples()),
         SampleFormat::Int => Box::new(reader.into_samples::<i32>().map(|it| Ok(it? as f32 / full_scale))),
     };
-    // A file that was written to a pipe claims to be longer than it is.
+    // Of a file that is cut short, the rest still counts.
     let samples = samples.take_while(|sample| !matches!(sample, Err(hound::Error::IoError(_))));
     let mixed = |all: &[f32]| (all.iter().sum::<f32>() / f32::from(channels) * 32_768.0) as i16;
     let mono = Vec::from_iter(samples.collect::<hound::Result<Vec<_>>>()?.chunks(channels.into()).map(mixed));

@@ -9,6 +9,7 @@ mod digest;
 mod endpoint;
 mod media;
 mod sip;
+mod speech;
 mod texts;
 
 use std::fmt::Debug;
@@ -17,12 +18,16 @@ use std::fmt::Debug;
 pub type Target = fn(&[u8]) -> bool;
 
 /// Each by its name.
-pub const TARGETS: [(&str, Target); 7] = [
+pub const TARGETS: [(&str, Target); 11] = [
     ("sip", sip::stream),
     ("endpoint", endpoint::datagram),
     ("xml", bodies::any),
     ("sdp", media::description),
     ("packets", media::packet),
+    ("codec", speech::codec),
+    ("wav", speech::wav),
+    ("socket", speech::command),
+    ("usrp", speech::usrp),
     ("texts", texts::any),
     ("directory", |input| tocsin_directory::DirectoryFile::parse("input", input).is_ok()),
 ];

@@ -1,6 +1,7 @@
 //! The calls that went on during an incident.
 
 use serde::Serialize;
+use sqlx::types::Json;
 use tocsin_database::{Pool, within_deadline};
 use tocsin_incidents::spells::Record;
 use tocsin_timing::Micros;
@@ -8,8 +9,9 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::time;
+use crate::recordings::{RECORDING, Recording};
 
-/// Who has joined, left or talked.
+/// Who has joined, left, talked or been recorded.
 #[derive(sqlx::FromRow)]
 pub struct Row {
     call: Uuid,
@@ -17,6 +19,7 @@ pub struct Row {
     pub until: Option<Micros>,
     pub what: String,
     pub members: String,
+    pub recording: Option<Json<Recording>>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -36,6 +39,8 @@ pub struct CallRecord {
     pub participants: Vec<Stretch>,
     /// Who had the floor when.
     talk: Vec<Stretch>,
+    /// What they said. A burst that is not here has not been recorded.
+    pub recordings: Vec<Recording>,
 }
 
 /// The rows of each call on these groups that went on while the incident stood, the oldest first. A call can outlast it,
@@ -46,7 +51,7 @@ pub async fn read(
     record: &Record,
     closed_at: Option<Micros>,
 ) -> anyhow::Result<Vec<Row>> {
-    let query = sqlx::query_as(
+    let query = sqlx::query_as(sqlx::AssertSqlSafe(format!(
         "WITH span AS MATERIALIZED (SELECT to_timestamp($2 / 1e6) AS since, coalesce(to_timestamp($3 / 1e6), now()) + interval '50 ms' AS ended),
          touched AS MATERIALIZED (
              SELECT call FROM span, controlling_call_records WHERE group_id = ANY($1) AND at BETWEEN since AND ended
@@ -54,9 +59,11 @@ pub async fn read(
              SELECT (SELECT call FROM controlling_call_records WHERE group_id BETWEEN named AND named AND at < since
                      ORDER BY group_id DESC, at DESC LIMIT 1)
              FROM span, unnest($1) named)
-         SELECT call, (extract(epoch FROM at) * 1e6)::bigint AS at, (extract(epoch FROM until) * 1e6)::bigint AS until, what, members
-         FROM controlling_call_records WHERE call = ANY(ARRAY(TABLE touched)) ORDER BY 2",
-    );
+         SELECT call, (extract(epoch FROM at) * 1e6)::bigint AS at, (extract(epoch FROM until) * 1e6)::bigint AS until, what, members, recording
+         FROM (SELECT call, at, until, what, members, NULL::json AS recording FROM controlling_call_records
+               UNION ALL SELECT call, at, until, 'recorded', talker, {RECORDING} FROM controlling_recordings) each
+         WHERE call = ANY(ARRAY(TABLE touched)) ORDER BY 2",
+    )));
     let mut rows: Vec<Row> =
         within_deadline(query.bind(groups).bind(record.raised_at).bind(record.ended_at).fetch_all(pool)).await?;
     rows.retain(|row| row.what == "left" || closed_at.is_none_or(|closed_at| row.at <= closed_at));
@@ -70,10 +77,11 @@ pub fn calls(rows: &[Row], since: Micros) -> Vec<CallRecord> {
     let mut calls: Vec<CallRecord> = Vec::new();
     for row in rows {
         let index = calls.iter().position(|call| call.id == row.call).unwrap_or_else(|| {
-            calls.push(CallRecord { id: row.call, participants: Vec::new(), talk: Vec::new() });
+            calls.push(CallRecord { id: row.call, participants: Vec::new(), talk: Vec::new(), recordings: Vec::new() });
             calls.len() - 1
         });
-        let CallRecord { participants, talk, .. } = &mut calls[index];
+        let CallRecord { participants, talk, recordings, .. } = &mut calls[index];
+        recordings.extend(row.recording.as_ref().filter(|_| row.until >= Some(since)).map(|Json(it)| it.clone()));
         for user in row.members.split_ascii_whitespace() {
             let stretch = || Stretch { user: user.into(), from: time(row.at), until: row.until.map(time) };
             let present = || participants.iter().rposition(|it| it.user == user && it.until.is_none());

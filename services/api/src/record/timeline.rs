@@ -27,7 +27,7 @@ pub struct Entry {
     #[schema(format = DateTime)]
     pub at: String,
     /// An action of the audit trail, or `first_reached`, `last_reached`, `members_came`, `members_left`, `joined_call`,
-    /// `left_call` or `talked`. `last_reached` is when all of its first members had it. Later releases may add more.
+    /// `left_call`, `talked` or `recording_missing`. `last_reached` is when all of its first members had it. Later releases may add more.
     pub action: String,
     /// Who did it, or the one whom it is about. Empty if that is nobody, or several.
     pub actor: String,
@@ -117,6 +117,11 @@ impl Whole {
         for row in
             self.calls.iter().filter(|row| span.contains(&row.at) || row.until.is_some_and(|it| span.contains(&it)))
         {
+            if let Some(recording) = &row.recording {
+                let missing = recording.missing.iter();
+                entries.extend(missing.map(|what| Entry::of_people(row.at, "recording_missing", &row.members, what)));
+                continue;
+            }
             let action = if row.what == "talked" { row.what.clone() } else { format!("{}_call", row.what) };
             let length = row.until.map(|until| format!("for {:.1} s", (until - row.at) as f64 / 1e6));
             entries.push(Entry::of_people(row.at, &action, &row.members, &length.unwrap_or_default()));

@@ -98,6 +98,11 @@ pub fn end(Summary { alert, originator, timeline, calls, .. }: &Summary) -> Resu
         let (person, spell) = ([&it.user, "", "", ""], ["", "", or_empty(&it.until), "", ""]);
         sheet.add(Row { kind: "participant", at: &it.from, person, spell, ..Row::default() })?;
     }
+    for it in calls.iter().flat_map(|call| &call.recordings) {
+        let (person, spell) = ([&it.user, "", "", ""], ["", "", &it.until, "", ""]);
+        let (what, text) = (&it.id.to_string(), or_empty(&it.missing));
+        sheet.add(Row { kind: "recording", at: &it.from, person, what, text, spell, ..Row::default() })?;
+    }
     for entry in timeline {
         let person = [&entry.actor, or_empty(&entry.actor_name), "", ""];
         sheet.add(Row {

@@ -103,6 +103,12 @@ pub fn beginning(Summary { alert, totals, originator, timeline, calls }: &Summar
     for call in calls {
         page += &table("Call", ["Participant", "From", "Until"]);
         page.extend(call.participants.iter().map(|it| row([&it.user, &time(&it.from), &time_if(&it.until)])));
+        if !call.recordings.is_empty() {
+            page += &table("Recordings", ["Talker", "From", "Until", "ID"]);
+            page.extend(
+                call.recordings.iter().map(|it| row([&it.user, &time(&it.from), &time(&it.until), &it.id.to_string()])),
+            );
+        }
     }
     if !originator.track.is_empty() {
         page += &table("Where the originator was", ["Time", "Position"]);

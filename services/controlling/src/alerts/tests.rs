@@ -58,6 +58,7 @@ fn crew(in_emergency: bool) -> Group {
         is_in_use: true,
         has_ports: true,
         media_address: None,
+        radio_sockets: Vec::new(),
         with_other_clients: Vec::new(),
         radio_users: Arc::default(),
         suspended: Arc::default(),

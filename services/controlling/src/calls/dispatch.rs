@@ -9,7 +9,7 @@ use anyhow::Result;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{
-    Abandon, BusError, CloseSession, Inactive, InviteUsers, IsRunning, MediaSession, Progressed, Relay, SendRequests,
+    Abandon, BusError, CallMedia, CloseSession, Inactive, InviteUsers, IsRunning, Progressed, Relay, SendRequests,
     SipResponse, Ticketed,
 };
 use tocsin_database::within_deadline;
@@ -49,7 +49,7 @@ struct Unsent {
 /// What is to be sent after one commit.
 #[derive(Default)]
 pub struct Dispatch {
-    media: Option<(Relay, MediaSession)>,
+    media: Option<(Relay, CallMedia)>,
     closed: Option<(Relay, Uuid)>,
     answers: Vec<tocsin_bus::Answer>,
     kind: Option<CallKind>,
@@ -75,7 +75,7 @@ impl Dispatch {
         );
         if let Some(session) = &call.session {
             let hang_seconds = group.definition.as_ref().and_then(|definition| definition.document.hang_seconds);
-            dispatch.media = session.relay.map(|relay| (relay, stored.media(session, version, hang_seconds)));
+            dispatch.media = session.relay.map(|relay| (relay, stored.media(group, session, version, hang_seconds)));
             dispatch.kind = Some(session.kind);
         }
         dispatch.closed = before
@@ -108,7 +108,8 @@ impl Dispatch {
                 None => &mut dispatch.new,
             };
             let ticket = serde_json::value::to_raw_value(&Ticket { group: group.id.clone(), request: sent.id })?;
-            let is_unaddressed = leg.is_ringing() && directory.partner_of(&leg.user).is_none();
+            let is_unaddressed =
+                leg.is_ringing() && leg.dialog.target.is_empty() && directory.partner_of(&leg.user).is_none();
             list.extend(stored.request(leg, sent).map(|request| Unsent {
                 user: leg.user.clone(),
                 is_unaddressed,
@@ -178,24 +179,24 @@ async fn send(service: &Controlling, kind: Option<CallKind>, mut requests: Vec<U
 }
 
 /// A call whose media replica is gone, and that no other can take, is released so that its users know to call again.
-async fn update_media(service: &Arc<Controlling>, relay: Relay, session: MediaSession) {
+async fn update_media(service: &Arc<Controlling>, relay: Relay, media: CallMedia) {
     let bus = service.bus.at(relay.replica);
     let is_lost = |outcome| matches!(outcome, Ok(false) | Err(BusError::NobodyThere(_)));
-    if !is_lost(bus.request(&session, duration(MEDIA_WITHIN)).await) {
+    if !is_lost(bus.request(&media, duration(MEDIA_WITHIN)).await) {
         return;
     }
     let service = service.clone();
     let confirming = async move {
         tokio::time::sleep(CONFIRM_MEDIA_LOST_AFTER).await;
-        if let Some(group) = session.group.as_ref()
-            && is_lost(bus.request(&session, duration(MEDIA_WITHIN)).await)
+        if let Some(group) = media.session.group.as_ref()
+            && is_lost(bus.request(&media, duration(MEDIA_WITHIN)).await)
         {
             let _ = service
                 .decide_on_call(group, |group| {
                     if group.has_ports || group.call.relay() != Some(relay) {
                         return relocation::leave(group, relay.replica);
                     }
-                    let decision = deadlines::release(group, session.call);
+                    let decision = deadlines::release(group, media.session.call);
                     if decision.call.is_some() {
                         tracing::warn!(group = %group.id, "a call is released, because its media replica is gone");
                     }

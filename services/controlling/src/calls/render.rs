@@ -2,12 +2,15 @@
 
 use std::net::SocketAddr;
 
-use tocsin_bus::{Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse};
+use tocsin_bus::{
+    CallMedia, Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse, SocketAddress,
+};
 use tocsin_directory::View;
 use tocsin_mcptt::{CallKind, GroupId, Info, PublicIdentity, Urgency, feature, sdp};
 
 use super::leg::{Leg, MAX_FLOOR_PRIORITY, OutgoingRequest, Phase, Sent, Update};
 use super::state::{Call, Session};
+use crate::group::Group;
 
 const DEFAULT_HANG_SECONDS: u32 = 30;
 
@@ -135,7 +138,7 @@ impl Stored<'_> {
     }
 
     /// `hang_seconds` is the group document's.
-    pub fn media(&self, session: &Session, version: i64, hang_seconds: Option<u32>) -> MediaSession {
+    pub fn media(&self, group: &Group, session: &Session, version: i64, hang_seconds: Option<u32>) -> CallMedia {
         let participant = |leg: &Leg| {
             let remote = leg.sdp.for_media()?;
             let priority =
@@ -152,7 +155,15 @@ impl Stored<'_> {
         };
         let hang_seconds =
             if session.kind == CallKind::Adhoc { self.directory.service.adhoc_hang_seconds } else { hang_seconds };
-        MediaSession {
+        // Anyone can write a Contact, so only a radio user's or a partner's counts.
+        let is_gateway = |leg: &&Leg| {
+            SocketAddress::named_by(&leg.dialog.target).is_some()
+                && (group.radio_users.contains(&leg.user) || group.is_partners(&leg.user))
+        };
+        let mut media = CallMedia::default();
+        media.gateways = self.call.legs_in(Phase::Joined).filter(is_gateway).map(|leg| leg.id).collect();
+        media.urgent_users.clone_from(&self.call.urgent_users);
+        media.session = MediaSession {
             call: session.id,
             group: Some(self.group.clone()),
             version,
@@ -167,6 +178,7 @@ impl Stored<'_> {
                 .map(|leg| leg.id)
                 .collect(),
             participants: self.call.legs_in(Phase::Joined).filter_map(participant).collect(),
-        }
+        };
+        media
     }
 }

@@ -16,6 +16,7 @@ pub mod emergencies;
 pub mod escalation;
 mod handling;
 pub mod member_changes;
+mod recordings;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -58,6 +59,7 @@ pub async fn start(service: &Arc<Controlling>, bus: &Bus) -> Result<()> {
     bus.serve(service, button_test::on_set).await?;
     bus.serve(service, elsewhere::on_alert).await?;
     bus.serve(service, call_records::on_talked).await?;
+    bus.serve(service, recordings::on_recorded).await?;
     service.process.spawn_loop(deadlines::run(service.clone()));
     service.process.spawn_loop(tell_of_progress(service.clone()));
     Ok(())

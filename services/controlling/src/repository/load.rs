@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::{Batchers, Loaded, RequestId, Scope};
 use crate::calls::state::Call;
 use crate::calls::tables::CallVersion;
-use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare, union};
+use crate::group::{Adhoc, Alert, Group, Matches, PartnerShare, RadioSocket, union};
 use crate::transaction::off_the_runtime;
 
 /// Reading more than this many bytes of IDs takes long enough to hold up other work.
@@ -43,6 +43,7 @@ pub struct Row {
     rosters: i64,
     has_bindings: bool,
     testers: Option<String>,
+    radio_sockets: Option<Json<Vec<RadioSocket>>>,
     alerts: Json<Vec<AlertRow>>,
     adhoc: Option<Json<AdhocRow>>,
     matches: Option<Json<MatchesRow>>,
@@ -88,11 +89,13 @@ const ALERTS: &str = "
     FROM alerts WHERE group_id = asked AND cancelled_at IS NULL";
 const CALL: &str = "
     (SELECT state FROM calls WHERE group_id = asked) AS call, EXISTS (SELECT FROM participating_bindings) AS has_bindings,
+    (SELECT json_agg(json_build_array(user_id, group_id <> '', address)) FROM speech_sockets
+     WHERE is_radio AND group_id IN (asked, '') AND connected_until > now()) AS radio_sockets,
     (SELECT json_build_object('id', id, 'version', version) FROM calls WHERE group_id = asked) AS call_version,
     (SELECT json_object_agg(originator, coalesce(
          (SELECT version FROM alert_versions WHERE group_id = asked AND originator = alerts.originator), 0))
      FROM alerts WHERE group_id = asked AND cancelled_at IS NULL) AS alerting";
-const NO_CALL: &str = "NULL::text AS call, false AS has_bindings, NULL::json AS call_version, NULL::json AS alerting";
+const NO_CALL: &str = "NULL::text AS call, false AS has_bindings, NULL::json AS radio_sockets, NULL::json AS call_version, NULL::json AS alerting";
 const DEFINED: &str = "false AS has_had_alerts, NULL::json AS adhoc, NULL::json AS matches";
 const ADHOC: &str = "
     EXISTS (SELECT FROM alerts WHERE group_id = asked OFFSET 0) AS has_had_alerts,
@@ -247,6 +250,7 @@ async fn read(
         definition,
         call,
         with_other_clients,
+        radio_sockets: row.radio_sockets.map(|Json(sockets)| sockets).unwrap_or_default(),
         testers: split(row.testers.as_deref().unwrap_or_default())?,
         emergency_by: row.emergency_by.as_deref().map(str::parse).transpose()?,
         in_emergency: row.in_emergency,

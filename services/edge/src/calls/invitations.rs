@@ -20,6 +20,10 @@ const ASK_EVERY: Duration = Duration::from_secs(1);
 
 pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, turn: Turn) -> SipResponse {
     responder.proceed(&Response::new(100));
+    wait_for_answer(edge, invite, turn).await
+}
+
+pub async fn wait_for_answer(edge: &Edge, invite: &SipRequest, turn: Turn) -> SipResponse {
     let (sender, mut answers) = mpsc::channel(1);
     edge.unanswered.lock().insert(invite.key, sender);
     let (mut reply, started) = (ask_first(edge, invite, turn).await, Instant::now());
@@ -100,6 +104,10 @@ pub async fn pass_ack(edge: &Edge, ack: &Request) {
     let Ok(event) = convert::request_to_bus(ack) else { return };
     let Some(within) = event.within.as_ref().filter(|within| !within.is_initial) else { return };
     let _ = edge.bus.publish(&Acknowledged(within.dialog.call_id.clone(), within.sequence)).await;
+    store_ack(edge, event).await;
+}
+
+pub async fn store_ack(edge: &Edge, event: SipRequest) {
     let started = Instant::now();
     while inbound::ask(edge, event.clone()).await.status == 500 && started.elapsed() < tocsin_sip::TIMEOUT {
         sleep(ASK_EVERY).await;

@@ -3,3 +3,4 @@
 mod early_answers;
 pub mod invitations;
 pub mod requests;
+pub mod sockets;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tocsin_bus::{
     Abandon, Forwarded, IsRunning, Outgoing, Part, Progressed, SendMessage, SendRequest, SendRequests, SipRequest,
-    SipResponse, Ticket, Ticketed,
+    SipResponse, SocketAddress, Ticket, Ticketed,
 };
 use tocsin_sip::{Failure, Response};
 use tocsin_timing::requests::WAIT_AT_ENTRY;
@@ -15,6 +15,7 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use super::early_answers::EarlyAnswers;
+use super::sockets;
 use crate::{Edge, convert, inbound};
 
 const RESPONSES_PER_EVENT: usize = 32;
@@ -89,6 +90,12 @@ pub async fn send_one(edge: Arc<Edge>, SendRequest(request): SendRequest) -> Sip
         .unwrap_or_else(|_| SipResponse::new(408))
 }
 
+/// However long the peer takes.
+pub async fn send_to_the_end(edge: &Arc<Edge>, request: Outgoing) -> SipResponse {
+    let Some(running) = Running::start(edge, request.id) else { return SipResponse::try_again() };
+    run(&running, request, |_| {}).await
+}
+
 /// Responses that come while the last are being stored go together.
 pub async fn report_all(edge: Arc<Edge>, mut reported: mpsc::UnboundedReceiver<Reported>) {
     let mut batch = Vec::new();
@@ -126,6 +133,9 @@ pub async fn forward(edge: &Arc<Edge>, request: SipRequest, onward: Outgoing) ->
 
 /// Runs one transaction to its final response.
 async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Response)) -> SipResponse {
+    if let Some(socket) = SocketAddress::of_own(&outgoing.dialog.target) {
+        return Box::pin(sockets::send(&running.edge, socket, outgoing)).await;
+    }
     let (edge, Outgoing { method, dialog, sequence, next_hop, contact, headers, mut parts, protection, .. }) =
         (&running.edge, outgoing);
     let mut last_sequence = sequence;

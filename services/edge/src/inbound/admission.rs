@@ -69,6 +69,11 @@ pub struct Seat {
 pub struct Turn(Option<OwnedSemaphorePermit>);
 
 impl Turn {
+    /// One that waits for no other.
+    pub fn urgent() -> Self {
+        Self(None)
+    }
+
     pub fn is_ordinary(&self) -> bool {
         self.0.is_some()
     }

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use opentelemetry::KeyValue;
-use tocsin_bus::{BusError, SipRequest, SipResponse, ToControlling, ToIwf, ToParticipating};
-use tocsin_mcptt::{PublicIdentity, info, location};
+use tocsin_bus::{BusError, CallFrom, SipRequest, SipResponse, SocketAddress, ToControlling, ToIwf, ToParticipating};
+use tocsin_mcptt::{McpttId, PublicIdentity, info, location};
 use tocsin_runtime::telemetry;
 use tocsin_sip::{Incoming, Request, Responder, Response};
 use tocsin_timing::requests::SECOND_TRIES;
@@ -170,6 +170,8 @@ pub async fn ask(edge: &Edge, event: SipRequest) -> SipResponse {
         Function::Participating => edge.bus.request(&ToParticipating(event), WAIT_AT_ENTRY).await,
         Function::Controlling => edge.bus.request(&ToControlling(event), WAIT_AT_ENTRY).await,
         Function::Interworking => edge.bus.request(&ToIwf(event), WAIT_AT_ENTRY).await,
+        Function::ControllingFor(user) => edge.bus.request(&CallFrom { user, request: event }, WAIT_AT_ENTRY).await,
+        Function::Socket(address) => Ok(Box::pin(calls::sockets::ask(edge, address, event)).await),
     })
 }
 
@@ -224,10 +226,24 @@ enum Function {
     Participating,
     Controlling,
     Interworking,
+    /// For a radio user's INVITE, which the interworking function has vouched for.
+    ControllingFor(McpttId),
+    Socket(SocketAddress),
 }
 
 /// The edge does not know the domain. The service checks the whole of the identity.
 fn function_for(edge: &Edge, request: &SipRequest) -> Function {
+    match (&request.socket_user, request.in_dialog()) {
+        (Some(user), _) if !user.is_radio => return Function::Participating,
+        (Some(user), None) => return Function::ControllingFor(user.id.clone()),
+        (Some(_), Some(_)) => return Function::Controlling,
+        (None, Some(within)) if !within.is_initial => {
+            if let Some(address) = request.uri.as_ref().and_then(|uri| SocketAddress::named_by(uri.as_str())) {
+                return Function::Socket(address);
+            }
+        }
+        (None, _) => {}
+    }
     // Bindings and affiliations are the participating service's, whichever function a partner addresses.
     let is_about_clients = matches!(request.method.as_str(), "REGISTER" | "PUBLISH" | "SUBSCRIBE");
     let names = |set: &Option<PublicIdentity>, default: &str| {

@@ -16,7 +16,7 @@ impl Floor {
     /// An implicit request came through SIP, so its sender will not repeat it.
     pub(super) fn request(&mut self, leg: Leg, priority: Option<u8>, is_implicit: bool, now: Instant) {
         let Some(member) = self.members.get(&leg) else { return };
-        let rank: Rank = (member.about.urgency, priority.unwrap_or_default().min(member.about.priority));
+        let rank: Rank = (member.urgency(&self.urgent_users), priority.unwrap_or_default().min(member.about.priority));
         let refusal = match &self.talker {
             _ if !member.about.remote.sends => cause::RECEIVE_ONLY,
             _ if self.is_alone() => cause::ONLY_ONE_PARTICIPANT,

@@ -46,6 +46,18 @@ struct Member {
     ssrc: u32,
     /// Until when speech without the floor is not answered with a Floor Revoke: after one, and after its own burst.
     excused_until: Option<Instant>,
+    /// For a gateway: the user whom its last Floor Request has named, if not the leg's own.
+    speaks_for: Option<McpttId>,
+}
+
+impl Member {
+    fn user(&self) -> &McpttId {
+        self.speaks_for.as_ref().unwrap_or(&self.about.user)
+    }
+
+    fn urgency(&self, urgent_users: &BTreeMap<McpttId, Urgency>) -> Urgency {
+        self.speaks_for.as_ref().map_or(self.about.urgency, |user| urgent_users.get(user).copied().unwrap_or_default())
+    }
 }
 
 struct Talker {
@@ -73,6 +85,9 @@ pub struct Floor {
     sequence: u16,
     timers: Timers,
     pub outputs: Vec<Output>,
+    /// The legs that carry several radio users.
+    pub gateways: Vec<Leg>,
+    pub urgent_users: BTreeMap<McpttId, Urgency>,
 }
 
 impl Floor {
@@ -92,6 +107,8 @@ impl Floor {
             sequence: 0,
             timers,
             outputs,
+            gateways: Vec::new(),
+            urgent_users: BTreeMap::new(),
         }
     }
 
@@ -100,7 +117,7 @@ impl Floor {
     }
 
     pub fn talking_user(&self) -> Option<&McpttId> {
-        Some(&self.members.get(&self.talker()?)?.about.user)
+        Some(self.members.get(&self.talker()?)?.user())
     }
 
     /// Takes the call's new state: who has left, who has joined, and who has asked for the floor through SIP.
@@ -116,14 +133,15 @@ impl Floor {
                 (about.implicit_requests > known.as_ref().map_or(0, |known| known.about.implicit_requests))
                     .then_some(about.leg),
             );
-            let (ssrc, excused_until) = known.map_or((0, None), |known| (known.ssrc, known.excused_until));
-            self.members.insert(about.leg, Member { about: about.clone(), ssrc, excused_until });
+            let (ssrc, excused_until, speaks_for) =
+                known.map(|it| (it.ssrc, it.excused_until, it.speaks_for)).unwrap_or_default();
+            self.members.insert(about.leg, Member { about: about.clone(), ssrc, excused_until, speaks_for });
         }
         self.queue.retain(|(leg, _)| self.members.contains_key(leg));
         if let Some(talker) = &mut self.talker
             && let Some(member) = self.members.get(&talker.leg)
         {
-            talker.rank.0 = member.about.urgency;
+            talker.rank.0 = member.urgency(&self.urgent_users);
         }
         let sequence = self.sequence;
         match self.talker() {
@@ -152,6 +170,13 @@ impl Floor {
     pub fn on_message(&mut self, leg: Leg, message: &Message, now: Instant) {
         let Some(member) = self.members.get_mut(&leg) else { return };
         member.ssrc = message.ssrc;
+        let is_talking = self.talker.as_ref().is_some_and(|talker| talker.leg == leg);
+        if message.kind == Kind::Request && self.gateways.contains(&leg) && !is_talking {
+            // A system speaks only for its own users.
+            let named = message.user.as_ref().and_then(|user| user.parse::<McpttId>().ok());
+            member.speaks_for =
+                named.filter(|user| user.domain() == member.about.user.domain() && *user != member.about.user);
+        }
         if message.wants_ack && message.kind != Kind::Ack {
             self.outputs.push(Output::Floor(leg, message.ack(self.ssrc, CONTROLLING_FUNCTION)));
         }
@@ -195,7 +220,7 @@ impl Floor {
         let (sequence, Some(talker)) = (Some(self.sequence), &self.talker) else { return self.tell_idle(leg) };
         let Some(member) = self.members.get(&talker.leg) else { return };
         let (party, ssrc, (_, priority)) =
-            (member.about.user.to_string(), Some(member.ssrc).filter(|ssrc| *ssrc != 0), talker.rank);
+            (member.user().to_string(), Some(member.ssrc).filter(|ssrc| *ssrc != 0), talker.rank);
         match (talker.leg == leg, talker.revoked) {
             (true, _) if talker.has_finished => self.tell_idle(leg),
             (true, Some(cause)) => self.send(leg, Kind::Revoke, |revoke| revoke.cause = Some(cause)),

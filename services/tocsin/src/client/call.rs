@@ -1,13 +1,13 @@
-//! `tocsin client call`, and the recording of what is heard.
+//! `tocsin client call`.
 
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
-use tocsin_client::{Call, Callee, Client, Speech};
+use tocsin_client::{Callee, Speech};
 use tocsin_mcptt::{McpttId, Urgency, Uri};
+use tocsin_speech::{Encoder, wav};
 
 #[derive(Args)]
 #[group(skip)]
@@ -31,7 +31,7 @@ pub struct Options {
     /// Make it an imminent peril call
     #[arg(long, conflicts_with = "emergency")]
     imminent_peril: bool,
-    /// Take the floor, send this AMR-WB file, and leave
+    /// Take the floor, send this WAV or AMR-WB file, and leave
     #[arg(long, value_name = "FILE")]
     send: Option<PathBuf>,
     /// After --send, stay until the call ends
@@ -60,39 +60,17 @@ impl Options {
     }
 
     pub fn speech(&self) -> Result<Option<Speech>> {
-        let read = |file: &Path| anyhow::Ok(Speech::from_file(&fs::read(file)?)?);
+        let read = |file: &Path| {
+            let content = fs::read(file)?;
+            anyhow::Ok(match wav::is_wav(&content) {
+                true => Encoder::new(0).encode(&wav::read(&content)?),
+                false => Speech::from_file(&content).map_err(|error| anyhow!("it is no WAV file, and {error}"))?,
+            })
+        };
         self.send.as_ref().map(|file| read(file).with_context(|| format!("cannot send {}", file.display()))).transpose()
     }
 
     pub fn stays(&self) -> bool {
         self.stay || self.send.is_none()
-    }
-}
-
-/// Writes what is heard in any call to one AMR-WB file.
-pub struct Recorder {
-    file: Option<File>,
-    calls: Vec<Call>,
-}
-
-impl Recorder {
-    /// An earlier recording is never overwritten, unless it holds no speech.
-    pub fn create(path: Option<&Path>) -> Result<Self> {
-        let create = |path: &Path| {
-            let is_empty = fs::read(path).is_ok_and(|content| content == Speech::MAGIC);
-            let mut file = if is_empty { File::create(path) } else { File::create_new(path) }?;
-            file.write_all(Speech::MAGIC).map(|()| file)
-        };
-        let file = path.map(|path| create(path).with_context(|| format!("cannot record to {}", path.display())));
-        Ok(Self { file: file.transpose()?, calls: Vec::new() })
-    }
-
-    pub fn catch_up(&mut self, client: &Client) -> Result<()> {
-        // Those that have ended since the last time still hold their last speech.
-        for call in std::mem::replace(&mut self.calls, client.calls()).iter().chain(&self.calls) {
-            let heard = call.take_heard().to_frames();
-            self.file.iter_mut().try_for_each(|file| file.write_all(&heard)).context("cannot write the recording")?;
-        }
-        Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! `tocsin client`.
 
 mod call;
+mod recorder;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use tocsin_runtime::termination;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::timeout;
 
-use self::call::Recorder;
+use self::recorder::Recorder;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -55,7 +56,7 @@ pub struct Options {
     /// Where the user is, in degrees
     #[arg(long, global = true, value_name = "LAT,LON", allow_hyphen_values = true)]
     at: Option<Position>,
-    /// Write the speech that is heard in calls to a new AMR-WB file
+    /// Write the speech that is heard in calls to a new file: WAV if its name ends in .wav, and otherwise AMR-WB
     #[arg(long, global = true, value_name = "FILE")]
     record: Option<PathBuf>,
     /// Offer AMR-WB bandwidth-efficient instead of octet-aligned

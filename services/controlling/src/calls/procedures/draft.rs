@@ -65,7 +65,7 @@ impl<'a> Draft<'a> {
             session.members.insert(user.clone(), membership);
         }
         if self.group.radio_users.contains(user) {
-            return self.pass_over(user);
+            return self.invite_by_radio(user, has_room);
         }
         if self.call.legs.iter().any(|leg| leg.user == *user && leg.phase != Phase::Leaving) {
             return;
@@ -74,12 +74,18 @@ impl<'a> Draft<'a> {
             self.fall_back_to_message(user, Topic::Alert(originator.clone()), has_room);
         }
         if has_room {
-            let [call_id, tag] = [(); 2].map(|()| Uuid::new_v4().simple().to_string());
-            let dialog =
-                Dialog { call_id, local: Party { uri: String::new(), tag: tag[..16].into() }, ..Dialog::default() };
-            let index = self.add_leg(user, Phase::Invited, dialog);
-            self.call.legs[index].queue.push_back(OutgoingRequest::Invite { with_alert: alert.is_some() });
+            self.ring(user, alert.is_some());
         }
+    }
+
+    /// Adds a leg with its first INVITE, and gives its dialog.
+    pub(super) fn ring(&mut self, user: &McpttId, with_alert: bool) -> &mut Dialog {
+        let [call_id, tag] = [(); 2].map(|()| Uuid::new_v4().simple().to_string());
+        let dialog =
+            Dialog { call_id, local: Party { uri: String::new(), tag: tag[..16].into() }, ..Dialog::default() };
+        let index = self.add_leg(user, Phase::Invited, dialog);
+        self.call.legs[index].queue.push_back(OutgoingRequest::Invite { with_alert });
+        &mut self.call.legs[index].dialog
     }
 
     /// Makes sure that a user hears the latest on a topic, by MESSAGE if the INVITE that is `on_its_way` fails.

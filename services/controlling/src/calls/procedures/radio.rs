@@ -1,15 +1,30 @@
-//! Radio users get no speech, so what an INVITE would say of an alert or an emergency reaches them by notification.
+//! Radio users are in a call through their gateway's speech socket, which may carry many of them, or be closed. So what an
+//! INVITE says of an alert or an emergency also reaches each of them by notification.
 
 use tocsin_mcptt::{McpttId, Urgency};
 
 use super::Draft;
+use crate::calls::leg::Phase;
 use crate::calls::state::Membership;
 use crate::decision::{Notice, Topic};
 use crate::notices;
 
 impl Draft<'_> {
-    /// In place of an invitation. One who comes late to an urgent call hears of the urgency.
-    pub(super) fn pass_over(&mut self, user: &McpttId) {
+    /// Invites the socket that carries the user, unless that is in the call. One who comes late to an urgent call hears of the urgency.
+    pub(super) fn invite_by_radio(&mut self, user: &McpttId, has_room: bool) {
+        let (group, sockets) = (self.group, &self.group.radio_sockets);
+        let socket = sockets.iter().find(|it| it.is_for_group).or_else(|| sockets.iter().find(|it| it.user == *user));
+        let is_in_call = |address: &str| {
+            self.call.legs.iter().any(|leg| leg.dialog.target == address && leg.phase != Phase::Leaving)
+        };
+        if let Some(socket) =
+            socket.filter(|it| has_room && !is_in_call(&it.address) && !group.suspended.contains(user))
+        {
+            let may_stand_for_all = group.is_affiliated(&socket.user) && !group.suspended.contains(&socket.user);
+            let user = if may_stand_for_all { &socket.user } else { user };
+            let dialog = self.ring(user, false);
+            (dialog.remote.uri, dialog.target) = (user.to_string(), socket.address.clone());
+        }
         let is_new = self.call.session.as_mut().is_some_and(|session| {
             session.members.entry(user.clone()).or_insert(Membership::Matched);
             self.group.call.session.is_none()

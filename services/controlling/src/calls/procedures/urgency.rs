@@ -258,7 +258,9 @@ impl Draft<'_> {
         // An older MESSAGE that is still being retried would contradict the re-INVITE.
         self.decision.recalled.push((topics, joined.clone()));
         notice.to.retain(|member| {
-            !joined.contains(member) || (kind.has_lasting_group() && self.group.with_other_clients.contains(member))
+            let has_other_way =
+                self.group.with_other_clients.contains(member) || self.group.radio_users.contains(member);
+            !joined.contains(member) || (kind.has_lasting_group() && has_other_way)
         });
         self.decide(|decision| decision.notify(notice));
     }

@@ -1,0 +1,180 @@
+//! How a socket gets into a call: by its own INVITE, or by one for a radio user.
+
+use std::sync::Arc;
+
+use tocsin_bus::{Dialog, FromSocket, Part, Party, SOCKET_HOST, SipRequest, SipResponse, SocketUser};
+use tocsin_database::within_deadline;
+use tocsin_directory::View;
+use tocsin_mcptt::{CallKind, GroupId, Info, McpttId, Permission, ResourceList, Urgency, Warning, feature};
+use uuid::Uuid;
+
+use crate::leg::{self, Client, Leg, Place, Route, SESSION_SECONDS};
+use crate::media::Media;
+use crate::sockets::Seat;
+use crate::{Callee, registry};
+
+pub type Refusal = Box<SipResponse>;
+
+pub fn refusal(status: u16, cause: &str) -> Refusal {
+    SipResponse::new(status).because(cause).into()
+}
+
+fn failed(error: impl std::fmt::Display) -> Refusal {
+    SipResponse::try_again().because(error).into()
+}
+
+pub fn unusable(error: impl std::fmt::Display) -> Refusal {
+    SipResponse::new(488).because(error).into()
+}
+
+impl Seat {
+    pub async fn directory(&self) -> Result<Arc<View>, Refusal> {
+        within_deadline(self.sockets.directory.last_view()).await.map_err(failed)
+    }
+
+    /// The user whom a command names, if the socket may act for them.
+    pub async fn acting(&self, named: Option<McpttId>) -> Result<McpttId, Refusal> {
+        let (user, directory) = (named.unwrap_or_else(|| self.user.clone()), self.directory().await?);
+        if user != self.user && !(self.sockets.is_radio && self.group.is_some()) {
+            return Err(refusal(403, "only a gateway's socket for a group may name another user"));
+        }
+        let checked = self.sockets.check_user(&directory, &user, self.group.as_ref(), false).await;
+        checked.map(|()| user).map_err(|problem| refusal(403, problem.detail()))
+    }
+
+    fn client(&self, directory: &View, user: &McpttId, group: Option<&GroupId>) -> Result<Client, Refusal> {
+        let (own, partner) = (directory.own().map_err(failed)?, group.and_then(|group| directory.partner_of(group)));
+        let (route, from, to) = match partner.filter(|_| self.sockets.is_radio) {
+            Some(partner) => {
+                let (next_hop, protection) =
+                    (partner.next_hop.clone(), directory.partner_protection(partner, &own.iwf));
+                (
+                    Route::Partner { own: own.iwf.clone(), next_hop, protection },
+                    own.iwf.to_string(),
+                    &partner.controlling,
+                )
+            }
+            None => (
+                Route::Services(SocketUser { id: user.clone(), is_radio: self.sockets.is_radio }),
+                user.to_string(),
+                &own.participating,
+            ),
+        };
+        let [call_id, tag] = [(); 2].map(|()| Uuid::new_v4().simple().to_string());
+        let (local, remote) = (Party { uri: from, tag }, Party { uri: to.to_string(), tag: String::new() });
+        Ok(Client {
+            address: self.address,
+            dialog: Dialog { call_id, local, remote, target: to.to_string(), routes: Vec::new() },
+            sequence: 0,
+            route,
+            media: Media::open(self.sockets.ports().map_err(failed)?).map_err(failed)?,
+            is_with_partner: partner.is_some(),
+            queueing: self.queueing,
+        })
+    }
+
+    /// Starts or joins a call. With a `session`, it only joins that one.
+    pub async fn dial(
+        self: Arc<Self>,
+        user: McpttId,
+        callee: Callee,
+        mut session: Option<String>,
+    ) -> Result<Leg, Refusal> {
+        let directory = self.directory().await?;
+        let is_adhoc = match &callee.group {
+            None => true,
+            Some(group) if directory.partner_of(group).is_some() => {
+                callee.adhoc.unwrap_or(group.user().starts_with("adhoc-"))
+            }
+            Some(group) => directory.group(group).await.map_err(failed)?.is_none(),
+        };
+        // An adhoc call need not have an alert, and is then joined only by its session identity.
+        if let Some(group) = callee.group.as_ref().filter(|_| is_adhoc && session.is_none()) {
+            session = registry::session_on(self.sockets.directory.pool(), group).await.map_err(failed)?;
+        }
+        let mut client = self.client(&directory, &user, callee.group.as_ref())?;
+        client.dialog.target = session.unwrap_or(client.dialog.target);
+        let invite = invite(&directory, &mut client, &user, &callee, is_adhoc)?;
+        let response = self.sockets.send(&invite).await;
+        let Some(within) = response.within.clone().filter(|_| response.is_success()) else {
+            return Err(response.into());
+        };
+        (client.dialog, client.sequence) = (within.dialog, within.sequence);
+
+        let bodies = response.bodies().unwrap_or_default();
+        let (info, answer) = (bodies.info.unwrap_or_default(), bodies.sdp.and_then(Result::ok));
+        let joining = async {
+            let (group, answer) = info
+                .calling_group_id
+                .clone()
+                .or(callee.group)
+                .zip(answer)
+                .ok_or_else(|| unusable("the answer lacks its SDP or its group"))?;
+            client.media.connect(&answer).await.map(|_| group).map_err(unusable)
+        };
+        match joining.await {
+            Ok(group) => {
+                let place = Place { user, group, is_adhoc, session: client.dialog.target.clone() };
+                Ok(Leg {
+                    place,
+                    client,
+                    urgency: Urgency::of(&info).max(callee.urgency),
+                    expires_at: leg::expiry(&response),
+                })
+            }
+            // RFC 3261 13.2.2.4.
+            Err(refusal) => {
+                self.sockets.hang_up(client);
+                Err(refusal)
+            }
+        }
+    }
+
+    /// Takes an invitation for a radio user. Gives the leg, who calls, and the 200.
+    pub async fn answer(&self, request: &SipRequest) -> Result<(Leg, Option<McpttId>, SipResponse), Refusal> {
+        let (directory, bodies) = (self.directory().await?, request.bodies().map_err(SipResponse::from)?);
+        let (info, is_adhoc) = (bodies.info.clone().unwrap_or_default(), CallKind::of(&bodies) == CallKind::Adhoc);
+        let named = info.requested_user().zip(info.calling_group_id.clone()).zip(request.within.as_ref());
+        let (((user, group), within), Some(Ok(offer))) =
+            (named.ok_or_else(|| unusable("it is no group call"))?, &bodies.sdp)
+        else {
+            return Err(unusable("there is no SDP offer with AMR-WB"));
+        };
+        let profile = directory.user(&user).await.map_err(failed)?;
+        if is_adhoc && !profile.is_some_and(|profile| profile.may(Permission::AdhocCallParticipation)) {
+            return Err(SipResponse::from(Warning::MayNotJoinAdhocCall).into());
+        }
+        let mut client = Client { dialog: within.dialog.clone(), ..self.client(&directory, &user, Some(&group))? };
+        let (response, _) = client.accept(request, Some(offer)).await.map_err(unusable)?;
+        let place = Place { user, group, is_adhoc, session: within.dialog.target.clone() };
+        let leg = Leg { place, client, urgency: Urgency::of(&info), expires_at: leg::expiry(&response) };
+        Ok((leg, info.calling_user_id, response))
+    }
+}
+
+/// The INVITE that makes a dialog, or that raises the urgency within one.
+pub fn invite(
+    directory: &View,
+    client: &mut Client,
+    user: &McpttId,
+    callee: &Callee,
+    is_adhoc: bool,
+) -> Result<FromSocket, Refusal> {
+    let (kind, mut invite) = (CallKind::adhoc_if(is_adhoc), client.request("INVITE"));
+    let mut info =
+        Info::new().calling_user_id(user).client_id(tocsin_http::digest([user.as_str()]).urn().to_string().as_str());
+    (info.request_uri, info.criteria) = (callee.group.as_ref().map(Into::into), callee.criteria.clone());
+    info.session_type = kind.session_type().map(Into::into);
+    let is_new = client.dialog.remote.tag.is_empty() && !client.dialog.target.ends_with(SOCKET_HOST);
+    info.adhoc_alert_group_ind = (is_adhoc && is_new && callee.group.is_some()).then_some(true);
+    info = callee.urgency.indicate_for(info, true, kind);
+    info.alert_ind = info.emergency_ind.map(|_| callee.alert);
+    let list = (!callee.users.is_empty()).then(|| Part::from(&ResourceList::of(&callee.users)));
+    invite.request.parts = [client.sdp(None).map_err(failed)?, Part::from(&info)].into_iter().chain(list).collect();
+    invite.request = (invite.request.with_header("Accept-Contact", feature::ACCEPT_MCPTT))
+        .with_header("Accept-Contact", feature::ACCEPT_ICSI)
+        .with_header("P-Asserted-Service", feature::ICSI)
+        .with_header("Session-Expires", SESSION_SECONDS.to_string())
+        .with_header("Resource-Priority", directory.service.resource_priority(callee.urgency));
+    Ok(invite)
+}

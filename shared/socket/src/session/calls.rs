@@ -1,0 +1,238 @@
+//! How a session enters, changes and leaves calls.
+
+use std::time::Instant;
+
+use futures_util::FutureExt;
+use tocsin_bus::{SipRequest, SipResponse};
+use tocsin_mcptt::{Info, McpttId, Urgency};
+
+use super::Session;
+use crate::dialling::{self, Refusal, refusal};
+use crate::leg::{self, Leg, Place, Route};
+use crate::{Callee, Event};
+
+/// The outcome of our INVITE.
+pub enum Answered {
+    /// It was for a call that the client has asked for.
+    Asked(Result<Box<Leg>, Refusal>),
+    /// The socket has tried a call by itself, and a failure is no news.
+    Unasked(Option<Box<Leg>>),
+    /// It was to raise the urgency in the dialog of this Call-ID.
+    Upgraded(String, Urgency, Box<SipResponse>),
+}
+
+/// What a re-INVITE's indicators make of a call's urgency.
+fn urgency_after(before: Urgency, info: &Info) -> Urgency {
+    match (Urgency::of(info), before) {
+        (Urgency::Normal, Urgency::Emergency) if info.emergency() != Some(false) => before,
+        (Urgency::Normal, Urgency::ImminentPeril) if info.imminentperil_ind != Some(false) => before,
+        (now, _) => now,
+    }
+}
+
+impl Session {
+    pub(super) async fn call(&mut self, callee: Callee) {
+        if let Err(refusal) = self.try_to_call(callee).await {
+            self.refuse(&refusal);
+        }
+    }
+
+    async fn try_to_call(&mut self, mut callee: Callee) -> Result<(), Refusal> {
+        let (seat, user) = (self.seat.clone(), self.seat.acting(callee.user.take()).await?);
+        let is_new_adhoc = !callee.users.is_empty() || callee.criteria.is_some();
+        let present = self.leg.as_ref().map(|leg| leg.place.group.clone());
+        callee.group = callee.group.or(seat.group.clone().or(present).filter(|_| !is_new_adhoc));
+        if callee.group.is_some() == is_new_adhoc {
+            return Err(refusal(400, "give either a group, or users or criteria"));
+        }
+        if seat.group.is_some() && callee.group != seat.group {
+            return Err(refusal(400, "this socket is for its own group only"));
+        }
+        if callee.alert && callee.urgency != Urgency::Emergency {
+            return Err(refusal(400, "only an emergency can have an alert"));
+        }
+        // A call for help does not wait for an ordinary one, which its own INVITE then joins or replaces.
+        if self.inviting.is_some() && callee.urgency == Urgency::Normal {
+            return Err(refusal(491, "an earlier call has yet to be answered"));
+        }
+        if let Some(earlier) = self.inviting.take() {
+            let sockets = seat.sockets.clone();
+            tokio::spawn(async move {
+                if let Answered::Asked(Ok(leg)) | Answered::Unasked(Some(leg)) = earlier.await {
+                    sockets.hang_up(leg.client);
+                }
+            });
+        }
+        self.is_abandoned = false;
+        match self.leg.as_mut().filter(|leg| Some(&leg.place.group) == callee.group.as_ref()) {
+            Some(Leg { place, urgency, .. }) if callee.urgency == Urgency::Normal => {
+                let joined = Event::Joined { group: place.group.clone(), urgency: *urgency, by: None };
+                self.tell(joined);
+            }
+            Some(Leg { place, client, .. }) if place.user == user => {
+                let invite = dialling::invite(&*seat.directory().await?, client, &user, &callee, place.is_adhoc)?;
+                let call_id = client.dialog.call_id.clone();
+                self.inviting = Some(Box::pin(async move {
+                    Answered::Upgraded(call_id, callee.urgency, seat.sockets.send(&invite).await.into())
+                }));
+            }
+            // Also for another radio user's emergency, since a dialog is one user's.
+            _ => {
+                self.inviting =
+                    Some(seat.dial(user, callee, None).map(|outcome| Answered::Asked(outcome.map(Box::new))).boxed())
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn go_back_to(&mut self, Place { user, group, is_adhoc, session }: Place) {
+        let callee = Callee { group: Some(group), adhoc: Some(is_adhoc), ..Callee::default() };
+        (self.last_session, self.is_abandoned) = (Some(session.clone()), false);
+        self.inviting = Some(
+            self.seat
+                .clone()
+                .dial(user, callee, Some(session))
+                .map(|it| Answered::Unasked(it.ok().map(Box::new)))
+                .boxed(),
+        );
+    }
+
+    /// The socket's group has a call that began without it.
+    pub(super) fn join_unasked(&mut self, session: String) {
+        let is_free = self.link.is_ok() && self.leg.is_none() && self.inviting.is_none();
+        let is_news = is_free && self.last_session.as_ref() != Some(&session);
+        if let Some(group) = self.seat.group.clone().filter(|_| is_news) {
+            self.go_back_to(Place { user: self.seat.user.clone(), group, is_adhoc: false, session });
+        }
+    }
+
+    fn refuse(&mut self, response: &SipResponse) {
+        let causes = Vec::from_iter(response.warning.iter().chain(&response.cause).map(String::as_str));
+        let cause = match response.status {
+            _ if !causes.is_empty() => causes.join("; "),
+            403 => "the user's profile or the group does not allow it".into(),
+            480 => "nobody has answered".into(),
+            _ => "the call's server gives no cause".into(),
+        };
+        self.tell(Event::Refused { status: response.status, cause });
+        if self.leg.is_none() && self.inviting.is_none() && self.talker.give_up(Instant::now()) {
+            self.tell(Event::denied("no_call"));
+        }
+    }
+
+    pub(super) async fn on_answered(&mut self, answered: Answered) {
+        self.inviting = None;
+        match answered {
+            Answered::Asked(Ok(leg)) | Answered::Unasked(Some(leg)) if self.is_abandoned => {
+                self.seat.sockets.hang_up(leg.client)
+            }
+            Answered::Asked(Ok(leg)) | Answered::Unasked(Some(leg)) => self.enter(*leg, None),
+            Answered::Asked(Err(refusal)) => self.refuse(&refusal),
+            Answered::Unasked(None) => self.call_for_held_speech().await,
+            Answered::Upgraded(_, _, response) if !response.is_success() => self.refuse(&response),
+            Answered::Upgraded(call_id, urgency, response) => {
+                let Some(leg) = self.leg.as_mut().filter(|leg| leg.client.dialog.call_id == call_id) else { return };
+                leg.expires_at = leg::expiry(&response);
+                let urgency = leg.urgency.max(urgency);
+                self.set_urgency(urgency);
+            }
+        }
+    }
+
+    fn set_urgency(&mut self, urgency: Urgency) {
+        if self.leg.as_mut().is_some_and(|leg| std::mem::replace(&mut leg.urgency, urgency) != urgency) {
+            self.tell(Event::Urgency { urgency });
+        }
+    }
+
+    fn enter(&mut self, leg: Leg, by: Option<McpttId>) {
+        let joined = Event::Joined { group: leg.place.group.clone(), urgency: leg.urgency, by };
+        self.last_session = Some(leg.place.session.clone());
+        if let Some(earlier) = self.leg.replace(leg) {
+            if self.leg.as_ref().is_some_and(|leg| leg.place.group != earlier.place.group) {
+                self.tell(Event::Left { group: earlier.place.group });
+            }
+            self.seat.sockets.hang_up(earlier.client);
+        }
+        self.floor_is_new();
+        self.tell(joined);
+    }
+
+    pub(super) fn leave(&mut self) {
+        self.is_abandoned = true;
+        self.talker.give_up(Instant::now());
+        if let Some(leg) = self.drop_leg() {
+            self.seat.sockets.hang_up(leg.client);
+        }
+    }
+
+    fn drop_leg(&mut self) -> Option<Leg> {
+        let leg = self.leg.take()?;
+        // What is held may be for the call that is being made.
+        if self.inviting.is_none() && self.talker.give_up(Instant::now()) {
+            self.tell(Event::denied("no_call"));
+        }
+        self.floor_is_new();
+        self.tell(Event::Left { group: leg.place.group.clone() });
+        Some(leg)
+    }
+
+    pub(super) async fn on_request(&mut self, request: SipRequest) -> SipResponse {
+        let outcome = match request.in_dialog().cloned() {
+            Some(within) => self.within_dialog(request, &within.dialog).await,
+            None => self.on_invitation(&request).await,
+        };
+        outcome.unwrap_or_else(|refusal| *refusal)
+    }
+
+    async fn on_invitation(&mut self, request: &SipRequest) -> Result<SipResponse, Refusal> {
+        if self.link.is_err() || !self.seat.sockets.is_radio {
+            return Err(refusal(480, "the speech socket is closed"));
+        }
+        // One of our groups has one call at a time, so an invitation to another shows that a BYE has yet to come.
+        let group = request.bodies().ok().and_then(|bodies| bodies.info?.calling_group_id);
+        let is_outdated = |leg: &Leg| !leg.client.is_with_partner && Some(&leg.place.group) == group.as_ref();
+        if self.inviting.is_some() || self.leg.as_ref().is_some_and(|leg| !is_outdated(leg)) {
+            return Err(refusal(486, "the speech socket is in a call"));
+        }
+        let (leg, by, response) = self.seat.answer(request).await?;
+        self.enter(leg, by);
+        Ok(response)
+    }
+
+    async fn within_dialog(
+        &mut self,
+        request: SipRequest,
+        dialog: &tocsin_bus::Dialog,
+    ) -> Result<SipResponse, Refusal> {
+        let is_inviting = self.inviting.is_some();
+        // It may have overtaken the 200 that makes its dialog.
+        let unknown = || if is_inviting { SipResponse::try_again() } else { SipResponse::new(481) };
+        let leg = self.leg.as_mut().filter(|leg| leg.client.dialog.is(dialog)).ok_or_else(unknown)?;
+        match request.method.as_str() {
+            "BYE" => {
+                self.drop_leg();
+                // If the call goes on, its user has been taken out of it, and the others on the socket have not.
+                self.last_session.take_if(|_| self.seat.sockets.is_radio);
+                return Ok(SipResponse::new(200));
+            }
+            "INVITE" | "UPDATE" => {}
+            _ => return Ok(SipResponse::new(200)),
+        }
+        let request = match &leg.client.route {
+            Route::Partner { protection, .. } => request.decrypted(protection.as_deref()),
+            Route::Services(_) => request,
+        };
+        let bodies = request.bodies().map_err(SipResponse::from)?;
+        let offer = bodies.sdp.transpose().map_err(dialling::unusable)?;
+        let (response, has_moved) = leg.client.accept(&request, offer.as_ref()).await.map_err(dialling::unusable)?;
+        leg.client.dialog.refresh_target(dialog);
+        leg.expires_at = leg::expiry(&response);
+        let urgency = urgency_after(leg.urgency, &bodies.info.unwrap_or_default());
+        self.set_urgency(urgency);
+        if has_moved {
+            self.floor_is_new();
+        }
+        Ok(response)
+    }
+}

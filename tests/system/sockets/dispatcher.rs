@@ -1,0 +1,199 @@
+//! A dispatcher in calls.
+
+use futures_util::{SinkExt, StreamExt};
+use rustix::process::Signal;
+use tocsin_mcptt::Info;
+use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::client::IntoClientRequest;
+
+use super::*;
+use crate::adhoc_calls::call;
+use crate::two_systems::{self, ALICE, ZOE};
+
+fn with_api() -> Scene {
+    let mut scene = Scene::calls(json!({}));
+    scene.stack.start(&["api"]);
+    scene
+}
+
+/// alice, on a socket, has called bob.
+fn in_call<'a>(scene: &'a Scene, opening: &Opening) -> (Socket, Phone<'a>) {
+    let ([mut bob], mut alice) = (scene.phones(["bob"]), Socket::at(&scene.stack, "api", opening));
+    bob.own.formats[0].octet_aligned = false;
+    alice.send(json!({"type": "call", "users": [id("bob")]}));
+    bob.answers(call().calling_user_id(id("alice")));
+    alice.is_told(json!({"type": "joined", "urgency": "normal"}));
+    alice.is_told(json!({"type": "idle"}));
+    bob.is_told(Kind::Idle);
+    (alice, bob)
+}
+
+#[test]
+fn real_speech_passes_in_both_directions_at_each_rate() {
+    let scene = with_api();
+    for rate in [16_000, 48_000] {
+        let mut opening = opening("alice", None);
+        opening.rate = Some(rate as u32);
+        let (mut alice, bob) = in_call(&scene, &opening);
+        alice.says(None, &sound_of(MAYDAY, rate));
+        bob.sees_talker("alice");
+        bob.hears_mayday();
+        alice.is_told(json!({"type": "granted", "seconds": 30}));
+        alice.is_told(json!({"type": "idle"}));
+        alice.hears_mayday_of(&bob, rate);
+        bob.releases();
+        alice.is_told(json!({"type": "left"}));
+    }
+    scene.no_call_is_left();
+}
+
+#[test]
+fn the_floor_queues_and_pre_empts_a_socket_like_anyone() {
+    let scene = with_api();
+    let (mut alice, mut bob) = in_call(&scene, &opening("alice", None));
+    bob.takes_the_floor();
+    alice.is_told(json!({"type": "taken", "by": id("bob")}));
+    alice.send(json!({"type": "ask"}));
+    alice.is_told(json!({"type": "queued", "position": 1}));
+    bob.floor(Kind::Release);
+    alice.is_told(json!({"type": "granted"}));
+    bob.own.floor.as_mut().unwrap().implicit_request = true;
+    bob.reinvites(call().adhoc_emergency_ind(true), &[]).is_ok();
+    let mut news = [(); 3].map(|()| alice.next(PATIENCE).unwrap().unwrap());
+    news.sort_by_key(|event| event["type"].to_string());
+    let wanted = [
+        json!({"type": "revoked", "cause": "pre_empted"}),
+        json!({"type": "taken", "by": id("bob")}),
+        json!({"type": "urgency", "urgency": "emergency"}),
+    ];
+    assert_eq!(news, wanted);
+    alice.send(json!({"type": "leave"}));
+    scene.has_legs(1);
+}
+
+#[test]
+fn a_socket_has_only_its_users_permissions_and_can_raise_an_emergency_with_an_alert() {
+    let scene = with_api();
+    let [mut alice, mut dave] = ["alice", "dave"].map(|user| Socket::at(&scene.stack, "api", &opening(user, None)));
+    for (callee, status) in [
+        (json!({"group": group("crew")}), 403),
+        (json!({"users": [id("bob")]}), 403),
+        (json!({}), 400),
+        (json!({"user": id("bob")}), 403),
+    ] {
+        dave.send(merged(callee, json!({"type": "call"})));
+        dave.is_told(json!({"type": "refused", "status": status}));
+    }
+    let [mut bob] = scene.phones(["bob"]);
+    bob.own.formats[0].octet_aligned = false;
+    alice.send(json!({"type": "call", "group": group("crew")}));
+    bob.answers(Info::new());
+    alice.is_told(json!({"type": "joined", "group": group("crew")}));
+    alice.send(json!({"type": "call", "urgency": "emergency", "alert": true}));
+    bob.answers(Info::new().emergency_ind(true).alert_ind(true));
+    alice.is_told(json!({"type": "urgency", "urgency": "emergency"}));
+
+    scene.put(&format!("/v1/users/{}/suspension", id("alice")), json!({})).has(200, json!({}));
+    assert_eq!(alice.is_closed(), (1008, "the user is suspended".into()));
+    let refusal = Socket::try_at(&scene.stack, "api", "wrong", &opening("bob", None)).err();
+    assert!(matches!(refusal, Some(ConnectionError::Refused(401, _))), "{refusal:?}");
+}
+
+#[test]
+fn a_client_that_reconnects_to_another_replica_is_back_in_its_call() {
+    let mut scene = with_api();
+    scene.stack.start(&["api-2", "api-3"]);
+    let ([mut bob], mut alice) =
+        (["bob"].map(|name| Phone::new(&scene.core, name)), Socket::at(&scene.stack, "api", &opening("alice", None)));
+    bob.own.formats[0].octet_aligned = false;
+    alice.send(json!({"type": "call", "users": [id("bob")]}));
+    bob.answers(call());
+    let joined = json!({"type": "joined", "group": alice.is_told(json!({"type": "joined"}))["group"]});
+    until("its place is stored", || (scene.stack.count("speech_sockets WHERE call IS NOT NULL") == 1).then_some(()));
+
+    scene.stack.kill(&["api"]);
+    alice = Socket::at(&scene.stack, "api-2", &opening("alice", None));
+    alice.is_told(joined.clone());
+    scene.stack.processes["api-2"].signal(Signal::TERM);
+    assert_eq!(alice.is_closed().0, 1012);
+    alice = Socket::at(&scene.stack, "api-3", &opening("alice", None));
+    alice.is_told(joined.clone());
+    let mut newer = Socket::at(&scene.stack, "api-3", &opening("alice", None));
+    newer.is_told(joined);
+    assert_eq!(alice.is_closed(), (1008, "a newer socket has taken its place".into()));
+    newer.says(None, &sound_of(MAYDAY, 16_000));
+    bob.hears_mayday();
+    scene.has_legs(2);
+}
+
+#[test]
+fn a_socket_follows_its_call_to_another_media_replica() {
+    let mut scene = with_api();
+    let ([mut bob], mut alice) =
+        (["bob"].map(|name| Phone::new(&scene.core, name)), Socket::at(&scene.stack, "api", &opening("alice", None)));
+    bob.own.formats[0].octet_aligned = false;
+    alice.send(json!({"type": "call", "users": [id("bob")]}));
+    bob.answers(call());
+    alice.is_told(json!({"type": "idle"}));
+    scene.stack.start(&["media-2"]);
+    scene.stack.kill(&["media"]);
+    bob.answers(Info::new());
+    alice.is_told(json!({"type": "idle"}));
+    bob.is_told(Kind::Idle);
+    alice.hears_mayday_of(&bob, 16_000);
+}
+
+#[test]
+fn a_reader_that_stalls_loses_the_speech_of_that_time_and_then_hears_again() {
+    let scene = with_api();
+    let (mut alice, bob) = in_call(&scene, &opening("alice", None));
+    bob.says_mayday();
+    alice.is_told(json!({"type": "taken"}));
+    alice.is_told(json!({"type": "idle"}));
+    assert_eq!(std::mem::take(&mut alice.heard).len(), 75 * 320, "of {} frames", mayday_frames());
+    assert!(alice.next(QUIET).is_none());
+    alice.hears_mayday_of(&bob, 16_000);
+}
+
+#[test]
+fn a_bad_message_closes_its_socket_with_the_reason() {
+    let (scene, runtime) = (with_api(), Runtime::new().unwrap());
+    for (message, code, reason) in [
+        (Message::text("hello"), 1007, "expected"),
+        (Message::text(r#"{"type": "shout"}"#), 1007, "shout"),
+        (Message::text(r#"{"type": "call", "gruop": 1}"#), 1007, "gruop"),
+        (Message::binary(vec![0; 3]), 1007, "two bytes"),
+        (Message::binary(vec![0; 65_538]), 1009, "65536"),
+    ] {
+        // As a browser would.
+        let mut request = format!("{}/v1/speech?user={}", scene.stack.url("api").replace("http", "ws"), id("alice"))
+            .into_client_request()
+            .unwrap();
+        request
+            .headers_mut()
+            .insert("Sec-WebSocket-Protocol", format!("tocsin.speech.v1, bearer.{TOKEN}").parse().unwrap());
+        let closing = runtime.block_on(async {
+            let (mut socket, _) = tokio_tungstenite::connect_async(request).await.unwrap();
+            socket.send(message).await.unwrap();
+            socket.skip(1).next().await.unwrap().unwrap()
+        });
+        let Message::Close(Some(frame)) = closing else { panic!("{closing:?}") };
+        assert!(u16::from(frame.code) == code && frame.reason.contains(reason), "{frame:?}");
+    }
+    scene.stack.get("api", "/v1/speech").names(400, "WebSocket");
+}
+
+#[test]
+fn a_dispatcher_talks_in_a_call_that_a_partner_controls() {
+    let ([north, _south], [_, edge]) = two_systems::start(&["edge", "participating", "controlling", "media", "api"]);
+    let runtime = Runtime::new().unwrap();
+    let (zoe, _events) =
+        runtime.block_on(tocsin_client::Client::connect(tocsin_client::Config::new(id(ZOE), edge))).unwrap();
+    let mut alice = Socket::at(&north, "api", &opening(ALICE, Some("sip:crew@south.example")));
+    alice.says(None, &sound_of(MAYDAY, 16_000));
+    alice.is_told(json!({"type": "granted"}));
+    alice.is_told(json!({"type": "idle"}));
+    is_mayday(&sound_of(&[Speech::MAGIC, &zoe.calls()[0].take_heard().to_frames()].concat(), 16_000), 16_000);
+    runtime.block_on(zoe.calls()[0].leave()).unwrap();
+    alice.is_told(json!({"type": "left"}));
+}
