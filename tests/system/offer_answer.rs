@@ -112,7 +112,7 @@ fn a_reliable_183_gets_one_prack_and_its_answer_counts() {
     let headers = format!("{contact}Require: 100rel\r\nRSeq: 7\r\nContent-Type: application/sdp\r\n");
     (0..2).for_each(|_| invite.answer_with(183, &headers, &bob.own.to_sdp(1, 1)));
     let prack = bob.gets("PRACK", Info::new());
-    assert_eq!((prack.header("RAck"), prack.header("CSeq")), ("7 1 INVITE".into(), "2 PRACK".into()));
+    assert_eq!((prack.header("RAck"), prack.header("CSeq")), ("7 1 INVITE", "2 PRACK"));
     invite.answer_with(200, &contact, "");
     alice.outcome(&dialled).is_ok();
     alice.is_told(Kind::Idle);

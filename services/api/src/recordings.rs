@@ -65,6 +65,14 @@ pub async fn list(
     Ok(Json(paging.fetch(&service.pool, query, |it: &Recording| it.id.to_string()).await?))
 }
 
+#[derive(sqlx::FromRow)]
+struct Stored {
+    group_id: String,
+    talker: String,
+    speech: Option<Vec<u8>>,
+    missing: Option<String>,
+}
+
 /// Listen to a recording
 ///
 /// The audit trail says who has.
@@ -76,9 +84,8 @@ pub async fn get(
     Id(id): Id<Uuid>,
 ) -> Result<Response, Problem> {
     let query = sqlx::query_as("SELECT group_id, talker, speech, missing FROM controlling_recordings WHERE id = $1");
-    let found: Option<(String, String, Option<Vec<u8>>, Option<String>)> =
-        within_deadline(query.bind(id).fetch_optional(&service.pool)).await?;
-    let (group, talker, speech, missing) =
+    let found: Option<Stored> = within_deadline(query.bind(id).fetch_optional(&service.pool)).await?;
+    let Stored { group_id: group, talker, speech, missing } =
         found.ok_or_else(|| Problem::of_field(404, "id", format_args!("there is no recording {id}")))?;
     let speech =
         speech.ok_or_else(|| Problem::new(410, format_args!("the recording lacks {}", missing.unwrap_or_default())))?;

@@ -167,11 +167,12 @@ pub async fn wait_until(mut holds: impl AsyncFnMut() -> bool) -> Result<()> {
 
 /// A new replica refuses cancellations until it has looked into the spare stream, so that is waited for too.
 async fn wait_until_ready(http: SocketAddr, uses_spare: bool) -> Result<()> {
-    let says = async |path: &str, text: &str| {
+    let says = async |path: &str, is_it: fn(&str) -> bool| {
         let (mut stream, mut answer) = (tokio::net::TcpStream::connect(http).await?, String::new());
         stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
-        stream.read_to_string(&mut answer).await.map(|_| answer.contains(text))
+        stream.read_to_string(&mut answer).await.map(|_| answer.lines().any(is_it))
     };
-    wait_until(async || says("/readyz", " 200 ").await.unwrap_or_default()).await?;
-    wait_until(async || !uses_spare || says("/metrics", "\ntocsin_spare_usable 1").await.unwrap_or_default()).await
+    wait_until(async || says("/readyz", |line| line.contains(" 200 ")).await.unwrap_or_default()).await?;
+    let is_usable = |line: &str| line.starts_with("tocsin_spare_usable") && line.ends_with(" 1");
+    wait_until(async || !uses_spare || says("/metrics", is_usable).await.unwrap_or_default()).await
 }

@@ -34,6 +34,8 @@ pub struct Channel {
     /// Speech for the radios that does not fill a packet yet.
     unsent: VecDeque<i16>,
     is_transmitting: bool,
+    /// Whether the call has speech for the radios just now.
+    is_taken: bool,
     /// When the next frame of a tone is due, and how many have been sent.
     tone: Option<(Instant, usize)>,
     pub outputs: Vec<Output>,
@@ -66,11 +68,11 @@ impl Channel {
     }
 
     fn unkey(&mut self, now: Instant) {
-        match self.keyed.take() {
-            // Most radios hear nothing while they transmit, so the tone comes again.
-            Some((_, true)) => self.tone = Some((now, 0)),
-            Some((_, false)) => self.outputs.push(Output::Command(Command::Release)),
-            None => return,
+        let Some((_, is_refused)) = self.keyed.take() else { return };
+        self.outputs.push(Output::Command(Command::Release));
+        // Most radios hear nothing while they transmit, so the tone comes again.
+        if is_refused {
+            self.tone = Some((now, 0));
         }
         self.named = None;
     }
@@ -82,10 +84,10 @@ impl Channel {
 
     pub fn on_socket(&mut self, received: Received, now: Instant) {
         match received {
-            Received::Samples(_) if self.tone.is_some() => {}
             Received::Samples(samples) => {
+                self.is_taken = true;
                 self.unsent.extend(samples);
-                while self.unsent.len() >= SAMPLES {
+                while self.tone.is_none() && self.unsent.len() >= SAMPLES {
                     let frame = self.unsent.drain(..SAMPLES).collect();
                     self.transmit(frame);
                 }
@@ -115,10 +117,15 @@ impl Channel {
     }
 
     fn end_transmission(&mut self) {
-        self.unsent.clear();
-        if self.tone.is_none() && std::mem::take(&mut self.is_transmitting) {
-            self.outputs.push(Output::ToRadio(Packet::End));
+        self.is_taken = false;
+        if self.tone.is_some() {
+            return;
         }
+        while !self.unsent.is_empty() {
+            let frame = (0..SAMPLES).map(|_| self.unsent.pop_front().unwrap_or_default()).collect();
+            self.transmit(frame);
+        }
+        self.outputs.extend(std::mem::take(&mut self.is_transmitting).then_some(Output::ToRadio(Packet::End)));
     }
 
     pub fn due_at(&self) -> Option<Instant> {
@@ -130,10 +137,14 @@ impl Channel {
             self.unkey(now);
         }
         match self.tone.take_if(|(at, _)| *at <= now) {
+            Some((_, TONE_FRAMES)) if self.is_taken => {}
             Some((_, TONE_FRAMES)) => self.end_transmission(),
             Some((at, sent)) => {
                 let sample = |n| (8000.0 * (std::f32::consts::TAU * TONE_HERTZ * n as f32 / RATE as f32).sin()) as i16;
-                self.transmit((sent * SAMPLES..(sent + 1) * SAMPLES).map(sample).collect());
+                // Every radio hears it, and none may miss the talker's words for it.
+                let mixed = |n| self.unsent.pop_front().unwrap_or_default().saturating_add(sample(n));
+                let frame = (sent * SAMPLES..(sent + 1) * SAMPLES).map(mixed).collect();
+                self.transmit(frame);
                 self.tone = Some((at + FRAME, sent + 1));
             }
             None => {}
@@ -166,7 +177,17 @@ mod tests {
     }
 
     #[test]
-    fn so_does_one_who_talks_while_the_server_is_away() {
+    fn the_tone_is_mixed_with_the_talkers_words() {
+        let (mut channel, now) = (Channel::default(), Instant::now());
+        channel.on_socket(Received::Event(Event::Revoked { cause: "pre_empted".into() }), now);
+        channel.on_socket(Received::Samples(vec![7; SAMPLES]), now);
+        channel.on_time(now);
+        let [Output::ToRadio(Packet::Voice(frame))] = &channel.outputs[..] else { panic!("{:?}", channel.outputs) };
+        assert_eq!((frame[0], frame[5]), (7, 8007));
+    }
+
+    #[test]
+    fn a_tone_is_also_for_one_who_talks_while_the_server_is_away() {
         let mut channel = Channel::default();
         channel.on_radio(Packet::Voice(vec![1]), Instant::now());
         assert!(channel.outputs.is_empty() && tone_of(&mut channel) == TONE_FRAMES);

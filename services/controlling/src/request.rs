@@ -74,7 +74,7 @@ impl Request {
 
     /// Whether a client that the sender has in the group's call may be other than the one that sent this MESSAGE.
     pub fn is_news_to_own_client(&self, group: &Group) -> bool {
-        self.from_api || group.with_other_clients.contains(&self.sender)
+        self.from_api || self.from_iwf || group.with_other_clients.contains(&self.sender)
     }
 
     /// Whose alerts a request about a call may raise or end.

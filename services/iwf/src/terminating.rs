@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{
-    AlertElsewhere, DeliverToRadio, Determine, DetermineAsIwf, RadioNews, Report, Sighting, SipRequest, SipResponse,
-    Stage, StopDetermining, ToControlling, ToIwf,
+    AlertElsewhere, BusError, DeliverToRadio, Determine, DetermineAsIwf, RadioNews, Report, Sighting, SipRequest,
+    SipResponse, SocketAddress, Stage, StopDetermining, ToControlling, ToIwf, ToSocket,
 };
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
-use tocsin_mcptt::{Bodies, Exchange, Info, Warning};
+use tocsin_mcptt::{Bodies, Exchange, Info, McpttId, Warning};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::news::News;
@@ -67,6 +67,11 @@ async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
     let request = request.decrypted(protection.as_deref());
     let bodies = request.bodies().unwrap_or_default();
     let info = bodies.info.clone().unwrap_or_default();
+    if let Some(socket) =
+        request.in_dialog().and(request.uri.as_ref()).and_then(|uri| SocketAddress::named_by(uri.as_str()))
+    {
+        return within_deadline(reinvite(service, &directory, socket, &request, info, &bodies)).await;
+    }
     if request.in_dialog().is_some() || !is_for_participating_role(&directory, &info).await? {
         return Ok(service.bus.request(&ToControlling(request), WAIT_FOR_SERVICE).await?);
     }
@@ -128,22 +133,63 @@ async fn notify(
         "INVITE" => News::of_invitation(info, bodies.location.as_ref()),
         _ => News::of_message(info, bodies.location.as_ref(), None),
     };
+    store(service, request, &user, news, info, bodies).await?;
+    match info.calling_group_id.as_ref() {
+        _ if request.method != "INVITE" => Ok(SipResponse::new(200)),
+        Some(group) => tocsin_socket::invite_radio(&service.bus, &service.pool, &user, group, request.clone()).await,
+        None => Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-calling-group-id")),
+    }
+}
+
+/// A partner tells a user who is in its call only by re-INVITE (TS 29.379 12.2.2 steps 1b and 2d). The socket knows whether the dialog is real.
+async fn reinvite(
+    service: &Iwf,
+    directory: &View,
+    socket: SocketAddress,
+    request: &SipRequest,
+    mut info: Info,
+    bodies: &Bodies,
+) -> Result<SipResponse> {
+    let response = match service.bus.at(socket.replica).request(&ToSocket(request.clone()), WAIT_FOR_SERVICE).await {
+        Err(BusError::NobodyThere(_)) => SipResponse::new(481),
+        reply => reply?,
+    };
+    let is_partners = info.calling_group_id.as_ref().is_some_and(|group| directory.partner_of(group).is_some());
+    let radio_users = directory.radio_users().await?;
+    if let Some(user) =
+        info.requested_user().filter(|user| response.is_success() && is_partners && radio_users.contains(user))
+    {
+        // TS 24.379 6.3.3.1.6: beside an emergency that begins, `false` says only that it has no alert.
+        info.alert_ind = info.alert_ind.filter(|stands| *stands || info.emergency_ind != Some(true));
+        let news =
+            News::of_message(&info, bodies.location.as_ref(), None).filter(|_| info.adhoc_emergency_ind.is_none());
+        store(service, request, &user, news, &info, bodies).await?;
+    }
+    Ok(response)
+}
+
+async fn store(
+    service: &Iwf,
+    request: &SipRequest,
+    user: &McpttId,
+    news: Option<News>,
+    info: &Info,
+    bodies: &Bodies,
+) -> Result<()> {
     if let Some(news) = news.map(|news| news.with_text(bodies.text.as_deref())) {
-        let is_stored = queue::append_one(&service.pool, request.key, &news, &user, request.received_at).await?;
+        let is_stored = queue::append_one(&service.pool, request.key, &news, user, request.received_at).await?;
         // Its sender tries again if it still holds.
         anyhow::ensure!(is_stored, "a later notification for {user} has overtaken this one");
         let _ = service.bus.publish(&RadioNews).await;
         let (at, sighting) = (request.received_at, Sighting::StoredForRadio(user.clone(), request.key));
         let alert =
             info.calling_group_id.clone().and_then(|group| AlertElsewhere::of(group, info, at, "sip", sighting));
-        if let Some(alert) = alert.filter(|alert| alert.stands || request.method != "INVITE") {
+        if let Some(alert) =
+            alert.filter(|alert| alert.stands || request.method != "INVITE" || request.in_dialog().is_some())
+        {
             let location = bodies.location_to_copy().unwrap_or_default();
             alert.with(location.as_ref(), bodies.text.as_deref()).report(&service.bus);
         }
     }
-    match info.calling_group_id.as_ref() {
-        _ if request.method != "INVITE" => Ok(SipResponse::new(200)),
-        Some(group) => tocsin_socket::invite_radio(&service.bus, &service.pool, &user, group, request.clone()).await,
-        None => Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-calling-group-id")),
-    }
+    Ok(())
 }

@@ -28,40 +28,67 @@ const LONGEST_PAUSE: usize = 250;
 /// The packets of one burst, as they have come.
 #[derive(Default)]
 pub struct Tape {
-    /// Each with its timestamp.
-    payloads: Vec<(u32, Box<[u8]>)>,
+    payloads: Vec<Payload>,
     bytes: usize,
+    /// Set if the burst began before its call was one to record.
+    pub begins_late: bool,
+}
+
+#[derive(PartialEq)]
+struct Payload {
+    timestamp: u32,
+    sequence: u16,
+    content: Box<[u8]>,
 }
 
 impl Tape {
+    pub fn is_empty(&self) -> bool {
+        self.payloads.is_empty()
+    }
+
     pub fn push(&mut self, packet: &[u8]) {
         let Ok(packet) = RtpPacket::parse(packet) else { return };
         self.bytes += packet.payload_len();
         if self.bytes <= MAX_BURST_BYTES {
-            self.payloads.push((packet.timestamp(), packet.payload().into()));
+            self.payloads.push(Payload {
+                timestamp: packet.timestamp(),
+                sequence: packet.sequence_number(),
+                content: packet.payload().into(),
+            });
         }
     }
 
-    /// In the order of the timestamps, with the pauses between them.
-    fn speech(mut self, octet_aligned: bool) -> Speech {
-        let (first, mut speech, mut next) =
-            (self.payloads.first().map_or(0, |(timestamp, _)| *timestamp), Speech::default(), None);
+    /// In the order of the timestamps, with the pauses between them. Also gives what is missing.
+    fn speech(mut self, octet_aligned: bool) -> (Speech, Option<String>) {
+        let first = self.payloads.first().map_or(0, |it| it.timestamp);
         let frame_of =
-            |timestamp: u32| i64::from(timestamp.wrapping_sub(first) as i32).div_euclid(SAMPLES_PER_FRAME as i64);
-        self.payloads.sort_by_key(|(timestamp, _)| frame_of(*timestamp));
+            |it: &Payload| i64::from(it.timestamp.wrapping_sub(first) as i32).div_euclid(SAMPLES_PER_FRAME as i64);
+        self.payloads.sort_by_key(frame_of);
         self.payloads.dedup();
-        for (timestamp, payload) in &self.payloads {
-            let pause =
-                usize::try_from(frame_of(*timestamp) - next.unwrap_or(frame_of(*timestamp))).unwrap_or_default();
-            speech.push_pause(if pause <= LONGEST_PAUSE { pause } else { 0 });
+        // The frame and the sequence number that the next packet should have.
+        let (mut speech, mut next, mut lost) = (Speech::default(), None::<(i64, u16)>, 0);
+        for payload in &self.payloads {
+            let (frame, sequence) = next.unwrap_or((frame_of(payload), payload.sequence));
+            let (gap, skipped) = (
+                usize::try_from(frame_of(payload) - frame).unwrap_or_default(),
+                payload.sequence.wrapping_sub(sequence),
+            );
+            lost += usize::from(skipped).min(gap);
+            speech.push_pause(if gap <= LONGEST_PAUSE { gap } else { 0 });
             let before = speech.frames();
-            speech.push_payload(payload, octet_aligned);
-            next = Some(frame_of(*timestamp) + (speech.frames() - before) as i64);
+            lost += usize::from(!speech.push_payload(&payload.content, octet_aligned));
+            next = Some((frame_of(payload) + (speech.frames() - before) as i64, payload.sequence.wrapping_add(1)));
             if speech.frames() > MAX_FRAMES {
                 break;
             }
         }
-        speech
+        let is_cut = self.bytes > MAX_BURST_BYTES || speech.frames() > MAX_FRAMES;
+        let missing = [
+            self.begins_late.then(|| "its beginning, from before the call was urgent".into()),
+            (lost > 0).then(|| format!("lost or damaged packets: {lost}")),
+            is_cut.then(|| "its end, because it is too long".into()),
+        ];
+        (speech, missing.into_iter().flatten().reduce(|all: String, next| format!("{all}; {next}")))
     }
 }
 
@@ -80,14 +107,11 @@ impl Recorder {
     }
 
     pub fn keep(&self, talked: Talked, tape: Tape, octet_aligned: bool) {
-        let (is_cut, whole) = (tape.bytes > MAX_BURST_BYTES, tape.speech(octet_aligned));
-        let (speech, missing) = match self.bytes.load(Ordering::Relaxed) < MAX_WAITING_BYTES {
-            true => {
-                let is_cut = is_cut || whole.frames() > MAX_FRAMES;
-                ([Speech::MAGIC, &whole.to_frames()].concat(), is_cut.then_some("its end, because it is too long"))
-            }
-            false => (Vec::new(), Some("all of it, because the database was away for too long")),
-        };
+        let (speech, missing) =
+            match (self.bytes.load(Ordering::Relaxed) < MAX_WAITING_BYTES, tape.speech(octet_aligned)) {
+                (true, (speech, missing)) => ([Speech::MAGIC, &speech.to_frames()].concat(), missing),
+                (false, _) => (Vec::new(), Some("all of it, because the database was away for too long".into())),
+            };
         let random = Uuid::new_v4().into_bytes();
         let id = Builder::from_unix_timestamp_millis(
             talked.since as u64 / 1000,
@@ -97,7 +121,7 @@ impl Recorder {
         match self.waiting.try_reserve() {
             Ok(place) => {
                 self.bytes.fetch_add(speech.len(), Ordering::Relaxed);
-                place.send(Recording { id, talked, speech, missing: missing.map(String::from) });
+                place.send(Recording { id, talked, speech, missing });
             }
             Err(_) => {
                 tracing::error!(group = %talked.group, user = %talked.user, "a talk burst cannot be stored, and is lost")
@@ -135,14 +159,19 @@ mod tests {
         let mut tape = Tape::default();
         for frame in frames {
             let timestamp = (u32::MAX - 400).wrapping_add(320 * frame).to_be_bytes();
-            tape.push(&[&[0x80, 96, 0, 0][..], &timestamp, &[0; 4], &[0xF0, 0x04], &[*frame as u8; 16], &[0]].concat());
+            tape.push(
+                &[&[0x80, 96, 0, *frame as u8][..], &timestamp, &[0; 4], &[0xF0, 0x04], &[*frame as u8; 16], &[0]]
+                    .concat(),
+            );
         }
         tape
     }
 
     #[test]
-    fn late_and_repeated_packets_are_put_in_order_and_pauses_are_kept() {
-        let frames = Vec::from_iter(tape(&[1, 0, 2, 2, 5]).speech(true).payloads(true).map(|it| it.get(2).copied()));
+    fn late_and_repeated_packets_are_put_in_order_and_lost_ones_leave_a_gap_and_are_counted() {
+        let (speech, missing) = tape(&[1, 0, 2, 2, 5]).speech(true);
+        assert_eq!(missing.as_deref(), Some("lost or damaged packets: 2"));
+        let frames = Vec::from_iter(speech.payloads(true).map(|it| it.get(2).copied()));
         assert_eq!(frames, [Some(0), Some(1), Some(2), None, None, Some(5)]);
     }
 

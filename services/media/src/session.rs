@@ -42,7 +42,7 @@ struct State {
     /// Who has the floor, and since when in microseconds of Unix time.
     burst: Option<(McpttId, i64)>,
     /// What has been recorded of that burst.
-    tape: Option<Tape>,
+    tape: Tape,
     is_recorded: bool,
     octet_aligned: bool,
     version: i64,
@@ -78,8 +78,9 @@ impl Receiver for Inlet {
             return Err("no_floor");
         }
         // A burst is recorded to its end, also if the urgency ends first.
-        if state.is_recorded || state.tape.is_some() {
-            state.tape.get_or_insert_default().push(packet);
+        match state.is_recorded || !state.tape.is_empty() {
+            true => state.tape.push(packet),
+            false => state.tape.begins_late = true,
         }
         Ok(())
     }
@@ -117,7 +118,7 @@ impl Session {
             legs: HashMap::new(),
             group: None,
             burst: None,
-            tape: None,
+            tape: Tape::default(),
             is_recorded: false,
             octet_aligned: false,
             version: 0,
@@ -249,13 +250,13 @@ impl Session {
     /// Tells the controlling function of the burst that has ended, for an incident's record.
     fn note_talker(&self, state: &mut State, next: Option<McpttId>) {
         let (until, media, tape, octet_aligned) =
-            (unix_micros(), self.media.clone(), state.tape.take(), state.octet_aligned);
+            (unix_micros(), self.media.clone(), std::mem::take(&mut state.tape), state.octet_aligned);
         let ended = std::mem::replace(&mut state.burst, next.map(|user| (user, until)));
         let Some(((user, since), group)) = ended.zip(state.group.clone()) else { return };
         let talked = Talked { group, call: self.id, user, since, until };
         tokio::spawn(async move {
             let _ = media.bus.publish(&talked).await;
-            if let Some(tape) = tape {
+            if !tape.is_empty() {
                 tokio::task::spawn_blocking(move || media.recorder.keep(talked, tape, octet_aligned));
             }
         });

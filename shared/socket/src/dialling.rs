@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use tocsin_bus::{Dialog, FromSocket, Part, Party, SOCKET_HOST, SipRequest, SipResponse, SocketUser};
+use tocsin_bus::{
+    AlertElsewhere, Dialog, FromSocket, Part, Party, SOCKET_HOST, Sighting, SipRequest, SipResponse, SocketUser,
+};
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
-use tocsin_mcptt::{CallKind, GroupId, Info, McpttId, Permission, ResourceList, Urgency, Warning, feature};
+use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, Permission, ResourceList, Urgency, Warning, feature};
 use uuid::Uuid;
 
 use crate::leg::{self, Client, Leg, Place, Route, SESSION_SECONDS};
@@ -94,8 +96,8 @@ impl Seat {
         }
         let mut client = self.client(&directory, &user, callee.group.as_ref())?;
         client.dialog.target = session.unwrap_or(client.dialog.target);
-        let invite = invite(&directory, &mut client, &user, &callee, is_adhoc)?;
-        let response = self.sockets.send(&invite).await;
+        let invite = self.invite(&mut client, &user, &callee, is_adhoc).await?;
+        let response = self.send_invite(&invite).await;
         let Some(within) = response.within.clone().filter(|_| response.is_success()) else {
             return Err(response.into());
         };
@@ -150,31 +152,56 @@ impl Seat {
         let leg = Leg { place, client, urgency: Urgency::of(&info), expires_at: leg::expiry(&response) };
         Ok((leg, info.calling_user_id, response))
     }
-}
 
-/// The INVITE that makes a dialog, or that raises the urgency within one.
-pub fn invite(
-    directory: &View,
-    client: &mut Client,
-    user: &McpttId,
-    callee: &Callee,
-    is_adhoc: bool,
-) -> Result<FromSocket, Refusal> {
-    let (kind, mut invite) = (CallKind::adhoc_if(is_adhoc), client.request("INVITE"));
-    let mut info =
-        Info::new().calling_user_id(user).client_id(tocsin_http::digest([user.as_str()]).urn().to_string().as_str());
-    (info.request_uri, info.criteria) = (callee.group.as_ref().map(Into::into), callee.criteria.clone());
-    info.session_type = kind.session_type().map(Into::into);
-    let is_new = client.dialog.remote.tag.is_empty() && !client.dialog.target.ends_with(SOCKET_HOST);
-    info.adhoc_alert_group_ind = (is_adhoc && is_new && callee.group.is_some()).then_some(true);
-    info = callee.urgency.indicate_for(info, true, kind);
-    info.alert_ind = info.emergency_ind.map(|_| callee.alert);
-    let list = (!callee.users.is_empty()).then(|| Part::from(&ResourceList::of(&callee.users)));
-    invite.request.parts = [client.sdp(None).map_err(failed)?, Part::from(&info)].into_iter().chain(list).collect();
-    invite.request = (invite.request.with_header("Accept-Contact", feature::ACCEPT_MCPTT))
-        .with_header("Accept-Contact", feature::ACCEPT_ICSI)
-        .with_header("P-Asserted-Service", feature::ICSI)
-        .with_header("Session-Expires", SESSION_SECONDS.to_string())
-        .with_header("Resource-Priority", directory.service.resource_priority(callee.urgency));
-    Ok(invite)
+    /// The INVITE that makes a dialog, or that raises the urgency within one.
+    pub async fn invite(
+        &self,
+        client: &mut Client,
+        user: &McpttId,
+        callee: &Callee,
+        is_adhoc: bool,
+    ) -> Result<FromSocket, Refusal> {
+        let directory = self.directory().await?;
+        // A partner does not have the profile, and takes our word.
+        if let Route::Partner { .. } = client.route {
+            let (profile, of_adhoc) =
+                (directory.user(user).await.map_err(failed)?, is_adhoc.then_some(Permission::AdhocCallParticipation));
+            let mut needed = callee.urgency.permission(is_adhoc).into_iter().chain(of_adhoc);
+            if let Some(lacking) = needed.find(|it| !profile.as_ref().is_some_and(|profile| profile.may(*it))) {
+                return Err(refusal(403, &format!("{user} lacks the permission {lacking}")));
+            }
+        }
+        let (kind, mut invite) = (CallKind::adhoc_if(is_adhoc), client.request("INVITE"));
+        let mut info = Info::new()
+            .calling_user_id(user)
+            .client_id(tocsin_http::digest([user.as_str()]).urn().to_string().as_str());
+        (info.request_uri, info.criteria) = (callee.group.as_ref().map(Into::into), callee.criteria.clone());
+        info.session_type = kind.session_type().map(Into::into);
+        let is_new = client.dialog.remote.tag.is_empty() && !client.dialog.target.ends_with(SOCKET_HOST);
+        info.adhoc_alert_group_ind = (is_adhoc && is_new && callee.group.is_some()).then_some(true);
+        info = callee.urgency.indicate_for(info, true, kind);
+        info.alert_ind = info.emergency_ind.map(|_| callee.alert);
+        let list = (!callee.users.is_empty()).then(|| Part::from(&ResourceList::of(&callee.users)));
+        invite.request.parts = [client.sdp(None).map_err(failed)?, Part::from(&info)].into_iter().chain(list).collect();
+        invite.request = (invite.request.with_header("Accept-Contact", feature::ACCEPT_MCPTT))
+            .with_header("Accept-Contact", feature::ACCEPT_ICSI)
+            .with_header("P-Asserted-Service", feature::ICSI)
+            .with_header("Session-Expires", SESSION_SECONDS.to_string())
+            .with_header("Resource-Priority", directory.service.resource_priority(callee.urgency));
+        Ok(invite)
+    }
+
+    /// The control room is told of an alert that a partner has taken from a radio user.
+    pub async fn send_invite(&self, invite: &FromSocket) -> SipResponse {
+        let (at, response) = (tocsin_runtime::unix_micros(), self.sockets.send(invite).await);
+        if invite.user.is_none() && response.is_success() {
+            let parts = invite.request.parts.iter().map(|part| (part.content_type.as_str(), part.content.as_slice()));
+            let info =
+                Bodies::read(parts).ok().and_then(|bodies| bodies.info).filter(|info| info.alert_ind == Some(true));
+            let alert =
+                info.and_then(|info| AlertElsewhere::of(info.requested_group()?, &info, at, "radio", Sighting::Sent));
+            alert.into_iter().for_each(|alert| alert.report(&self.sockets.bus));
+        }
+        response
+    }
 }

@@ -14,7 +14,7 @@ use tocsin_bus::{Bus, FromSocket, SipRequest, SipResponse, SocketAddress, ToSock
 use tocsin_database::{Pool, within_deadline};
 use tocsin_directory::{Directory, View};
 use tocsin_http::{Caller, Problem};
-use tocsin_mcptt::{GroupId, McpttId};
+use tocsin_mcptt::{GroupId, McpttId, Permission};
 use tocsin_runtime::{MediaPorts, Settings, telemetry};
 use tocsin_timing::calls::HOLD_INVITE_FOR;
 use tocsin_timing::duration;
@@ -179,6 +179,7 @@ impl Sockets {
             Some(group) => directory.group(group).await?,
             None => None,
         };
+        let is_adhoc = group.is_some_and(|group| definition.is_none() && directory.partner_of(group).is_none());
         match directory.user(user).await? {
             None => refusal(404, "is not in the directory"),
             Some(profile) if profile.is_on_radio() != self.is_radio => {
@@ -187,6 +188,9 @@ impl Sockets {
             _ if directory.suspended.has(user) && !stands_for_group => refusal(403, "is suspended"),
             _ if definition.is_some_and(|group| !group.members.contains(user)) => {
                 refusal(403, "is not a member of the group")
+            }
+            Some(profile) if is_adhoc && !profile.may(Permission::AdhocCallParticipation) => {
+                refusal(403, "may not be in adhoc calls")
             }
             _ => Ok(()),
         }

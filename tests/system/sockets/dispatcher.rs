@@ -112,7 +112,10 @@ fn a_client_that_reconnects_to_another_replica_is_back_in_its_call() {
     until("its place is stored", || (scene.stack.count("speech_sockets WHERE call IS NOT NULL") == 1).then_some(()));
 
     scene.stack.kill(&["api"]);
+    // Its first tries to join fail.
+    scene.stack.kill(&["participating"]);
     alice = Socket::at(&scene.stack, "api-2", &opening("alice", None));
+    scene.stack.start(&["participating"]);
     alice.is_told(joined.clone());
     scene.stack.processes["api-2"].signal(Signal::TERM);
     assert_eq!(alice.is_closed().0, 1012);
@@ -147,10 +150,9 @@ fn a_socket_follows_its_call_to_another_media_replica() {
 fn a_reader_that_stalls_loses_the_speech_of_that_time_and_then_hears_again() {
     let scene = with_api();
     let (mut alice, bob) = in_call(&scene, &opening("alice", None));
-    bob.says_mayday();
-    alice.is_told(json!({"type": "taken"}));
-    alice.is_told(json!({"type": "idle"}));
-    assert_eq!(std::mem::take(&mut alice.heard).len(), 75 * 320, "of {} frames", mayday_frames());
+    (0..2).for_each(|_| bob.says_mayday());
+    (0..2).for_each(|_| drop(alice.is_told(json!({"type": "idle"}))));
+    assert_eq!(std::mem::take(&mut alice.heard).len(), 75 * 320, "of {} frames", 2 * mayday_frames());
     assert!(alice.next(QUIET).is_none());
     alice.hears_mayday_of(&bob, 16_000);
 }

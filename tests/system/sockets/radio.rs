@@ -75,6 +75,22 @@ fn a_gateway_that_comes_late_joins_and_any_of_its_users_can_make_the_call_an_eme
 }
 
 #[test]
+fn the_others_stay_in_the_call_when_the_sockets_own_user_is_suspended() {
+    let mut scene = with_radios();
+    scene.stack.start(&["api"]);
+    let mut radios = Socket::at(&scene.stack, "iwf", &opening("rita", Some("crew")));
+    let [alice, bob] = scene.phones(["alice", "bob"]);
+    alice.calls(Info::new().session_type("prearranged").request_uri(&group("crew")), &[], &[&bob]);
+    radios.is_told(json!({"type": "joined"}));
+    scene.put(&format!("/v1/users/{}/suspension", id("rita")), json!({})).has(200, json!({}));
+    radios.is_told(json!({"type": "joined"}));
+    radios.says(None, &[]);
+    radios.is_told(json!({"type": "denied", "cause": "not_allowed"}));
+    radios.says(Some("rolf"), &sound_of(MAYDAY, 16_000));
+    alice.hears_mayday();
+}
+
+#[test]
 fn a_radio_user_with_a_socket_of_their_own_is_in_adhoc_calls_if_they_may() {
     let scene = with_able_rolf();
     let [mut rolf, mut rita] = ["rolf", "rita"].map(|user| Socket::at(&scene.stack, "iwf", &opening(user, None)));
@@ -143,6 +159,9 @@ fn as_the_iwf_of_another_system_it_is_in_that_systems_calls_and_has_its_own() {
         is_mayday(&sound_of(&[Speech::MAGIC, &call.take_heard().to_frames()].concat(), 16_000), 16_000);
         runtime.block_on(call.upgrade(Urgency::Emergency)).unwrap();
         radios.is_told(json!({"type": "urgency", "urgency": "emergency"}));
+        for user in RADIOS {
+            radio.radio_hears(user, json!({"group": crew, "emergency": true, "alert": null}));
+        }
         radios.send(json!({"type": "leave"}));
         until("the call is over", || call.has_ended().then_some(()));
     }

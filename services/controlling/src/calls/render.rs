@@ -155,10 +155,13 @@ impl Stored<'_> {
         };
         let hang_seconds =
             if session.kind == CallKind::Adhoc { self.directory.service.adhoc_hang_seconds } else { hang_seconds };
-        // Anyone can write a Contact, so only a radio user's or a partner's counts.
+        // Anyone can write a Contact, so only a radio user's or a partner's counts. A partner may also be an IWF and nothing else.
         let is_gateway = |leg: &&Leg| {
-            SocketAddress::named_by(&leg.dialog.target).is_some()
-                && (group.radio_users.contains(&leg.user) || group.is_partners(&leg.user))
+            let (partner, is_socket) =
+                (self.directory.partner_of(&leg.user), SocketAddress::named_by(&leg.dialog.target).is_some());
+            partner.map_or(is_socket && group.radio_users.contains(&leg.user), |it| {
+                is_socket || it.iwf.as_ref() == Some(&it.participating)
+            })
         };
         let mut media = CallMedia::default();
         media.gateways = self.call.legs_in(Phase::Joined).filter(is_gateway).map(|leg| leg.id).collect();

@@ -239,7 +239,8 @@ fn function_for(edge: &Edge, request: &SipRequest) -> Function {
         (Some(_), Some(_)) => return Function::Controlling,
         (None, Some(within)) if !within.is_initial => {
             if let Some(address) = request.uri.as_ref().and_then(|uri| SocketAddress::named_by(uri.as_str())) {
-                return Function::Socket(address);
+                // A re-INVITE may tell of an alert, which has to be stored for the gateway too.
+                return if request.method == "INVITE" { Function::Interworking } else { Function::Socket(address) };
             }
         }
         (None, _) => {}

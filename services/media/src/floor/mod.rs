@@ -170,7 +170,7 @@ impl Floor {
     pub fn on_message(&mut self, leg: Leg, message: &Message, now: Instant) {
         let Some(member) = self.members.get_mut(&leg) else { return };
         member.ssrc = message.ssrc;
-        let is_talking = self.talker.as_ref().is_some_and(|talker| talker.leg == leg);
+        let is_talking = self.talker.as_ref().is_some_and(|talker| talker.leg == leg && !talker.has_finished);
         if message.kind == Kind::Request && self.gateways.contains(&leg) && !is_talking {
             // A system speaks only for its own users.
             let named = message.user.as_ref().and_then(|user| user.parse::<McpttId>().ok());

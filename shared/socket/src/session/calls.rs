@@ -16,7 +16,7 @@ pub enum Answered {
     /// It was for a call that the client has asked for.
     Asked(Result<Box<Leg>, Refusal>),
     /// The socket has tried a call by itself, and a failure is no news.
-    Unasked(Option<Box<Leg>>),
+    Unasked(Place, Result<Box<Leg>, Refusal>),
     /// It was to raise the urgency in the dialog of this Call-ID.
     Upgraded(String, Urgency, Box<SipResponse>),
 }
@@ -51,58 +51,56 @@ impl Session {
         if callee.alert && callee.urgency != Urgency::Emergency {
             return Err(refusal(400, "only an emergency can have an alert"));
         }
-        // A call for help does not wait for an ordinary one, which its own INVITE then joins or replaces.
-        if self.inviting.is_some() && callee.urgency == Urgency::Normal {
+        // A call for help does not wait for a less urgent one, which its own INVITE then joins or replaces.
+        let asked = Some(callee.urgency);
+        if self.inviting.iter().any(|(earlier, _)| *earlier >= asked) {
             return Err(refusal(491, "an earlier call has yet to be answered"));
         }
-        if let Some(earlier) = self.inviting.take() {
-            let sockets = seat.sockets.clone();
-            tokio::spawn(async move {
-                if let Answered::Asked(Ok(leg)) | Answered::Unasked(Some(leg)) = earlier.await {
-                    sockets.hang_up(leg.client);
-                }
-            });
-        }
-        self.is_abandoned = false;
         match self.leg.as_mut().filter(|leg| Some(&leg.place.group) == callee.group.as_ref()) {
             Some(Leg { place, urgency, .. }) if callee.urgency == Urgency::Normal => {
                 let joined = Event::Joined { group: place.group.clone(), urgency: *urgency, by: None };
                 self.tell(joined);
             }
             Some(Leg { place, client, .. }) if place.user == user => {
-                let invite = dialling::invite(&*seat.directory().await?, client, &user, &callee, place.is_adhoc)?;
+                let invite = seat.invite(client, &user, &callee, place.is_adhoc).await?;
                 let call_id = client.dialog.call_id.clone();
-                self.inviting = Some(Box::pin(async move {
-                    Answered::Upgraded(call_id, callee.urgency, seat.sockets.send(&invite).await.into())
-                }));
+                let upgrading =
+                    async move { Answered::Upgraded(call_id, callee.urgency, seat.send_invite(&invite).await.into()) };
+                self.inviting.push((asked, upgrading.boxed()));
             }
             // Also for another radio user's emergency, since a dialog is one user's.
-            _ => {
-                self.inviting =
-                    Some(seat.dial(user, callee, None).map(|outcome| Answered::Asked(outcome.map(Box::new))).boxed())
-            }
+            _ => self
+                .inviting
+                .push((asked, seat.dial(user, callee, None).map(|it| Answered::Asked(it.map(Box::new))).boxed())),
         }
         Ok(())
     }
 
-    pub(super) fn go_back_to(&mut self, Place { user, group, is_adhoc, session }: Place) {
-        let callee = Callee { group: Some(group), adhoc: Some(is_adhoc), ..Callee::default() };
-        (self.last_session, self.is_abandoned) = (Some(session.clone()), false);
-        self.inviting = Some(
-            self.seat
-                .clone()
-                .dial(user, callee, Some(session))
-                .map(|it| Answered::Unasked(it.ok().map(Box::new)))
-                .boxed(),
-        );
+    pub(super) fn go_back_to(&mut self, place: Place) {
+        let callee = Callee { group: Some(place.group.clone()), adhoc: Some(place.is_adhoc), ..Callee::default() };
+        self.last_session = Some(place.session.clone());
+        let dialling = self.seat.clone().dial(place.user.clone(), callee, Some(place.session.clone()));
+        self.inviting.push((None, dialling.map(|it| Answered::Unasked(place, it.map(Box::new))).boxed()));
     }
 
     /// The socket's group has a call that began without it.
     pub(super) fn join_unasked(&mut self, session: String) {
-        let is_free = self.link.is_ok() && self.leg.is_none() && self.inviting.is_none();
+        let is_free = self.link.is_ok() && self.leg.is_none() && self.inviting.is_empty();
         let is_news = is_free && self.last_session.as_ref() != Some(&session);
         if let Some(group) = self.seat.group.clone().filter(|_| is_news) {
             self.go_back_to(Place { user: self.seat.user.clone(), group, is_adhoc: false, session });
+        }
+    }
+
+    /// Each INVITE in progress is hung up on once it is answered.
+    fn abandon_invites(&mut self) {
+        for (_, answer) in self.inviting.drain(..) {
+            let sockets = self.seat.sockets.clone();
+            tokio::spawn(async move {
+                if let Answered::Asked(Ok(leg)) | Answered::Unasked(_, Ok(leg)) = answer.await {
+                    sockets.hang_up(leg.client);
+                }
+            });
         }
     }
 
@@ -115,28 +113,29 @@ impl Session {
             _ => "the call's server gives no cause".into(),
         };
         self.tell(Event::Refused { status: response.status, cause });
-        if self.leg.is_none() && self.inviting.is_none() && self.talker.give_up(Instant::now()) {
+        if self.leg.is_none() && self.inviting.is_empty() && self.talker.give_up(Instant::now()) {
             self.tell(Event::denied("no_call"));
         }
     }
 
     pub(super) async fn on_answered(&mut self, answered: Answered) {
-        self.inviting = None;
+        self.inviting.pop();
         match answered {
-            Answered::Asked(Ok(leg)) | Answered::Unasked(Some(leg)) if self.is_abandoned => {
-                self.seat.sockets.hang_up(leg.client)
-            }
-            Answered::Asked(Ok(leg)) | Answered::Unasked(Some(leg)) => self.enter(*leg, None),
+            Answered::Asked(Ok(leg)) | Answered::Unasked(_, Ok(leg)) => self.enter(*leg, None),
             Answered::Asked(Err(refusal)) => self.refuse(&refusal),
-            Answered::Unasked(None) => self.call_for_held_speech().await,
+            Answered::Unasked(place, Err(refusal)) => {
+                self.way_back = matches!(refusal.status, 408 | 500..600).then_some(place)
+            }
             Answered::Upgraded(_, _, response) if !response.is_success() => self.refuse(&response),
             Answered::Upgraded(call_id, urgency, response) => {
-                let Some(leg) = self.leg.as_mut().filter(|leg| leg.client.dialog.call_id == call_id) else { return };
-                leg.expires_at = leg::expiry(&response);
-                let urgency = leg.urgency.max(urgency);
-                self.set_urgency(urgency);
+                if let Some(leg) = self.leg.as_mut().filter(|leg| leg.client.dialog.call_id == call_id) {
+                    leg.expires_at = leg::expiry(&response);
+                    let urgency = leg.urgency.max(urgency);
+                    self.set_urgency(urgency);
+                }
             }
         }
+        self.call_for_held_speech().await;
     }
 
     fn set_urgency(&mut self, urgency: Urgency) {
@@ -147,6 +146,7 @@ impl Session {
 
     fn enter(&mut self, leg: Leg, by: Option<McpttId>) {
         let joined = Event::Joined { group: leg.place.group.clone(), urgency: leg.urgency, by };
+        self.abandon_invites();
         self.last_session = Some(leg.place.session.clone());
         if let Some(earlier) = self.leg.replace(leg) {
             if self.leg.as_ref().is_some_and(|leg| leg.place.group != earlier.place.group) {
@@ -159,8 +159,13 @@ impl Session {
     }
 
     pub(super) fn leave(&mut self) {
-        self.is_abandoned = true;
+        self.abandon_invites();
+        self.way_back = None;
         self.talker.give_up(Instant::now());
+        self.hang_up();
+    }
+
+    pub(super) fn hang_up(&mut self) {
         if let Some(leg) = self.drop_leg() {
             self.seat.sockets.hang_up(leg.client);
         }
@@ -169,7 +174,7 @@ impl Session {
     fn drop_leg(&mut self) -> Option<Leg> {
         let leg = self.leg.take()?;
         // What is held may be for the call that is being made.
-        if self.inviting.is_none() && self.talker.give_up(Instant::now()) {
+        if self.inviting.is_empty() && self.talker.give_up(Instant::now()) {
             self.tell(Event::denied("no_call"));
         }
         self.floor_is_new();
@@ -192,7 +197,9 @@ impl Session {
         // One of our groups has one call at a time, so an invitation to another shows that a BYE has yet to come.
         let group = request.bodies().ok().and_then(|bodies| bodies.info?.calling_group_id);
         let is_outdated = |leg: &Leg| !leg.client.is_with_partner && Some(&leg.place.group) == group.as_ref();
-        if self.inviting.is_some() || self.leg.as_ref().is_some_and(|leg| !is_outdated(leg)) {
+        if self.inviting.iter().any(|(asked, _)| asked.is_some())
+            || self.leg.as_ref().is_some_and(|leg| !is_outdated(leg))
+        {
             return Err(refusal(486, "the speech socket is in a call"));
         }
         let (leg, by, response) = self.seat.answer(request).await?;
@@ -205,7 +212,7 @@ impl Session {
         request: SipRequest,
         dialog: &tocsin_bus::Dialog,
     ) -> Result<SipResponse, Refusal> {
-        let is_inviting = self.inviting.is_some();
+        let is_inviting = !self.inviting.is_empty();
         // It may have overtaken the 200 that makes its dialog.
         let unknown = || if is_inviting { SipResponse::try_again() } else { SipResponse::new(481) };
         let leg = self.leg.as_mut().filter(|leg| leg.client.dialog.is(dialog)).ok_or_else(unknown)?;

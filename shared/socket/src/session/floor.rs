@@ -23,7 +23,7 @@ impl Session {
 
     /// Asking for the floor starts the call of the socket's group, if there is none.
     pub(super) async fn call_for_held_speech(&mut self) {
-        if let Some(user) = self.talker.waiting().filter(|_| self.leg.is_none() && self.inviting.is_none()) {
+        if let Some(user) = self.talker.waiting().filter(|_| self.leg.is_none() && self.inviting.is_empty()) {
             self.call(Callee { user, ..Callee::default() }).await;
         }
     }

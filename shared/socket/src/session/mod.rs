@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use axum::extract::ws::close_code;
 use futures_util::future::BoxFuture;
+use tocsin_mcptt::Urgency;
 use tocsin_speech::{RATE, Resampler};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{interval, sleep_until};
@@ -30,10 +31,10 @@ pub struct Session {
     /// Since when the client has been gone, if it has.
     link: Result<Link, Instant>,
     leg: Option<Leg>,
-    /// Our INVITE in progress.
-    inviting: Option<BoxFuture<'static, Answered>>,
-    /// Whether the client has left while that was going on.
-    is_abandoned: bool,
+    /// Our INVITEs in progress, with the rising urgencies that the client has asked for. Only the last is waited for, and the others count if that fails.
+    inviting: Vec<(Option<Urgency>, BoxFuture<'static, Answered>)>,
+    /// A call to join as soon as the services answer again.
+    way_back: Option<Place>,
     /// The last call that the socket has been in or has tried, which it does not join again by itself.
     last_session: Option<String>,
     talker: Talker,
@@ -60,8 +61,8 @@ impl Session {
         let mut session = Self {
             link: Ok(link),
             leg: None,
-            inviting: None,
-            is_abandoned: false,
+            inviting: Vec::new(),
+            way_back: None,
             last_session: None,
             talker: Talker::default(),
             floor: None,
@@ -71,14 +72,14 @@ impl Session {
         };
         earlier.into_iter().for_each(|place| session.go_back_to(place));
         let (mut checks, mut stopping) = (interval(CHECK_EVERY), std::pin::pin!(process.stopping()));
-        while session.link.is_ok() || session.leg.is_some() || session.inviting.is_some() {
+        while session.link.is_ok() || session.leg.is_some() || !session.inviting.is_empty() {
             let is_taken = matches!(session.floor, Some(Event::Taken { .. }));
             let due_at = session.talker.due_at().filter(|_| session.leg.is_some());
             tokio::select! {
                 input = or_never(session.link.as_mut().ok().map(Link::next)) => session.on_input(input).await,
                 packet = or_never(session.leg.as_mut().map(|leg| leg.client.media.next(is_taken))) => session.on_packet(packet),
                 () = or_never(due_at.map(|at| sleep_until(at.into()))) => {}
-                answered = or_never(session.inviting.as_mut()) => session.on_answered(answered).await,
+                answered = or_never(session.inviting.last_mut().map(|(_, answer)| answer)) => session.on_answered(answered).await,
                 Some((request, reply)) = requests.recv() => drop(reply.send(session.on_request(request).await)),
                 Some(news) = news.recv() => match news {
                     News::Replaced => session.close(Closing(close_code::POLICY, "a newer socket has taken its place".into())),
@@ -99,8 +100,9 @@ impl Session {
     }
 
     fn show(&self, standing: &watch::Sender<Standing>) {
-        let (is_connected, place) = (self.link.is_ok(), self.leg.as_ref().map(|leg| &leg.place));
-        let has_moved = self.inviting.is_none() && standing.borrow().place.as_ref() != place;
+        let (is_connected, place) =
+            (self.link.is_ok(), self.leg.as_ref().map(|leg| &leg.place).or(self.way_back.as_ref()));
+        let has_moved = self.inviting.is_empty() && standing.borrow().place.as_ref() != place;
         if has_moved || standing.borrow().is_connected != is_connected {
             standing.send_modify(|it| {
                 *it = Standing { is_connected, place: if has_moved { place.cloned() } else { it.place.take() } }
@@ -150,9 +152,15 @@ impl Session {
                 self.close(Closing(close_code::POLICY, "the user is suspended".into()));
             }
         }
-        let is_given_up = self.link.as_ref().is_err_and(|since| now > *since + KEEP_PLACE_FOR);
-        if is_given_up || self.leg.as_ref().is_some_and(|leg| leg.expires_at.is_some_and(|at| at < now)) {
+        if self.link.as_ref().is_err_and(|since| now > *since + KEEP_PLACE_FOR) {
             self.leave();
+        }
+        if let Some(leg) = self.leg.as_ref().filter(|leg| leg.expires_at.is_some_and(|at| at < now)) {
+            self.way_back = Some(leg.place.clone());
+            self.hang_up();
+        }
+        if let Some(place) = self.way_back.take().filter(|_| self.leg.is_none() && self.inviting.is_empty()) {
+            self.go_back_to(place);
         }
         self.leg.iter_mut().for_each(|leg| leg.client.media.keep_alive());
     }

@@ -97,6 +97,9 @@ impl Draft<'_> {
     /// answer, and anyone else is answered at once.
     pub fn admit(&mut self, invite: &Invite, offer: Option<Description>, asked: Urgency) -> Result<usize, Refusal> {
         let (sender, timer) = (&invite.request.sender, session_timer::negotiate(&invite.timer, self.group.now)?);
+        if self.group.suspended.contains(sender) {
+            return Err(Refusal::Other(SipResponse::new(403).because("the user is suspended").into()));
+        }
         if !self.group.has_ports {
             return Err(Refusal::NoPorts);
         }

@@ -25,6 +25,7 @@ pub fn catch_up(group: &Group) -> Decision {
     for user in Vec::from_iter(users.filter(|user| group.suspended.contains(user)).cloned()) {
         draft.remove_user(&user);
     }
+    draft.keep_radios_in_call();
     draft.pass_time();
     draft.finish()
 }
