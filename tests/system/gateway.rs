@@ -162,7 +162,7 @@ fn every_route_is_described_and_needs_a_token_and_without_one_configured_nothing
     let document = stack.exchange("iwf", "GET", "/openapi.json", "", b"").body;
     let routes: Vec<_> =
         document["paths"].as_object().unwrap().iter().filter(|(path, _)| path.starts_with("/v1/iwf/")).collect();
-    assert_eq!(routes.len(), 6);
+    assert_eq!(routes.len(), 7);
     for (path, methods) in routes {
         let method = methods.as_object().unwrap().keys().next().unwrap().to_uppercase();
         for (replica, header) in

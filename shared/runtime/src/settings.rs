@@ -199,7 +199,7 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_MEDIA_ADVERTISE", value_name = "IP")]
     pub media_advertise: Option<String>,
 
-    /// The media service's UDP ports. Each participant takes three
+    /// The media service's UDP ports. Each participant uses up four
     #[arg(long, env = "TOCSIN_MEDIA_PORTS", value_name = "FIRST-LAST", default_value = "20000-29999")]
     pub media_ports: String,
 

@@ -104,11 +104,14 @@ pub async fn run(service: Arc<Controlling>) {
     tokio::join!(polling, following_the_directory);
 }
 
+/// The alert of a step whose incident is over, with its originator.
+type Over = (Uuid, McpttId);
+
 /// Gives whether more are due.
 async fn poll(service: &Arc<Controlling>) -> Result<bool> {
     let directory = &within_deadline(service.directory.view()).await?;
     let taking = sqlx::query_as(TAKE_DUE).bind(LEASE).fetch_one(&service.pool);
-    let (now, has_more, Json(due), Json(over)): (Micros, bool, Json<Vec<Due>>, Json<Vec<(Uuid, McpttId)>>) =
+    let (now, has_more, Json(due), Json(over)): (Micros, bool, Json<Vec<Due>>, Json<Vec<Over>>) =
         within_deadline(taking).await?;
     let log = |error: &anyhow::Error| tracing::warn!(%error, "cannot escalate an incident, or end its escalation; trying again");
     let acting = due.into_iter().map(|incident| async move {

@@ -103,7 +103,7 @@ impl Recorder {
                 let (matcher, mut text) = (service.matcher.lock(), String::new());
                 for &Wanted { user, span, newer_than } in some {
                     let until = if span.until == Micros::MAX { now } else { span.until };
-                    let fixes = moves.from_the_start(user, Span { until, ..span }, matcher.fix_of(user));
+                    let fixes = moves.whole_track(user, Span { until, ..span }, matcher.fix_of(user));
                     for fix in fixes.into_iter().filter(|fix| fix.at > newer_than) {
                         tracks::write(&mut text, matcher.id_of(user).as_str(), fix);
                     }

@@ -69,7 +69,7 @@ impl Moves {
     }
 
     /// Where a user was when their span began, and where they have been within it. `latest` is where they are now.
-    pub fn from_the_start(&self, user: UserKey, span: Span, latest: Option<Fix>) -> Vec<Fix> {
+    pub fn whole_track(&self, user: UserKey, span: Span, latest: Option<Fix>) -> Vec<Fix> {
         let moves = self.0.get(&user).into_iter().flatten();
         let mut known = Vec::from_iter(moves.flat_map(|it| [it.from, Some(it.to)]).chain([latest]).flatten());
         known.sort_by_key(|fix| fix.at);
@@ -94,7 +94,7 @@ fn only_where_someone_was_during_their_span_is_recorded() {
         recent.add(7, Some(fix(from)), fix(to), to);
     }
     let (span, moves) = (Span { since: 10, until: 20 }, Moves::new(recent.since(10)));
-    assert_eq!(moves.from_the_start(7, span, Some(fix(30))), [fix(5), fix(12), fix(18)]);
+    assert_eq!(moves.whole_track(7, span, Some(fix(30))), [fix(5), fix(12), fix(18)]);
     assert_eq!(Vec::from_iter(moves.new_places(7, span, 15..40)), [fix(18)]);
-    assert_eq!([3, 30].map(|at| moves.from_the_start(8, span, Some(fix(at)))), [vec![fix(3)], vec![]]);
+    assert_eq!([3, 30].map(|at| moves.whole_track(8, span, Some(fix(at)))), [vec![fix(3)], vec![]]);
 }
