@@ -196,6 +196,10 @@ fn a_dispatcher_talks_in_a_call_that_a_partner_controls() {
     alice.is_told(json!({"type": "granted"}));
     alice.is_told(json!({"type": "idle"}));
     is_mayday(&sound_of(&[Speech::MAGIC, &zoe.calls()[0].take_heard().to_frames()].concat(), 16_000), 16_000);
-    runtime.block_on(zoe.calls()[0].leave()).unwrap();
+    // The call has the socket's form of AMR-WB, which is not the one that her client prefers.
+    let crew = tocsin_client::Callee::Group(group("sip:crew@south.example"));
+    let again = runtime.block_on(zoe.call(&crew, tocsin_mcptt::Urgency::Emergency, None)).unwrap();
+    alice.is_told(json!({"type": "urgency", "urgency": "emergency"}));
+    runtime.block_on(again.leave()).unwrap();
     alice.is_told(json!({"type": "left"}));
 }

@@ -73,7 +73,13 @@ impl Media {
         let floor = FloorControl { address, queueing: true, priority: None, implicit_request: false };
         Ok(match offer {
             Some(offer) => offer.answer(audio, address.port(), format),
-            None => Description::new(audio, format, Some(floor)),
+            None if self.audio.peer_addr().is_ok() => Description::new(audio, format, Some(floor)),
+            // A call that goes on already may have the other form.
+            None => {
+                let other =
+                    Format { payload_type: format.payload_type + 1, octet_aligned: !format.octet_aligned, ..format };
+                Description { formats: vec![format.clone(), other], ..Description::new(audio, format, Some(floor)) }
+            }
         })
     }
 
