@@ -91,6 +91,10 @@ impl Member {
             else {
                 return;
             };
+            // RTCP reports go to the port above a member's, which may be another member's.
+            if packet[1] & 0x7F != PAYLOAD_TYPE {
+                continue;
+            }
             // A socket encodes at a lower rate, so its packets are shorter.
             let (samples, sent) = match self.socket.get().filter(|_| size < PACKET) {
                 Some((at, heard)) => (
