@@ -172,10 +172,13 @@ fn an_alert_does_not_wait_while_its_groups_call_waits_for_the_media_service() {
     scene.stack.processes["media"].signal(rustix::process::Signal::STOP);
     // They take turns, and each waits for the media service in vain. Together that outlasts an alert's deadline.
     let invites = [(); 6].map(|()| alice.dials(call(), &[]));
-    assert_eq!(alice.outcome(&invites[0]).status, 500);
+    let failures = || scene.stack.log("controlling").matches("no media service can take a call").count();
+    // Any of them may have the first turn.
+    let before = until("one has given up", || Some(failures()).filter(|count| *count > 0));
     scene.send("bob", raise()).is_ok();
-    let failures = scene.stack.log("controlling").matches("no media service can take a call").count();
-    assert!(failures < 4, "the alert has waited for {failures} calls");
+    let waited_for = failures() - before;
+    assert!(waited_for < 3, "the alert has waited for {waited_for} calls");
+    assert_eq!(alice.outcome(&invites[0]).status, 500);
 }
 
 #[test]
