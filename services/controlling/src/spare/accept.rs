@@ -20,6 +20,9 @@ use crate::repository::RequestId;
 use crate::transaction::Stale;
 
 const LOOK_EVERY: Duration = Duration::from_millis(50);
+/// A request that is older than expected by this much may have lain in a paused process.
+const HELD_UP_FOR: Duration = Duration::from_millis(400);
+const CATCH_UP_FOR: Duration = Duration::from_millis(200);
 /// How often an adhoc alert's criteria are evaluated again.
 const EVALUATE_EVERY: Duration = Duration::from_secs(2);
 /// So many IDs fit into one reply. Any others are told once PostgreSQL is back.
@@ -87,6 +90,12 @@ impl Raising<'_> {
 
     async fn keep(&self, procedure: impl Fn(&Group) -> Result<Decision, Refusal>) -> Outcome {
         let RequestId { key, received_at, .. } = self.request_id;
+        // To a process that has been paused, PostgreSQL seems away, and word that another replica has committed this
+        // request is still unread. Its alert may have been cancelled since, so both get a moment to come through.
+        let age = tocsin_timing::duration((tocsin_runtime::unix_micros() - received_at).max(0));
+        if age > self.began.elapsed().min(SPARE_AFTER) + HELD_UP_FOR {
+            sleep(CATCH_UP_FOR).await;
+        }
         if [key, AlertOfInvite::other_key(key)].into_iter().any(|key| self.service.spare.accepted.has(key)) {
             return Ok(Ok(()));
         }
