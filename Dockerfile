@@ -4,11 +4,6 @@ FROM ${BUILDER} AS build
 # "prebuilt" takes target/release/tocsin in place of compiling it. It must run on BUILDER's C library.
 ARG BINARY=compiled
 SHELL ["/bin/bash", "-o", "pipefail", "-c"]
-# For the console's map. Any version of it will do.
-# hadolint ignore=DL3008
-RUN if [ "$BINARY" = compiled ] && ! command -v npm; then \
-        apt-get update && apt-get install -y --no-install-recommends npm && rm -rf /var/lib/apt/lists/*; \
-    fi
 WORKDIR /src
 COPY . .
 RUN if [ "$BINARY" = compiled ]; then cargo build --release --locked; fi

@@ -181,3 +181,63 @@ tests:
             exp_annotations:
               summary: A webhook's receiver is not taking its events.
               action: GET /v1/webhooks/ID/status has the cause. Its events are kept for it.
+  - interval: 1m
+    input_series:
+      - {series: 'tocsin_kms_keys_left_seconds{pod="a"}', values: 87000-60x30}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TocsinKeysRunOut}
+      - eval_time: 20m
+        alertname: TocsinKeysRunOut
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Within a day, clients that upload a key will not be able to log on.
+              action: Renew the files in TOCSIN_KMS_KEYS, or check the KMS. The log of participating has any failure.
+  - interval: 15s
+    input_series:
+      - {series: 'tocsin_oldest_untaken_age_seconds', values: 0x20 0+15x39}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: TocsinAlertUntaken}
+      - eval_time: 14m
+        alertname: TocsinAlertUntaken
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A call for help has waited two minutes, and nobody has taken charge.
+              action: Telephone the control room. Check that its console is open, and that it shows nothing as down.
+  - interval: 15s
+    input_series:
+      - {series: 'tocsin_recordings_total{outcome="lost"}', values: 0x20 0+1x39}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: TocsinRecordingsLost}
+      - eval_time: 14m
+        alertname: TocsinRecordingsLost
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Speech that was to be recorded has been lost.
+              action: Bring back PostgreSQL and controlling, which store it. Until then it waits in the memory of media, which is full.
+  - interval: 15s
+    input_series:
+      - {series: 'tocsin_documents_answered_total{status="503"}', values: 0x20 0+1x39}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: TocsinDocumentsFailing}
+      - eval_time: 14m
+        alertname: TocsinDocumentsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Handsets that are switched on cannot fetch their documents.
+              action: Check PostgreSQL and the identity server. The log of participating has the cause.
+  - interval: 15s
+    input_series:
+      - {series: 'tocsin_key_uploads_total{outcome="refused"}', values: 0x20 0+15x39}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: TocsinKeyUploadsRefused}
+      - eval_time: 14m
+        alertname: TocsinKeyUploadsRefused
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Clients cannot log on, because their keys are refused.
+              action: Check the clocks, the service's security_identity, and that the clients use the same KMS. The log of participating has each cause.

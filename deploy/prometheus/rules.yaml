@@ -97,3 +97,36 @@ groups:
         annotations:
           summary: The radio gateway is not acknowledging notifications.
           action: Check the gateway, its token and its way to iwf. Its notifications are kept for it.
+      - alert: TocsinKeysRunOut
+        expr: min by (namespace) (tocsin_kms_keys_left_seconds) < 86400
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Within a day, clients that upload a key will not be able to log on.
+          action: Renew the files in TOCSIN_KMS_KEYS, or check the KMS. The log of participating has any failure.
+      - alert: TocsinAlertUntaken
+        expr: max by (namespace) (tocsin_oldest_untaken_age_seconds) > 120
+        labels: {severity: critical}
+        annotations:
+          summary: A call for help has waited two minutes, and nobody has taken charge.
+          action: Telephone the control room. Check that its console is open, and that it shows nothing as down.
+      - alert: TocsinRecordingsLost
+        expr: sum by (namespace) (increase(tocsin_recordings_total{outcome="lost"}[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Speech that was to be recorded has been lost.
+          action: Bring back PostgreSQL and controlling, which store it. Until then it waits in the memory of media, which is full.
+      - alert: TocsinDocumentsFailing
+        expr: sum by (namespace) (rate(tocsin_documents_answered_total{status="503"}[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Handsets that are switched on cannot fetch their documents.
+          action: Check PostgreSQL and the identity server. The log of participating has the cause.
+      - alert: TocsinKeyUploadsRefused
+        expr: sum by (namespace) (rate(tocsin_key_uploads_total{outcome="refused"}[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Clients cannot log on, because their keys are refused.
+          action: Check the clocks, the service's security_identity, and that the clients use the same KMS. The log of participating has each cause.

@@ -1,10 +1,10 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Answers alice's adhoc call, and stays until it is released. -->
+<!-- Answers alice's call, and stays until it is released. -->
 <scenario name="callee">
   <recv request="INVITE">
     <action>
       <ereg search_in="hdr" header="Contact:" regexp="isfocus" check_it="true" assign_to="seen"/>
-      <ereg search_in="body" regexp="AMR-WB.*udp MCPTT.*adhoc.*sip:alice@example.org" check_it="true" assign_to="seen"/>
+      <ereg search_in="body" regexp="AMR-WB.*udp MCPTT.*session-type.*sip:alice@example.org" check_it="true" assign_to="seen"/>
     </action>
   </recv>
   <send retrans="500"><![CDATA[

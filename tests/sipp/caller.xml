@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- alice makes an adhoc call to bob, and releases it. -->
+<!-- alice calls bob, and releases the call. The key `parameters` says which kind of call it is. -->
 <scenario name="caller">
   <send retrans="500"><![CDATA[
     INVITE sip:participating@example.org SIP/2.0
@@ -32,7 +32,7 @@
     --part
     Content-Type: application/vnd.3gpp.mcptt-info+xml
 
-    <mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params><session-type>adhoc</session-type></mcptt-Params></mcpttinfo>
+    <mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params>[parameters]</mcptt-Params></mcpttinfo>
     --part
     Content-Type: application/resource-lists+xml
 
@@ -43,7 +43,7 @@
   <recv response="200" rrs="true">
     <action>
       <ereg search_in="hdr" header="Contact:" regexp="isfocus" check_it="true" assign_to="seen"/>
-      <ereg search_in="body" regexp="rtpmap:99 AMR-WB.*udp MCPTT.*sip:adhoc-" check_it="true" assign_to="seen"/>
+      <ereg search_in="body" regexp="rtpmap:99 AMR-WB.*udp MCPTT.*sip:(adhoc-|private-|crew@|chat@)" check_it="true" assign_to="seen"/>
     </action>
   </recv>
   <send><![CDATA[

@@ -64,9 +64,7 @@ fn each_refusal_has_its_warning_and_leaves_nothing_behind() {
     alice.tries(call().criteria("role:astronaut"), &[]).has_warning(403, 187);
     alice.tries(call().adhoc_alert_group_ind(true).request_uri(&group("adhoc-none")), &[]).has_warning(403, 187);
     alice.tries(call().end_to_end_security(true), &to_bob).has_warning(403, 100);
-    for other in [Info::new().session_type("chat"), Info::new().session_type("private"), call().broadcast_ind(true)] {
-        alice.tries(other, &to_bob).has_warning(403, 100);
-    }
+    alice.tries(Info::new().session_type("seance"), &to_bob).has_warning(403, 100);
     let invite = alice.dials(call(), &to_bob);
     bob.rings().answer(486);
     assert_eq!(alice.outcome(&invite).status, 480);

@@ -59,9 +59,9 @@ fn the_alert_of_a_reinvite_that_is_refused_stands() {
 }
 
 #[test]
-fn the_alert_of_a_kind_of_call_that_is_not_implemented_stands() {
+fn the_alert_of_a_kind_of_call_that_is_not_known_stands() {
     let scene = Scene::calls(json!({}));
-    scene.phones(["alice"])[0].tries(emergency(true).session_type("first-to-answer"), &place()).has_warning(403, 100);
+    scene.phones(["alice"])[0].tries(emergency(true).session_type("seance"), &place()).has_warning(403, 100);
     scene.alices_alert_comes_by_message();
 }
 

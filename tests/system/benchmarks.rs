@@ -43,8 +43,29 @@ fn that_of_group_alerts_takes_turns_with_kamailio() {
 }
 
 #[test]
+fn those_with_protection_have_every_member_read_their_alerts() {
+    prints("alerts --members 5 --seconds 1 --protected", "Notifications a second");
+    prints("uploads --clients 10 --at-once 5", "10 clients have logged on");
+}
+
+#[test]
+fn that_of_documents_tells_every_subscriber() {
+    prints("documents --users 60 --times 1", "the service:");
+}
+
+#[test]
 fn that_of_the_lists_finds_something_in_each_and_reads_a_report() {
     prints("lists --users 1000 --past 100", "The report of an alert to 1000 as html");
+}
+
+#[test]
+fn that_of_the_console_times_alerts_and_clicks() {
+    prints("console --incidents 5 --members 50 --times 1", "The same for the alert to 50: p50");
+}
+
+#[test]
+fn that_of_a_sync_finds_every_change() {
+    prints("sync --users 200 --changes 8 --exports 2", "A sync with 8 changes");
 }
 
 #[test]

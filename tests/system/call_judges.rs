@@ -8,19 +8,41 @@ use crate::harness::*;
 use crate::judges::{passes, sipp, tshark};
 
 #[test]
-fn sipp_makes_and_answers_an_adhoc_call_over_udp_and_tcp() {
+fn sipp_makes_and_answers_each_kind_of_call_over_udp_and_tcp() {
+    let mut directory = Scene::calls_directory(json!({}));
+    let chat = merged(group_entry("chat", &["alice"], &[]), json!({"type": "chat"}));
+    directory["groups"] = json!([group_entry("crew", &["alice", "bob"], &["alice", "bob"]), chat]);
+    let on = |name| format!("<mcptt-request-uri>{}</mcptt-request-uri>", group(name));
+    let kinds = [
+        ("adhoc", String::new()),
+        ("private", String::new()),
+        ("private", "<emergency-ind>true</emergency-ind><alert-ind>false</alert-ind>".into()),
+        ("first-to-answer", String::new()),
+        ("ambient-listening", "<anyExt><ambient-listening-type>remote-init</ambient-listening-type></anyExt>".into()),
+        ("prearranged", on("crew") + "<broadcast-ind>true</broadcast-ind>"),
+        ("chat", on("chat")),
+    ];
     for (transport, name) in [("u1", "udp"), ("t1", "tcp")] {
-        let (mut stack, core) = (Stack::prepare(&Scene::calls_directory(json!({}))), free_port());
+        let (mut stack, core) = (Stack::prepare(&directory), free_port());
         stack.set("TOCSIN_SIP_CORE", &format!("sip:127.0.0.1:{core};transport={name}"));
         stack.start(&["edge", "participating", "controlling", "media"]);
-        let (edge, member) = (stack.sip("edge").to_string(), sipp(&stack, "callee", transport, core, &["-m", "1"]));
+        // Nobody is invited to the chat.
+        let invitations = (kinds.len() - 1).to_string();
+        let (edge, member) =
+            (stack.sip("edge").to_string(), sipp(&stack, "callee", transport, core, &["-m", &invitations]));
         until("SIPp listens", || match name {
             "udp" => std::net::UdpSocket::bind(("127.0.0.1", core)).is_err().then_some(()),
             _ => std::net::TcpStream::connect(("127.0.0.1", core)).ok().map(drop),
         });
-        passes(&stack, sipp(&stack, "caller", transport, free_port(), &["-m", "1", &edge]));
+        for (kind, more) in &kinds {
+            let parameters = format!("<session-type>{kind}</session-type>{more}");
+            passes(
+                &stack,
+                sipp(&stack, "caller", transport, free_port(), &["-m", "1", "-key", "parameters", &parameters, &edge]),
+            );
+            until("the call is gone", || (stack.count("calls") == 0).then_some(()));
+        }
         passes(&stack, member);
-        until("the call is gone", || (stack.count("calls") == 0).then_some(()));
     }
 }
 

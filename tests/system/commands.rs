@@ -44,7 +44,7 @@ fn the_demo_runs_twice_on_the_same_data_and_leaves_nothing_running() {
                 .unwrap()
                 .matches("carol  ALERT from sip:alice@example.org (City Fire)")
                 .count(),
-            2
+            3
         );
         assert_eq!(servers_running(data.path()), 0);
     }

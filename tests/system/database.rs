@@ -17,7 +17,7 @@ impl Scene {
     }
 
     #[track_caller]
-    fn alerts_go_out_again(&self) {
+    pub fn alerts_go_out_again(&self) {
         self.readiness_becomes("ready\n");
         until("an alert is accepted", || (self.send("alice", raise()).status == 200).then_some(()));
         self.gets("bob", alert_of("alice"));

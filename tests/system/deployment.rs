@@ -13,11 +13,15 @@ pub fn root() -> &'static Path {
 }
 
 fn render(options: &str) -> String {
-    String::from_utf8(filter(root(), &format!("helm template tocsin {CHART} {options}"), b"")).unwrap()
+    render_with("helm4", options)
+}
+
+fn render_with(helm: &str, options: &str) -> String {
+    String::from_utf8(filter(root(), &format!("{helm} template tocsin {CHART} {options}"), b"")).unwrap()
 }
 
 #[test]
-fn the_chart_is_valid_with_its_defaults_and_each_example() {
+fn the_chart_is_valid_with_its_defaults_and_each_example_under_helm_3_and_4() {
     let folder = tempfile::tempdir().unwrap();
     let is_valid = |manifests: &str| {
         fs::write(folder.path().join("all.yaml"), manifests).unwrap();
@@ -28,8 +32,10 @@ fn the_chart_is_valid_with_its_defaults_and_each_example() {
         (output.status.success() && text.lines().all(|line| line.starts_with("INFO"))).then_some(()).ok_or(text)
     };
     for options in ["", "-f deploy/helm/examples/evaluation.yaml", "-f deploy/helm/examples/production.yaml"] {
-        filter(root(), &format!("helm lint --strict {CHART} {options}"), b"");
-        assert_eq!(is_valid(&render(options)), Ok(()));
+        for helm in ["helm3", "helm4"] {
+            filter(root(), &format!("{helm} lint --strict {CHART} {options}"), b"");
+            assert_eq!(is_valid(&render_with(helm, options)), Ok(()));
+        }
     }
     assert!(is_valid(&render("").replace("minReadySeconds", "minimumReadySeconds")).is_err());
 }
@@ -49,23 +55,29 @@ fn every_role_has_two_guarded_replicas_and_only_the_secrets_that_it_needs() {
             find(kind);
         }
         let has = |text| find("Deployment").contains(text);
-        assert!(has("replicas: 2") && has("/readyz") && has("runAsNonRoot: true") && has("topologySpread"));
+        // The autoscaler alone sets the number, where there is one.
+        assert_eq!(has(" replicas: 2"), role == "media");
+        assert!(role == "media" || find("HorizontalPodAutoscaler").contains("minReplicas: 2"));
+        assert!(has("/readyz") && has("runAsNonRoot: true") && has("topologySpread"));
         let expected = [!["edge", "media"].contains(&role), ["api", "iwf"].contains(&role)];
         assert_eq!([has("TOCSIN_DATABASE_URL"), has("TOCSIN_API_TOKEN")], expected, "{role}");
+        assert_eq!([has("TOCSIN_SEALING_KEYS"), has("TOCSIN_KMS_CLIENT_SECRET")], [true, role == "participating"]);
     }
     assert!(manifests.contains("externalTrafficPolicy: Local") && !manifests.contains("kind: Secret"));
 }
 
 #[test]
 fn the_chart_sets_only_what_the_binary_reads_and_names_a_mistyped_value() {
-    let help = String::from_utf8(tocsin().args(["serve", "--help"]).output().unwrap().stdout).unwrap();
+    let help = ["serve", "migrate"].map(|command| tocsin().args([command, "--help"]).output().unwrap().stdout);
+    let help = String::from_utf8(help.concat()).unwrap();
     let manifests =
         render("-f deploy/helm/examples/production.yaml --set-json settings={\"TOCSIN_RETENTION_DAYS\":2000000}");
     let variables: Vec<&str> =
         manifests.lines().filter_map(|line| line.trim().strip_prefix("- name: TOCSIN_")).collect();
     assert!(variables.len() > 20 && manifests.contains(r#"value: "2000000""#));
     assert_eq!(variables.iter().find(|name| !help.contains(&format!("TOCSIN_{name}"))), None);
-    let mistyped = Command::new("helm").args(["template", CHART, "--set", "sip.trustd=x"]).current_dir(root()).output();
+    let mistyped =
+        Command::new("helm4").args(["template", CHART, "--set", "sip.trustd=x"]).current_dir(root()).output();
     assert!(String::from_utf8(mistyped.unwrap().stderr).unwrap().contains("trustd"));
 }
 

@@ -40,7 +40,7 @@ fn an_error_names_the_file_the_entry_and_the_cause_and_changes_nothing() {
             r#"partners[0] ("b"): next_hop: "b:5060" is not"#,
         ),
         (
-            r#"{"type": "Feature", "id": "A", "geometry": {"type": "Point"}}"#.to_owned(),
+            r#"{"type": "Feature", "id": "A", "geometry": {"type": "Point", "coordinates": [1, 2]}}"#.to_owned(),
             r#"features[0]: "A": its geometry is not"#,
         ),
         (
@@ -49,7 +49,7 @@ fn an_error_names_the_file_the_entry_and_the_cause_and_changes_nothing() {
             r#"features[0]: "A": [597868,6642681] is not [longitude, latitude]"#,
         ),
         (users(r#"{"id": "sip:b@x", "keys": ["secret"]}"#), r#"users[1] ("sip:b@x"): keys: expected a list such"#),
-        (users("{}"), "users[1]: missing field `id`"),
+        (users("{}"), "users[1]: id: it is required"),
         (users(r#"{"id": "bob"}"#), r#"users[1] ("bob"): id: "bob" is not a SIP or tel URI"#),
         (users(r#"{"id": "sip:a@EXAMPLE.org"}"#), r#"users[1] ("sip:a@EXAMPLE.org"): the same id appears earlier"#),
         (
@@ -61,7 +61,7 @@ fn an_error_names_the_file_the_entry_and_the_cause_and_changes_nothing() {
         (users(r#"{"id": "sip:b@x", "role": "\u0000"}"#), r#"users[1] ("sip:b@x"): role: the text contains a NUL"#),
         (
             users(r#"{"id": "sip:b@x", "max_affiliations": -1}"#),
-            r#"users[1] ("sip:b@x"): max_affiliations: invalid value"#,
+            r#"users[1] ("sip:b@x"): max_affiliations: -1 is not a whole number"#,
         ),
         (users(r#"{"id": "sip:crew@example.org"}"#), r#"users[1] ("sip:crew@example.org"): a group has the same id"#),
         (

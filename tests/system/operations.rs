@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
 
 use rustix::process::Signal;
 use serde_json::Value;
@@ -25,6 +27,40 @@ fn a_service_is_alive_at_once_and_ready_only_when_it_can_work() {
     stack.kill(&["postgres"]);
     says(&stack, 503, "waiting for a migrated PostgreSQL");
     assert!(stack.log("controlling").contains("run `tocsin migrate`"));
+}
+
+#[test]
+fn a_migration_waits_for_postgresql_if_told_to_but_not_for_a_wrong_password() {
+    let mut stack = Stack::bare();
+    stack.kill(&["postgres"]);
+    assert!(!stack.run(&["migrate"]).status.success());
+    let mut migration = Running(stack.command(&["migrate", "--wait", "600"]).stderr(Stdio::piped()).spawn().unwrap());
+    let mut said = BufReader::new(migration.0.stderr.take().unwrap()).lines();
+    assert!(said.next().unwrap().unwrap().starts_with("Waiting for PostgreSQL"));
+    stack.launch("postgres");
+    assert!(until("it ends", || migration.0.try_wait().unwrap()).success());
+
+    let url = stack.settings["TOCSIN_DATABASE_URL"].replace('@', "wrong@");
+    let refused = stack.run(&["migrate", "--wait", "600", "--database-url", &url]);
+    assert!(String::from_utf8(refused.stderr).unwrap().contains("password authentication failed"));
+}
+
+#[test]
+fn check_names_what_is_not_ready() {
+    let mut stack = Stack::bare();
+    let failing = |stack: &Stack, arguments: &[&str]| {
+        let output = stack.run(&[&["check", "--wait", "2"], arguments].concat());
+        assert!(!output.status.success());
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(failing(&stack, &["edge"]).contains("not ready: postgresql, edge\n"));
+    stack.succeeds(&["migrate"]);
+    stack.start(&["edge", "controlling"]);
+    let said = stack.succeeds(&["check", "--wait", "20", "edge", "controlling"]);
+    assert_eq!(said, "postgresql: ready\nnats: ready\nedge: ready\ncontrolling: ready\n");
+    assert!(failing(&stack, &[]).contains("participating, determination, media, iwf, api\n"));
+    stack.kill(&["nats"]);
+    assert!(failing(&stack, &[]).contains("not ready: nats\n"));
 }
 
 #[test]

@@ -151,6 +151,24 @@ fn the_alert_in_a_call_goes_by_message_although_the_call_is_refused() {
 }
 
 #[test]
+fn so_does_the_alert_in_a_private_call_and_it_is_stored_later() {
+    let mut scene = Scene::calls(json!({})).with_jetstream(&[]);
+    let [alice, bob, eve] = ["alice", "bob", "eve"].map(|name| Phone::new(&scene.core, name));
+    let private = || Info::new().session_type("private");
+    alice.calls(private(), &[Phone::list(&["bob"])], &[&bob]);
+    std::thread::sleep(QUIET);
+    scene.stack.kill(&["postgres"]);
+    let for_help = private().emergency_ind(true).alert_ind(true);
+    assert_eq!(alice.reinvites(for_help.clone(), &[]).status, 500);
+    scene.gets("bob", alert_of("alice"));
+    assert_eq!(eve.tries(for_help, &[Phone::list(&["fred"])]).status, 500);
+    let name = scene.gets("fred", alert_of("eve")).info().calling_group_id.unwrap();
+    scene.database_returns();
+    until("it can be cancelled", || scene.send("eve", cancel().request_uri(&name)).is_success().then_some(()));
+    scene.gets("fred", cancelled_by("eve"));
+}
+
+#[test]
 fn dispatchers_and_radio_users_raise_alerts_and_are_shown_them() {
     let mut scene = with_radios().with_jetstream(&["api"]);
     scene.send("bob", raise()).is_ok();
@@ -353,4 +371,28 @@ fn an_alert_within_a_call_that_a_partner_controls_goes_to_that_partner() {
     let reinvite = alice.send(alice.with_offer(reinvite, &emergency(true).request_uri(&theirs), &[]));
     assert_eq!(alice.outcome(&reinvite).status, 500);
     scene.gets(controlling, alert_of("alice").request_uri(&theirs));
+}
+
+#[test]
+fn an_entry_that_jetstream_shows_again_does_not_reach_the_radios_after_its_cancellation() {
+    let mut scene = with_radios().with_jetstream(&[]);
+    scene.send("bob", raise()).is_ok();
+    let stored = scene.stack.sql("SELECT key::text FROM requests").remove(0);
+    scene.send("bob", cancel()).is_ok();
+    scene.stack.radio_hears("rita", json!({"alert": false}));
+    scene.outbox_drains();
+    // It would remove the entries.
+    scene.stack.kill(&["controlling"]);
+    let cursor = scene.stack.get("iwf", "/v1/iwf/notifications").body["next_cursor"].as_str().unwrap().to_owned();
+    let (bus, new) = (Tap::beside(&scene.stack, "nothing"), uuid::Uuid::new_v4());
+    for (key, originator) in [(stored, "bob"), (new.to_string(), "alice")] {
+        let entry = json!({
+            "key": key, "part": 0, "generation": 0, "holder": new, "id": new, "received_at": 0, "via": "sip", "group": group("crew"),
+            "originator": id(originator), "info": alert_of(originator).calling_group_id(group("crew")), "members": [id("rita")],
+        });
+        bus.send("tocsin.v1.spare.alerts.crew", &entry);
+    }
+    let first =
+        || scene.stack.get("iwf", &format!("/v1/iwf/notifications?cursor={cursor}")).body["items"].get(0).cloned();
+    assert_eq!(until("the radio is told", first)["originator"], json!(id("alice")));
 }

@@ -183,6 +183,17 @@ fn from_a_partners_own_address_only_its_own_identities_are_believed() {
 }
 
 #[test]
+fn nobody_is_believed_to_be_two_partners_at_once() {
+    let mut directory = with_partners();
+    directory["partners"].as_array_mut().unwrap().push(json!({"domain": "third.example"}));
+    let scene = Scene::adhoc(&directory, &[]);
+    let mut alert = request("MESSAGE", CONTROLLING, THEIR_PF, &[info_part(&raise().calling_user_id(id(ZOE)))]);
+    alert.headers.set("P-Asserted-Identity", format!("<{THEIR_PF}>, <sip:participating@third.example>"));
+    assert_eq!(scene.core.exchange(&alert).status, 403);
+    scene.tells_our(CONTROLLING, THEIR_PF, raise().calling_user_id(id(ZOE))).is_ok();
+}
+
+#[test]
 fn a_partner_that_is_added_later_is_asked_through_its_own_next_hop() {
     let (scene, gateway) = (Scene::adhoc(&directory(), &[]), Core::listen("127.0.0.1", true));
     let group = scene.alice_alerts_for("medic");

@@ -48,7 +48,7 @@ fn a_folder_of_3gpp_documents_is_imported_keeps_what_they_cannot_say_and_takes_e
     let ivar = json!({
         "id": id("ivar"), "public_identity": public("ivar"), "home": "mcptt", "organization": "Jernbane Øst", "role": "driver",
         "max_affiliations": 5, "max_calls": 2, "alert_group": line, "implicit_affiliations": [line], "aliases": [train],
-        "allow": ["activate-emergency-alert", "adhoc-group-call"],
+        "allow": ["activate-emergency-alert", "adhoc-group-call", "private-call"],
     });
     assert_eq!(scene.stack.entry("users", "ivar"), ivar);
     assert!(holds(
@@ -101,12 +101,12 @@ fn a_sheet_gives_the_same_users_however_it_was_saved_or_else_names_the_cause() {
     }
     for (bytes, cause) in [
         (legacy, "line 2 is not valid UTF-8; save the file as UTF-8, or name its encoding"),
-        (SHEET.replace("role", "rank").into(), "\"rank\" is not a column"),
+        (SHEET.replace("role", "rol").into(), "\"rol\" is not a column; is role meant?"),
         (
             SHEET.replace("City Ambulance", "City, Ambulance").into(),
             "line 3: \"activate-emergency-alert\" lies in a column without",
         ),
-        (SHEET.replace("City Ambulance", "\"City").into(), "line 3: organization: a quotation mark is not closed"),
+        (SHEET.replace("City Ambulance", "\"City").into(), "line 3: column 3: a quotation mark is not closed"),
         (SHEET.replace(",4,", ",four,").into(), "line 3: max_affiliations"),
         (SHEET.replace("sip:hana", "sip:gus").into(), "line 4: sip:gus@example.org appears earlier"),
         (SHEET.replace("gus@ims", "bob@ims").into(), "line 3 (\"sip:gus@example.org\"): public_identity"),

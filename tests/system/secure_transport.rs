@@ -18,7 +18,7 @@ use crate::harness::*;
 const NEW_KEY: &str = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
 
 /// Writes NAME.pem and NAME.key. Without an issuer, it is an authority.
-fn certify(folder: &Path, name: &str, issued: Option<(&str, &str)>) {
+pub fn certify(folder: &Path, name: &str, issued: Option<(&str, &str)>) {
     let more = issued.map_or(String::new(), |(issuer, names)| {
         format!("-CA {issuer}.pem -CAkey {issuer}.key -addext basicConstraints=CA:false -addext subjectAltName={names}")
     });

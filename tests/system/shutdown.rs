@@ -23,6 +23,21 @@ fn an_edge_that_is_told_to_stop_turns_unready_and_serves_on_for_its_delay() {
     scene.alice_alerts();
 }
 
+#[test]
+fn an_edge_that_finishes_its_work_still_passes_an_alert_on() {
+    let mut scene = Scene::start();
+    // Its attempt at a silent member keeps it there.
+    scene.core.behave("carol", Behaviour::Silent);
+    scene.send("alice", raise()).is_ok();
+    scene.gets("bob", alert_of("alice"));
+    scene.stack.processes["edge"].signal(Signal::TERM);
+    let probe = || Request::new("OPTIONS", PARTICIPATING, &public("alice"), PARTICIPATING);
+    until("it stops", || scene.core.exchange(&probe()).headers.get("Retry-After").map(drop));
+    scene.send("bob", raise()).is_ok();
+    scene.stack.launch("edge-2");
+    scene.gets("alice", alert_of("bob"));
+}
+
 /// alice and bob are in a call on "media", and "media-2" has started since.
 fn in_a_call<'a>(core: &'a Core, stack: &mut Stack) -> [Phone<'a>; 2] {
     let [alice, bob] = ["alice", "bob"].map(|name| Phone::new(core, name));

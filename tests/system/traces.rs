@@ -1,7 +1,9 @@
 //! Spans as they arrive at an OTLP receiver.
 
-use std::collections::HashSet;
-use std::net::TcpListener;
+use std::collections::{HashMap, HashSet};
+use std::io::Read;
+use std::net::{TcpListener, TcpStream};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
@@ -10,9 +12,11 @@ use parking_lot::Mutex;
 use prost::Message;
 use rustix::process::Signal;
 use serde_json::Value;
+use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
 use crate::harness::*;
+use crate::secure_transport::certify;
 
 struct Receiver {
     url: String,
@@ -25,8 +29,13 @@ impl Receiver {
         let (runtime, spans) = (Runtime::new().unwrap(), Arc::new(Mutex::new(Vec::new())));
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let (url, kept) = (format!("http://{}", listener.local_addr().unwrap()), spans.clone());
-        let take = async move |body: axum::body::Bytes| {
-            let resources = ExportTraceServiceRequest::decode(body).unwrap().resource_spans;
+        let take = async move |headers: axum::http::HeaderMap, body: axum::body::Bytes| {
+            let mut plain = Vec::new();
+            match headers.contains_key("content-encoding") {
+                true => _ = flate2::read::GzDecoder::new(&body[..]).read_to_end(&mut plain).unwrap(),
+                false => plain.extend(body),
+            }
+            let resources = ExportTraceServiceRequest::decode(&plain[..]).unwrap().resource_spans;
             kept.lock().extend(resources.into_iter().flat_map(|it| it.scope_spans).flat_map(|it| it.spans));
         };
         runtime.spawn(
@@ -82,6 +91,96 @@ fn members_who_come_to_match_later_are_told_under_the_alerts_trace() {
     scene.moves("bob", north(100.0));
     scene.gets("bob", adhoc(&group, true));
     receiver.has_connected(&scene, 2);
+}
+
+/// Rotel, which passes on to a [`Receiver`] what it has taken. It has no TLS of its own, so nginx stands in front for that.
+struct Collector {
+    receiver: Receiver,
+    folder: TempDir,
+    /// By protocol: the plain port, and one that asks for a client's certificate.
+    ports: HashMap<&'static str, [u16; 2]>,
+    _servers: [Running; 2],
+}
+
+impl Collector {
+    fn start() -> Self {
+        let (receiver, folder) = (Receiver::start(), open_folder());
+        let [grpc, secure_grpc, http, secure_http] = [(); 4].map(|()| free_port());
+        certify(folder.path(), "ca", None);
+        for name in ["server", "client"] {
+            certify(folder.path(), name, Some(("ca", "IP:127.0.0.1")));
+        }
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|it| format!("{it}_temp_path {it};"));
+        let settings = format!(
+            "daemon off; master_process off; pid nginx.pid; events {{}}
+             http {{
+                 access_log off; {}
+                 ssl_certificate server.pem; ssl_certificate_key server.key; ssl_client_certificate ca.pem; ssl_verify_client on;
+                 server {{ listen 127.0.0.1:{secure_grpc} ssl http2; location / {{ grpc_pass 127.0.0.1:{grpc}; }} }}
+                 server {{ listen 127.0.0.1:{secure_http} ssl; location / {{ proxy_pass http://127.0.0.1:{http}; }} }}
+             }}",
+            temporary.concat()
+        );
+        std::fs::write(folder.path().join("nginx.conf"), settings).unwrap();
+        let commands = [
+            format!(
+                "rotel start --otlp-grpc-endpoint 127.0.0.1:{grpc} --otlp-http-endpoint 127.0.0.1:{http} --exporter otlp \
+                 --otlp-exporter-protocol http --otlp-exporter-endpoint {}",
+                receiver.url
+            ),
+            format!("nginx -e stderr -p {} -c nginx.conf", folder.path().display()),
+        ];
+        let _servers = commands.map(|line| {
+            let words = Vec::from_iter(line.split_whitespace());
+            Running(Command::new(words[0]).args(&words[1..]).stdout(Stdio::null()).spawn().unwrap())
+        });
+        for port in [grpc, secure_grpc, http, secure_http] {
+            until("the collector listens", || TcpStream::connect(("127.0.0.1", port)).ok());
+        }
+        let ports = [("grpc", [grpc, secure_grpc]), ("http/protobuf", [http, secure_http])].into();
+        Self { receiver, folder, ports, _servers }
+    }
+
+    /// Each of the `files` is given as the end of its variable's name, and its own name.
+    fn scene(&self, protocol: &str, files: &[(&str, &str)]) -> Scene {
+        let (scheme, port) = if files.is_empty() { ("http", 0) } else { ("https", 1) };
+        let url = format!("{scheme}://127.0.0.1:{}", self.ports[protocol][port]);
+        let files = files.iter().map(|(name, file)| (*name, self.folder.path().join(file).display().to_string()));
+        let own = [("ENDPOINT", url), ("PROTOCOL", protocol.into()), ("COMPRESSION", "gzip".into())].into_iter();
+        let own = Vec::from_iter(own.chain(files).map(|(name, value)| (format!("OTEL_EXPORTER_OTLP_{name}"), value)));
+        let own = own.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        Scene::with(";transport=tcp", &directory(), &Vec::from_iter(own.chain([("OTEL_BSP_SCHEDULE_DELAY", "50")])))
+    }
+}
+
+#[test]
+fn a_real_collector_gets_an_alerts_trace_by_either_protocol_with_and_without_certificates() {
+    let collector = Collector::start();
+    let certificates =
+        [("CERTIFICATE", "ca.pem"), ("CLIENT_CERTIFICATE", "client.pem"), ("TRACES_CLIENT_KEY", "client.key")];
+    for protocol in ["grpc", "http/protobuf"] {
+        for files in [&[][..], &certificates] {
+            let scene = collector.scene(protocol, files);
+            scene.alice_alerts();
+            collector.receiver.has_connected(&scene, 2);
+        }
+    }
+}
+
+#[test]
+fn trouble_with_certificates_is_logged_and_stops_no_alert() {
+    let collector = Collector::start();
+    for (files, cause) in [
+        (&[("CERTIFICATE", "missing.pem")][..], "missing.pem"),
+        (&[("CLIENT_KEY", "client.key")], "go together"),
+        // The system's authorities do not know the server.
+        (&[("CLIENT_CERTIFICATE", "client.pem"), ("CLIENT_KEY", "client.key")], "UnknownIssuer"),
+    ] {
+        let scene = collector.scene("grpc", files);
+        scene.alice_alerts();
+        until(cause, || scene.stack.log("controlling").contains(cause).then_some(()));
+    }
+    assert!(collector.receiver.spans.lock().is_empty());
 }
 
 #[test]

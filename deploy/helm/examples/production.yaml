@@ -27,3 +27,6 @@ roles:
 networkPolicy:
   apiFrom:
     - namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: ingress}}
+
+# Streets for the console, from a claim that you have made and filled:
+# map: {claim: tocsin-map, file: region.pmtiles}

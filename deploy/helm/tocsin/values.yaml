@@ -11,6 +11,9 @@ secrets:
   TOCSIN_DATABASE_URL: {name: tocsin-database, key: uri}
   TOCSIN_API_TOKEN: {name: tocsin-tokens, key: api, optional: true}
   TOCSIN_IWF_TOKEN: {name: tocsin-tokens, key: iwf, optional: true}
+  # See docs/security.md, which has the steps for a system that is running already.
+  TOCSIN_SEALING_KEYS: {name: tocsin-sealing, key: keys, optional: true}
+  TOCSIN_KMS_CLIENT_SECRET: {name: tocsin-tokens, key: kms, optional: true}
 
 # Any other variable of docs/configuration.md, and the OTEL_ ones. One that is also under `secrets` is left out.
 settings:
@@ -19,6 +22,9 @@ settings:
 
 # Secrets with certificates and keys. Each is mounted at /etc/tocsin/NAME, for a setting to name.
 files: []
+
+# The console's street map: a PersistentVolumeClaim that every `api` pod can read, and the PMTiles file on it.
+map: {claim: "", file: map.pmtiles}
 
 sip:
   # The next hops of every request. Without any, this is a lab.
@@ -76,8 +82,8 @@ roles:
   participating:
     resources: {requests: {memory: 256Mi}, limits: {memory: 1Gi}}
   controlling:
-    # An adhoc alert to a million users takes about 770 MB.
-    resources: {limits: {memory: 1Gi}}
+    # An adhoc alert to a million users takes about 950 MB.
+    resources: {limits: {memory: 1536Mi}}
   determination:
     # Every replica takes every position, so more of them share only the criteria.
     autoscaling: {maxReplicas: 3}
@@ -100,6 +106,9 @@ networkPolicy:
   # Who may reach that of api and iwf, such as your ingress controller.
   apiFrom:
     - podSelector: {}
+  # Who may reach that of participating, which serves handsets their documents.
+  xcapFrom:
+    - podSelector: {}
 
 # For the Prometheus operator. The pods also have the usual prometheus.io annotations.
 podMonitor:
@@ -112,3 +121,7 @@ evaluation:
   postgresImage: docker.io/library/postgres:17-bookworm
   natsImage: docker.io/library/nats:2.11
   storage: 2Gi
+  # With much less, alerts are refused while other pods keep its node busy.
+  postgresCpu: 750m
+  # An upgrade that turns `enabled` off is refused without this. The volume and its password stay until the uninstall.
+  leave: false

@@ -25,6 +25,8 @@ pub struct Call {
     group: String,
     initiator: String,
     adhoc: bool,
+    /// `prearranged`, `chat`, `adhoc`, `private`, `first_to_answer` or `ambient_listening`.
+    kind: Option<String>,
     emergency: bool,
     imminent_peril: bool,
     /// Those who have joined.
@@ -51,7 +53,7 @@ pub struct Filter {
 const SELECT: &str = r#"
     SELECT json_build_array(json_build_object(
         'id', session, 'group', group_id, 'initiator', stored#>'{session,initiator}', 'adhoc', stored#>'{session,is_adhoc}',
-        'emergency', in_emergency, 'imminent_peril', stored->'in_peril',
+        'kind', stored#>'{session,kind}', 'emergency', in_emergency, 'imminent_peril', stored->'in_peril',
         'participants', jsonb_path_query_array(stored, '$.legs[*] ? (@.phase == "joined" || @.phase == "calling").user'),
         'invited', jsonb_path_query_array(stored, '$.legs[*] ? (@.phase == "invited").user')), stored#>'{session,relay}', stored->'legs')
     FROM controlling_calls JOIN controlling_groups USING (group_id), LATERAL (SELECT state::jsonb AS stored OFFSET 0) parsed

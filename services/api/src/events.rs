@@ -4,6 +4,7 @@
 //! its place here, after it has committed. That keeps the lock which this needs off the path of an alert.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::Extension;
@@ -38,10 +39,10 @@ async fn place_some(pool: &Pool) -> sqlx::Result<(i64, bool)> {
 }
 
 pub async fn give_places(service: Arc<Api>) {
-    let mut known = 0;
     loop {
+        let known = service.last_event.load(Ordering::Relaxed);
         let (last, has_more) = within_deadline(place_some(&service.pool)).await.unwrap_or((known, false));
-        if std::mem::replace(&mut known, last) != last {
+        if service.last_event.swap(last, Ordering::Relaxed) != last {
             service.streams.wake();
             service.has_new_records.notify_one();
         }

@@ -19,11 +19,14 @@ mod readiness;
 mod record;
 mod recordings;
 mod report;
+mod scene;
 mod speech;
+mod status;
 mod users;
 mod webhooks;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
 
 use anyhow::Result;
 use axum::{Router, middleware};
@@ -46,6 +49,9 @@ struct Api {
     settings: Settings,
     streams: Streams,
     live: live::Live,
+    /// The place of the audit trail's latest record.
+    last_event: AtomicI64,
+    findings: status::Findings,
     /// Wakes the task that starts webhooks.
     has_new_records: Notify,
     webhook_clients: webhooks::Clients,
@@ -64,11 +70,16 @@ struct Api {
 /// The routes, by the right that they need.
 fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 5] {
     let read = OpenApiRouter::new()
-        .routes(routes!(console::session))
+        .routes(routes!(console::session::get))
+        .routes(routes!(console::names::get))
+        .routes(routes!(console::map::get))
+        .routes(routes!(status::get))
         .routes(routes!(alerts::list::list))
         .routes(routes!(alerts::get))
         .routes(routes!(members::list))
         .routes(routes!(members::originator))
+        .routes(routes!(scene::track))
+        .routes(routes!(scene::positions))
         .routes(routes!(record::timeline::get))
         .routes(routes!(report::get))
         .routes(routes!(readiness::users))
@@ -87,6 +98,7 @@ fn routes() -> [(Right, OpenApiRouter<Arc<Api>>); 5] {
         .routes(routes!(dispatch::cancel))
         .routes(routes!(dispatch::end_emergency))
         .routes(routes!(dispatch::release))
+        .routes(routes!(users::trigger_floor_request))
         .routes(routes!(speech::open))
         .routes(routes!(handling::take))
         .routes(routes!(handling::note))
@@ -125,6 +137,8 @@ pub fn start(
         settings: settings.clone(),
         streams: Streams::new(process),
         live: live::Live::new(),
+        last_event: AtomicI64::default(),
+        findings: status::Findings::default(),
         has_new_records: Notify::new(),
         webhook_clients: webhooks::Clients::default(),
         reports: Semaphore::new(4).into(),
@@ -134,6 +148,7 @@ pub fn start(
         standing: Mutex::default(),
         process: process.clone(),
     });
+    console::map::check(settings);
     directory.keep(&[Part::Users]);
     bus.spare().keep_entries();
     process.spawn_loop(degraded::keep_remembering(service.clone()));
@@ -145,5 +160,5 @@ pub fn start(
             .route_layer(middleware::from_fn_with_state(service.clone(), input::refuse_suspended))
             .route_layer(middleware::from_fn_with_state((gate.clone(), right), Gate::guard))
     });
-    Ok(guarded.fold(console::routes(settings)?, Router::merge))
+    Ok(guarded.fold(console::files::routes(settings)?, Router::merge))
 }

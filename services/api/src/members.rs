@@ -1,5 +1,6 @@
 //! An alert's members and its originator.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use axum::Json;
@@ -13,7 +14,7 @@ use uuid::Uuid;
 
 use crate::page::{Page, Paging};
 use crate::record::people::{self, Person};
-use crate::record::reach::{self, DeliveryState};
+use crate::record::reach::{self, DeliveryState, Reach};
 use crate::record::time;
 use crate::{Api, alerts};
 
@@ -30,6 +31,13 @@ pub struct Member {
     told_of_end_at: Option<String>,
 }
 
+impl Member {
+    pub fn new(person: Person, reach: &Reach, spell: &Spell) -> Self {
+        let (delivered_at, told_of_end_at) = (spell.delivered_at.map(time), spell.told_of_end_at.map(time));
+        Self { person, state: reach.state(spell), delivered_at, told_of_end_at }
+    }
+}
+
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Filter {
@@ -37,6 +45,8 @@ pub struct Filter {
     delivered: Option<bool>,
     /// Only those who have answered word of its end, or only the others. After the end, this also lists those who had left.
     told_of_end: Option<bool>,
+    /// Only those whose ID or name holds this, in any letter case.
+    q: Option<String>,
 }
 
 /// List an alert's members, with the state of its delivery to each
@@ -57,14 +67,19 @@ pub async fn list(
             && (reach::is_owed(it) || (filter.told_of_end.is_some() && reach.record.ended_at.is_some()))
     };
     let spells = reach.record.spells();
-    let wanted = Vec::from_iter(reach::latest(&spells).filter(is_wanted).take(limit + 1));
+    let mut wanted = Vec::from_iter(reach::latest(&spells).filter(is_wanted));
+    if let Some(text) = &filter.q {
+        let query = sqlx::query_scalar(
+            "SELECT member FROM string_to_table($1, ' ') member LEFT JOIN users ON id = member
+             WHERE strpos(coalesce(search, lower(member)), (SELECT lower($2))) > 0",
+        );
+        let query = query.bind(Vec::from_iter(wanted.iter().map(|it| it.user)).join(" ")).bind(text.trim());
+        let found = HashSet::<String>::from_iter(within_deadline(query.fetch_all(&service.pool)).await?);
+        wanted.retain(|it| found.contains(it.user));
+    }
+    wanted.truncate(limit + 1);
     let people = people::during(&service, id, &reach.record, &Vec::from_iter(wanted.iter().map(|it| it.user))).await?;
-    let members = people.into_iter().zip(wanted).map(|(person, spell)| Member {
-        person,
-        state: reach.state(spell),
-        delivered_at: spell.delivered_at.map(time),
-        told_of_end_at: spell.told_of_end_at.map(time),
-    });
+    let members = people.into_iter().zip(wanted).map(|(person, spell)| Member::new(person, &reach, spell));
     Ok(Json(paging.cut(members.collect(), |member| member.person.named.user.clone())?))
 }
 

@@ -96,6 +96,8 @@ pub struct UserFilter {
     bound: Option<bool>,
     /// Only those who are, or only the others.
     suspended: Option<bool>,
+    /// Only those whose ID or name holds this, in any letter case.
+    q: Option<String>,
 }
 
 /// List the users with their readiness, by ID
@@ -113,6 +115,9 @@ pub async fn users(
             .push(" AND id = ANY(ARRAY(SELECT user_id FROM group_members WHERE group_id = ")
             .push_bind(group.as_str())
             .push("))");
+    }
+    if let Some(text) = &filter.q {
+        query.push(" AND strpos(search, (SELECT lower(").push_bind(text.trim()).push("))) > 0");
     }
     if let Some(bound) = filter.bound {
         query.push(" AND (binding IS NOT NULL) = ").push_bind(bound);

@@ -6,6 +6,7 @@ use axum::extract::State;
 use axum::http::header::{CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sqlx::QueryBuilder;
 use tocsin_audit::{self as audit, Action, Entry};
@@ -17,7 +18,7 @@ use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use crate::Api;
-use crate::page::{Page, Paging};
+use crate::page::{Page, Paging, push_time};
 
 /// One talk burst.
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
@@ -43,6 +44,12 @@ pub struct Filter {
     #[param(value_type = Option<String>)]
     group: Option<GroupId>,
     call: Option<Uuid>,
+    /// Only those that went on at or after this time.
+    #[param(value_type = Option<String>, format = DateTime)]
+    from: Option<Timestamp>,
+    /// Only those that began before this time.
+    #[param(value_type = Option<String>, format = DateTime)]
+    until: Option<Timestamp>,
 }
 
 /// List recordings, the newest first
@@ -50,7 +57,7 @@ pub struct Filter {
     responses((status = 200, description = "A page", body = Page<Recording>), Problem))]
 pub async fn list(
     State(service): State<Arc<Api>>,
-    Params(Filter { group, call }): Params<Filter>,
+    Params(Filter { group, call, from, until }): Params<Filter>,
     Params(paging): Params<Paging>,
 ) -> Result<Json<Page<Recording>>, Problem> {
     let mut query = QueryBuilder::new(format!("SELECT {RECORDING} FROM controlling_recordings WHERE id < "));
@@ -60,6 +67,9 @@ pub async fn list(
     }
     if let Some(call) = call {
         query.push(" AND call = ").push_bind(call);
+    }
+    for (comparison, bound) in [(" AND until >= ", from), (" AND at < ", until)] {
+        bound.into_iter().for_each(|bound| push_time(&mut query, comparison, bound.as_microsecond()));
     }
     query.push(" ORDER BY id DESC");
     Ok(Json(paging.fetch(&service.pool, query, |it: &Recording| it.id.to_string()).await?))

@@ -1,4 +1,4 @@
-//! What the control room does to one user: a test of their button, and their suspension.
+//! What the control room does to one user: a test of their button, their suspension, and a floor request for them.
 
 use std::sync::Arc;
 
@@ -6,13 +6,13 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::Deserialize;
-use tocsin_bus::{Bound, SetButtonTest};
+use tocsin_bus::{Bound, SetButtonTest, TriggerFloorRequest};
 use tocsin_database::within_deadline;
 use tocsin_directory as directory;
 use tocsin_http::{Body, Caller, Id, Problem};
-use tocsin_mcptt::McpttId;
+use tocsin_mcptt::{GroupId, McpttId};
 use tocsin_timing::replicas::POLL_DIRECTORY_EVERY;
-use tocsin_timing::requests::WAIT_FOR_SERVICE;
+use tocsin_timing::requests::{WAIT_AT_ENTRY, WAIT_FOR_SERVICE};
 use utoipa::ToSchema;
 
 use crate::readiness::{self, Readiness};
@@ -113,4 +113,34 @@ pub async fn end_test(
     Id(id): Id<McpttId>,
 ) -> Result<StatusCode, Problem> {
     set_test(&service, caller, &id, 0).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct FloorRequest {
+    /// In whose name. By default the token's `mcptt_id`; only an administrator may name another.
+    #[schema(value_type = Option<String>, example = "sip:dana@example.org")]
+    user: Option<McpttId>,
+    /// The group of the emergency call.
+    #[schema(value_type = Option<String>)]
+    group: Option<GroupId>,
+}
+
+/// Have a user's client ask for the floor of their emergency call
+///
+/// It is for someone who is down and cannot press anything. The audit trail says who has asked.
+#[utoipa::path(post, path = "/v1/users/{id}/floor-request", operation_id = "trigger_floor_request", tag = "calls", params(("id" = String, Path)),
+    request_body = FloorRequest, responses((status = 204, description = "Their client has agreed"), Problem))]
+pub async fn trigger_floor_request(
+    State(service): State<Arc<Api>>,
+    Extension(caller): Extension<Caller>,
+    Id(id): Id<McpttId>,
+    Body(FloorRequest { user, group }): Body<FloorRequest>,
+) -> Result<StatusCode, Problem> {
+    input::own_user(&service, "id", &id).await?;
+    let request = TriggerFloorRequest { actor: input::actor(&service, &caller, user).await?, user: id.clone(), group };
+    match service.bus.request(&request, WAIT_AT_ENTRY).await? {
+        response if response.is_success() => Ok(StatusCode::NO_CONTENT),
+        response => Err(Problem::of_refusal(id.as_str(), &response)),
+    }
 }

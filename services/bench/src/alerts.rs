@@ -43,6 +43,9 @@ pub struct Options {
     /// Bind the members in the directory, and not by the tokens of an identity server
     #[arg(long)]
     no_tokens: bool,
+    /// Have every member upload a key, and encrypt and sign all that they send and get
+    #[arg(long, conflicts_with_all = ["no_tokens", "baseline", "edge"])]
+    protected: bool,
     /// Also time a group of so many members, with a pause after each of its alerts
     #[arg(long, value_name = "MEMBERS")]
     beside: Option<usize>,
@@ -121,14 +124,12 @@ pub async fn run(data: Option<PathBuf>, options: Options) -> Result<()> {
     let core = options.transport.uri(crowd.udp.local_addr()?);
     let (roles, mut directory) =
         (["edge", "participating", "controlling"].repeat(options.replicas.into()), cast.local_directory());
-    let tokens = (!options.no_tokens).then(Tokens::new).transpose()?;
-    for user in directory["users"].as_array_mut().into_iter().flatten().filter(|_| tokens.is_some()) {
-        user["public_identity"].take();
-    }
+    let tokens = (!options.no_tokens).then(|| Tokens::new(options.protected)).transpose()?;
+    tokens.iter().for_each(|tokens| tokens.adapt(&mut directory));
     let stack = Stack::start_with(data, &roles, &directory, &core, tokens.as_ref()).await?;
     if let Some(tokens) = tokens {
         eprintln!("Binding the members");
-        tokens.bind(&cast, stack.edge).await?;
+        tokens.bind(&cast, &crowd, stack.edge).await?;
         stack.settle().await?;
     }
     stack.store_past(options.past, groups).await?;

@@ -1,4 +1,4 @@
-//! Adhoc calls by list: how soon a large one is answered, then floor grants and speech in many at once.
+//! How soon a private call and a large adhoc one are answered, then floor grants and speech in many at once.
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -25,6 +25,7 @@ use crate::talking::{FRAME, Member, Observed};
 /// Each burst lasts two seconds, and then the next member talks.
 const BURST_FRAMES: u16 = 100;
 const LARGE_CALLS: usize = 20;
+const PRIVATE_CALLS: usize = 200;
 
 #[derive(Args, Clone, Copy)]
 #[group(skip)]
@@ -49,7 +50,8 @@ pub struct Options {
 pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large, sockets }: Options) -> Result<()> {
     ensure!(members > 1 && large > 1, "--members and --large must be at least 2");
     tocsin_runtime::raise_file_limit();
-    let (users, allow) = (calls * members + large, ["adhoc-group-call", "adhoc-group-call-participation"]);
+    let users = calls * members + large;
+    let allow = ["adhoc-group-call", "adhoc-group-call-participation", "private-call", "private-call-participation"];
     let entries =
         (0..users).map(|number| json!({"id": rig::user(number), "public_identity": rig::user(number), "allow": allow}));
     let service = json!({"domain": "example.org", "adhoc_calls": true, "adhoc_hang_seconds": 600});
@@ -67,20 +69,19 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     }
     clients.spawn(answer_all(requests, everyone.clone(), contact(core)));
 
-    let mut answered = Samples::default();
+    let (mut answered, mut answered_privately) = (Samples::default(), Samples::default());
     for _ in 0..LARGE_CALLS {
-        let started = Instant::now();
-        let dialog = call(core, &everyone, users - large..users).await?;
-        answered.0.push(started.elapsed());
-        sleep(Duration::from_millis(150)).await;
-        let bye = dialog.request("BYE", 2).with_header("Reason", r#"SIP;cause=200;text="User requested release""#);
-        ensure!(core.endpoint.request(bye, &core.edge).await?.is_success(), "a call could not be released");
-        sleep(Duration::from_millis(150)).await;
+        answered.0.push(time_call(core, &everyone, users - large..users, "adhoc", Duration::from_millis(150)).await?);
+    }
+    for caller in (0..users - 1).cycle().take(PRIVATE_CALLS.min(2 * calls)) {
+        answered_privately
+            .0
+            .push(time_call(core, &everyone, caller..caller + 2, "private", Duration::from_millis(20)).await?);
     }
     let (mut dispatchers, sound) = (Vec::new(), socket::sound()?);
     for users in (0..calls).map(|call| call * members..(call + 1) * members) {
         if !sockets {
-            call(core, &everyone, users).await?;
+            call(core, &everyone, users, "adhoc").await?;
             continue;
         }
         let dispatcher = Dispatcher::call(&rig, users.clone(), &observed).await?;
@@ -121,6 +122,7 @@ pub async fn run(data: Option<PathBuf>, Options { calls, members, seconds, large
     everyone.iter().for_each(|member| member.collect_speech());
     let (relay, owed) = (observed.relay.lock(), calls * bursts * usize::from(BURST_FRAMES) * (members - 1));
     say!("INVITE to 200, {large} members:  {answered}");
+    say!("INVITE to 200, private:     {answered_privately}");
     say!("Floor Request to Granted:    {}", observed.floor_grant.lock());
     say!("Talker to listener:          {relay}");
     let (to_socket, from_socket) = (observed.to_socket.lock(), observed.from_socket.lock());
@@ -154,11 +156,28 @@ fn contact(core: &Core) -> String {
     format!("<sip:client@{};transport=tcp>", core.endpoint.local_address())
 }
 
+/// Makes a call and releases it, with a pause after each. Gives how long its set-up has taken.
+async fn time_call(
+    core: &Core,
+    everyone: &[Arc<Member>],
+    users: Range<usize>,
+    kind: &str,
+    pause: Duration,
+) -> Result<Duration> {
+    let started = Instant::now();
+    let (dialog, took) = (call(core, everyone, users, kind).await?, started.elapsed());
+    sleep(pause).await;
+    let bye = dialog.request("BYE", 2).with_header("Reason", r#"SIP;cause=200;text="User requested release""#);
+    ensure!(core.endpoint.request(bye, &core.edge).await?.is_success(), "a call could not be released");
+    sleep(pause).await;
+    Ok(took)
+}
+
 /// The first of these users calls the others.
-async fn call(core: &Core, everyone: &[Arc<Member>], users: Range<usize>) -> Result<Dialog> {
+async fn call(core: &Core, everyone: &[Arc<Member>], users: Range<usize>, kind: &str) -> Result<Dialog> {
     let (caller, others) = (&everyone[users.start], users.clone().skip(1));
     let others: Vec<McpttId> = others.map(|user| rig::user(user).parse()).collect::<Result<_, _>>()?;
-    let info = Part::new(info::CONTENT_TYPE, Info::new().session_type("adhoc").to_xml());
+    let info = Part::new(info::CONTENT_TYPE, Info::new().session_type(kind).to_xml());
     let parts = [caller.sdp()?, info, Part::new(resource_list::CONTENT_TYPE, ResourceList::of(&others).to_xml())];
     let invite = Core::request("INVITE", users.start, &parts).with_header("Contact", contact(core));
     let mut invitation = core.endpoint.invite(invite, &core.edge, Some(&core.edge)).await;

@@ -4,8 +4,11 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
+use tocsin_mcptt::protection::Cipher;
 use tocsin_mcptt::{GroupId, Info, Location, Position, feature, info, location};
 use tocsin_sip::{Part, Transport, multipart};
+
+use crate::keys;
 
 #[derive(Clone)]
 pub struct Cast {
@@ -67,13 +70,19 @@ impl Cast {
     }
 
     /// An alert with its location, or a cancellation.
-    pub fn alert(&self, group: usize, stands: bool, via: (Transport, SocketAddr)) -> Result<String> {
+    pub fn alert(
+        &self,
+        group: usize,
+        stands: bool,
+        cipher: Option<&Cipher>,
+        via: (Transport, SocketAddr),
+    ) -> Result<String> {
         let info = Info::new().request_uri(&self.group(group).parse::<GroupId>()?).alert_ind(stands);
         let mut parts = vec![Part::new(info::CONTENT_TYPE, info.to_xml())];
         parts.extend(
             stands.then_some(Part::new(location::CONTENT_TYPE, Location::emergency_report(location(0)?).to_xml())),
         );
-        self.message(group, 0, &parts, via)
+        self.message(group, 0, &keys::protected(parts, cipher), via)
     }
 
     pub fn report(&self, bystander: usize, via: (Transport, SocketAddr)) -> Result<String> {

@@ -3,17 +3,19 @@
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread::spawn;
 
 use anyhow::{Context, Result};
 use memchr::memmem;
 use nix::sys::socket::{setsockopt, sockopt};
 use parking_lot::{Condvar, Mutex};
+use tocsin_mcptt::protection::Cipher;
 use tocsin_sip::{Frame, Framer};
 
 use crate::cast::{self, Cast};
+use crate::keys;
 use crate::onlookers::Onlookers;
 
 /// One group's request, and who has been told of it.
@@ -40,6 +42,8 @@ pub struct Crowd {
     pub accepted: AtomicUsize,
     pub refused: AtomicUsize,
     pub onlookers: Onlookers,
+    /// By group and member, once they have uploaded keys.
+    pub ciphers: OnceLock<Vec<Vec<Cipher>>>,
 }
 
 impl Crowd {
@@ -55,11 +59,15 @@ impl Crowd {
         setsockopt(&udp, sockopt::RcvBuf, &(4 << 20))?;
         let (rounds, (accepted, refused)) =
             (cast.sizes.iter().map(|_| Default::default()).collect(), Default::default());
-        let crowd = Arc::new(Self { udp, rounds, accepted, refused, onlookers });
+        let crowd = Arc::new(Self { udp, rounds, accepted, refused, onlookers, ciphers: OnceLock::new() });
         let (one, other) = (crowd.clone(), crowd.clone());
         spawn(move || tcp.incoming().flatten().for_each(|stream| one.follow(stream)));
         spawn(move || other.read_datagrams());
         Ok(crowd)
+    }
+
+    pub fn cipher(&self, group: usize, member: usize) -> Option<&Cipher> {
+        self.ciphers.get()?.get(group)?.get(member)
     }
 
     pub fn follow(self: &Arc<Self>, stream: TcpStream) {
@@ -118,7 +126,10 @@ impl Crowd {
             }
             return self.onlookers.take(member, body);
         };
-        let stands = body[after(body, "<alert-ind type=\"Normal\"><mcpttBoolean>")?..].starts_with(b"true");
+        let stands = match self.cipher(group, member) {
+            Some(cipher) => keys::alert_stands(body, cipher)?,
+            None => body[after(body, "<alert-ind type=\"Normal\"><mcpttBoolean>")?..].starts_with(b"true"),
+        };
         let mut round = round.lock();
         if member > 0 && stands == round.stands && !std::mem::replace(round.is_told.get_mut(member)?, true) {
             round.untold -= 1;

@@ -8,9 +8,12 @@ mod alerts;
 mod baseline;
 mod calls;
 mod cast;
+mod console;
 mod crowd;
 mod disaster;
+mod documents;
 mod flood;
+mod keys;
 mod lists;
 mod onlookers;
 mod rig;
@@ -18,8 +21,10 @@ mod samples;
 mod sender;
 mod socket;
 mod stack;
+mod sync;
 mod talking;
 mod tokens;
+mod uploads;
 mod usage;
 
 use std::path::PathBuf;
@@ -52,6 +57,14 @@ enum Scenario {
     Calls(calls::Options),
     /// The API's lists are read from a large directory with a long past
     Lists(lists::Options),
+    /// A dispatcher's console, in Chromium, has new alerts and clicks among many open incidents
+    Console(console::Options),
+    /// A large directory follows one staff export after another, while a group has its alerts
+    Sync(sync::Options),
+    /// Handsets hear that their configuration documents have changed
+    Documents(documents::Options),
+    /// Many clients log on and upload keys, while a group has its alerts
+    Uploads(uploads::Options),
 }
 
 /// Runs a scenario, and prints its figures.
@@ -64,6 +77,10 @@ pub fn run(Options { data, scenario }: Options) -> Result<()> {
             Scenario::Adhoc(options) => adhoc::run(data, options).await,
             Scenario::Calls(options) => calls::run(data, options).await,
             Scenario::Lists(options) => lists::run(data, options).await,
+            Scenario::Console(options) => console::run(data, options).await,
+            Scenario::Documents(options) => documents::run(data, options).await,
+            Scenario::Uploads(options) => uploads::run(data, options).await,
+            Scenario::Sync(options) => sync::run(data, options).await,
         }
     };
     // A runtime of one thread, so that the load takes as little of the machine as it can.

@@ -55,8 +55,8 @@ impl Sender {
 
     /// Raises and cancels until the time is over, and gives how long each took to its last member and its 200.
     pub fn take_turns(&self, cast: &Cast, group: usize, until: Instant, pause: Duration) -> Result<Vec<Duration>> {
-        let (requests, mut times) =
-            ([cast.alert(group, true, self.via()?)?, cast.alert(group, false, self.via()?)?], Vec::new());
+        let alert = |stands| cast.alert(group, stands, self.crowd.cipher(group, 0), self.via()?);
+        let (requests, mut times) = ([alert(true)?, alert(false)?], Vec::new());
         while times.is_empty() || Instant::now() < until {
             for (request, stands) in requests.iter().zip([true, false]) {
                 times.push(self.round(request, stands, group, cast.sizes[group])?);

@@ -38,12 +38,30 @@ pub struct Stack {
     /// Where the logs are.
     pub path: PathBuf,
     pub import_took: Duration,
+    pub commands: Commands,
     /// Where the last of the services takes HTTP, and the token for it.
     pub api: (String, String),
     services: Vec<(&'static str, Server)>,
     nats: Nats,
     postgres: Postgres,
     _folder: DataFolder,
+}
+
+/// Runs `tocsin` on a stack, as its operator would.
+pub struct Commands {
+    program: PathBuf,
+    settings: Vec<(&'static str, String)>,
+    folder: PathBuf,
+}
+
+impl Commands {
+    /// Gives what it has printed, and how long it took.
+    pub fn run(&self, arguments: &[&str]) -> Result<(String, Duration)> {
+        let (mut command, started) = (Command::new(&self.program), Instant::now());
+        let output = command.args(arguments).envs(self.settings.clone()).current_dir(&self.folder).output()?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+        Ok((String::from_utf8(output.stdout)?, started.elapsed()))
+    }
 }
 
 impl Stack {
@@ -80,13 +98,9 @@ impl Stack {
 
         let program = std::env::current_exe()?;
         serde_json::to_writer(std::io::BufWriter::new(File::create(path.join("directory.json"))?), directory)?;
-        let mut import_took = Duration::ZERO;
-        for arguments in [&["migrate"][..], &["directory", "import", "directory.json"]] {
-            let started = Instant::now();
-            let output = Command::new(&program).args(arguments).envs(settings.clone()).current_dir(&path).output()?;
-            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-            import_took = started.elapsed();
-        }
+        let commands = Commands { program: program.clone(), settings: settings.clone(), folder: path.clone() };
+        commands.run(&["migrate"])?;
+        let (_, import_took) = commands.run(&["directory", "import", "directory.json"])?;
         let (mut services, mut edge) = (Vec::new(), None);
         for (number, role) in roles.iter().enumerate() {
             // They are chosen at the last moment, because any outgoing connection may take a free port.
@@ -107,7 +121,7 @@ impl Stack {
             api.0 = format!("http://{http}");
         }
         let edge = edge.context("the benchmark has no edge")?;
-        Ok(Self { edge, path, services, nats, postgres, import_took, api, _folder: folder })
+        Ok(Self { edge, path, services, nats, postgres, import_took, commands, api, _folder: folder })
     }
 
     /// Writes alerts that have ended straight into the tables, spread over so many groups.

@@ -24,6 +24,23 @@ pub fn may_alert(request: &Request, group: &Group) -> bool {
         && dedicated.is_none_or(|dedicated| *dedicated == group.document.id)
 }
 
+/// Whether a profile's one recipient, if it names one, is all that some users are.
+fn are_named(recipient: Option<&McpttId>, users: &[McpttId]) -> bool {
+    recipient.is_none_or(|recipient| users.iter().all(|user| user == recipient))
+}
+
+/// The same for the alert of a private call.
+pub fn may_alert_users(request: &Request, users: &[McpttId]) -> bool {
+    may_call(request, Permission::ActivateAlert)
+        && are_named(request.profile.as_ref().and_then(|profile| profile.alert_recipient.as_ref()), users)
+}
+
+/// 6.3.3.1.13.2, for a private call.
+pub fn may_call_in_emergency(request: &Request, users: &[McpttId]) -> bool {
+    may_call(request, Permission::EmergencyPrivateCall)
+        && are_named(request.profile.as_ref().and_then(|profile| profile.emergency_callee.as_ref()), users)
+}
+
 /// 6.3.3.1.13.3. Its permission covers the user's own alert and those of others.
 pub fn may_cancel_alert(request: &Request) -> bool {
     has_or_is_vouched_for(request, Permission::CancelAlert, request.originator())

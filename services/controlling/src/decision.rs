@@ -59,6 +59,8 @@ pub enum Answer {
     /// The 200 that follows from the stored call.
     Acceptance,
     Refusal(Box<SipResponse>),
+    /// A provisional response with this status.
+    Ringing(u16),
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -160,6 +162,10 @@ pub enum Topic {
     Emergency,
     /// What this partner is to determine.
     Query(String),
+    /// Whom an adhoc alert is for, and whom it has reached.
+    Participants,
+    /// Whether the member is in an emergency alert area.
+    Area,
 }
 
 impl Topic {
@@ -167,6 +173,8 @@ impl Topic {
         match self {
             Self::Alert(originator) => format!("alert/{originator}"),
             Self::Emergency => "emergency".into(),
+            Self::Participants => "participants".into(),
+            Self::Area => "area".into(),
             Self::Query(partner) => format!("query/{partner}"),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tocsin_directory::{self as directory, Affiliations, View};
 use tocsin_incidents::Kind;
-use tocsin_mcptt::{Criteria, Fix, GroupId, Info, Location, McpttId};
+use tocsin_mcptt::{CallKind, Criteria, Fix, GroupId, Info, Location, McpttId};
 use uuid::Uuid;
 
 use crate::calls::state::Call;
@@ -41,6 +41,8 @@ pub struct Adhoc {
     pub revision: i64,
     /// By domain.
     pub partners: BTreeMap<String, PartnerShare>,
+    /// For the emergency alert areas: those who have been told that they are inside, sorted.
+    pub inside: Vec<McpttId>,
 }
 
 /// A partner's part in an adhoc group.
@@ -78,6 +80,7 @@ impl Adhoc {
             origin: None,
             revision: 0,
             partners: BTreeMap::new(),
+            inside: Vec::new(),
         }
     }
 
@@ -170,6 +173,20 @@ impl Group {
             media_address: None,
             radio_sockets: Vec::new(),
         })
+    }
+
+    /// Whether it stands for the private calls of one user to another.
+    pub fn is_private(&self) -> bool {
+        self.definition.is_none() && self.adhoc.is_none() && self.id.is_of_private_call()
+    }
+
+    /// The kind of call that it has while it has no session.
+    pub fn call_kind(&self) -> CallKind {
+        match &self.definition {
+            Some(definition) => definition.call_kind(),
+            None if self.is_private() => CallKind::Private,
+            None => CallKind::Prearranged,
+        }
     }
 
     pub fn has_member(&self, user: &McpttId) -> bool {

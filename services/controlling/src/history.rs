@@ -63,6 +63,15 @@ pub fn entries(group: &Group, decision: &Decision) -> Vec<Entry> {
     let criteria = |adhoc: Option<&Adhoc>| Some(adhoc?.criteria.as_ref()?.as_str().to_owned());
     let (old, new) = (criteria(group.adhoc.as_ref()), criteria(decision.adhoc_after(group)));
     let has_new_criteria = new.is_some() && new != old && entries.is_empty();
+    let opened = after.session.as_ref().filter(|new| before.session.as_ref().is_none_or(|old| old.id != new.id));
+    let listening = opened.and_then(|session| Some((session.heard_user()?, &session.members)));
+    if let Some((heard, members)) = listening {
+        let listener = members.keys().find(|user| *user != heard).map_or("", |user| user.as_str());
+        entries.push(
+            Entry::new(Action::ListeningBegun, sender, via, heard)
+                .with_detail(format_args!("{listener} hears {heard}")),
+        );
+    }
     match (&before.session, &after.session) {
         (None, Some(_)) => entries.push(by_sender(Action::CallBegun).with_detail(new.unwrap_or_default())),
         (Some(_), None) => entries.push(by_sender(Action::CallEnded)),

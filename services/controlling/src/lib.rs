@@ -95,6 +95,8 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, calls::dispatch::on_progressed).await?;
     bus.serve(&service, calls::dispatch::on_inactive).await?;
     bus.serve(&service, calls::relays::on_hand_over).await?;
+    bus.serve(&service, calls::rosters::may_follow).await?;
+    bus.serve(&service, calls::floor_keys::allot_ssrcs).await?;
     spare::start(&service, bus).await?;
     incidents::start(&service, bus).await?;
     process.spawn_loop(calls::suspensions::run(service.clone()));

@@ -23,6 +23,8 @@ pub struct Request {
     pub from_iwf: bool,
     /// Whether a dispatcher makes it through the API, so that no client of theirs knows of it.
     pub from_api: bool,
+    /// Whether it comes from a dispatcher's speech socket.
+    pub from_dispatcher: bool,
     /// Whether it is a request of a call, and not a MESSAGE.
     pub is_for_call: bool,
     /// Whether an Accept-Contact has the MCPTT ICSI.
@@ -53,6 +55,7 @@ impl Request {
             is_from_partner,
             from_iwf: false,
             from_api: false,
+            from_dispatcher: false,
             is_for_call: false,
             has_icsi,
             info,

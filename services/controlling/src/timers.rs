@@ -1,4 +1,4 @@
-//! Work that no request starts: deadlines, members who come and go, and the removal of what is old.
+//! Work that no request starts: deadlines, members who come and go, and the removal of what is old or has left the directory.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +11,7 @@ use tocsin_mcptt::GroupId;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
+use crate::adhoc::alert_areas;
 use crate::calls::relays;
 use crate::transaction::LARGE_DECISION_WITHIN;
 use crate::{Controlling, repository, retention};
@@ -54,7 +55,31 @@ pub async fn run(service: Arc<Controlling>) {
             sleep(if has_more { SWEEP } else { Duration::from_secs(5) }).await;
         }
     };
-    tokio::join!(relays::watch(&service), old_history, deadlines, lost_matches, old_requests);
+    let leavers = async {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            if let Ok(Err(error)) = timeout(LARGE_DECISION_WITHIN, service.directory.remove_pending()).await
+                && !service.directory.is_away()
+            {
+                tracing::warn!(%error, "cannot remove those whom a sync has left out; trying again");
+            }
+        }
+    };
+    let alert_areas = async {
+        let mut followed = None;
+        loop {
+            let following = async {
+                let directory = service.directory.view().await?;
+                if followed != Some(directory.version) {
+                    service.refresh(&alert_areas::group_id(&directory.service)?).await?;
+                }
+                anyhow::Ok(directory.version)
+            };
+            followed = within_deadline(following).await.ok();
+            sleep(Duration::from_millis(500)).await;
+        }
+    };
+    tokio::join!(relays::watch(&service), alert_areas, leavers, old_history, deadlines, lost_matches, old_requests);
 }
 
 pub async fn on_matched(service: Arc<Controlling>, Matched(groups): Matched) {

@@ -44,6 +44,17 @@ impl<'a> ControlRoom<'a> {
         Ok(())
     }
 
+    /// Closes the incidents that have ended without being taken.
+    pub async fn tidy_up(&self) -> Result<()> {
+        let alerts = format!("{}/v1/alerts", self.target.url);
+        let page = self.send(self.http.get(format!("{alerts}?handling=new&state=cancelled"))).await?;
+        for id in page["items"].as_array().into_iter().flatten().filter_map(|alert| alert["id"].as_str()) {
+            let closure = json!({"user": self.dispatcher, "outcome": "test"});
+            self.send(self.http.post(format!("{alerts}/{id}/closure")).json(&closure)).await?;
+        }
+        Ok(())
+    }
+
     /// What its timeline lists, in a few words.
     pub async fn timeline(&self, incident: &str) -> Result<String> {
         let timeline = self.send(self.http.get(format!("{}/v1/alerts/{incident}/timeline", self.target.url))).await?;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use tocsin_client::{Client, Config, Event};
+use tocsin_client::{Client, Config, Event, Keys};
 use tocsin_mcptt::McpttId;
 use tocsin_sip::Transport;
 use tokio::sync::mpsc::Receiver;
@@ -19,9 +19,19 @@ pub struct Person {
 
 impl Person {
     pub async fn switch_on(name: &str, server: SocketAddr, transport: Transport) -> Result<Self> {
+        Self::switch_on_with(name, server, transport, |_| None).await
+    }
+
+    /// The same, perhaps with keys for their MCPTT ID.
+    pub async fn switch_on_with(
+        name: &str,
+        server: SocketAddr,
+        transport: Transport,
+        keys_of: impl Fn(&str) -> Option<Keys>,
+    ) -> Result<Self> {
         let id: McpttId = format!("sip:{name}@example.org").parse()?;
         let mut config = Config::new(id.clone(), server);
-        config.transport = Some(transport);
+        (config.transport, config.keys) = (Some(transport), keys_of(id.as_str()).map(Into::into));
         let (client, events) = Client::connect(config).await.with_context(|| format!("{name} cannot register"))?;
         Ok(Self { id, client, events })
     }

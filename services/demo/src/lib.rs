@@ -6,11 +6,13 @@ extern crate tocsin_local;
 mod control_room;
 mod crew;
 mod patrol;
+mod protected;
 mod radio;
 mod radio_call;
 mod scenes;
 
 pub use patrol::Patrol;
+pub use protected::play_protected;
 pub use scenes::play;
 
 /// Where Tocsin is. It must have the sample directory.

@@ -1,8 +1,10 @@
 //! The demo's story. Each step fails unless its messages really arrive.
 
+use std::time::Instant;
+
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
-use tocsin_client::{Callee, Cancellation, Error, Event, Speech};
+use tocsin_client::{Call, Callee, Cancellation, Error, Event, Speech};
 use tocsin_mcptt::{GroupId, Position, Urgency};
 use tocsin_sip::Transport::{Tcp, Udp};
 
@@ -11,9 +13,9 @@ use crate::crew::{PATIENCE, Person, scene};
 use crate::radio::Radio;
 use crate::{Target, radio_call};
 
-const SPEECH: &[u8] = include_bytes!("../../../examples/mayday.awb");
+pub const SPEECH: &[u8] = include_bytes!("../../../examples/mayday.awb");
 
-fn north_of_the_fire(kilometres: f64) -> Position {
+pub fn north_of_the_fire(kilometres: f64) -> Position {
     Position::from_degrees(59.9111 + kilometres / 111.4, 10.7528).expect("Oslo is on the Earth")
 }
 
@@ -122,9 +124,15 @@ async fn adhoc_alert(alice: &mut Person, carol: &mut Person, dana: &mut Person) 
     dana.is_told(start, "that the adhoc alert is over", ends).await.map(drop)
 }
 
-async fn call(alice: &mut Person, mut members: [&mut Person; 2], group: &GroupId) -> Result<()> {
+async fn call(alice: &mut Person, members: [&mut Person; 2], group: &GroupId) -> Result<()> {
     let start = scene("Alice makes an emergency call to those who have been alerted.");
     let call = alice.client.call(&Callee::AlertGroup(group.clone()), Urgency::Emergency, None).await?;
+    speak_and_end(start, &call, members).await
+}
+
+/// The members join a call that has just been made, hear its caller, and are told of its end.
+pub async fn speak_and_end<const N: usize>(start: Instant, call: &Call, mut members: [&mut Person; N]) -> Result<()> {
+    let group = call.group();
     for member in &mut members {
         member
             .is_told(start, "of the call", |event| matches!(event, Event::CallJoined { group: on, .. } if on == group))

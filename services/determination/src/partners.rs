@@ -21,6 +21,8 @@ const MAX_PER_PARTNER: i64 = 2000;
 /// A longer list goes in several messages.
 const LIST_BYTES: usize = 200 * 1024;
 const BYTES_PER_ENTRY: usize = r#"<entry uri=""/>"#.len();
+/// What an encrypted URI has beside its base64: a key's ID, a nonce, a tag and a prefix.
+const BYTES_FOR_ENCRYPTION: usize = 128;
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
 
@@ -159,6 +161,8 @@ async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
     let Some((exchange, users)) = next_message(row.answered == row.epoch, &members, &reported, &unsure) else {
         return Ok(false);
     };
+    let partner = directory.partner(&row.partner).context("the partner is no longer in the directory")?;
+    let users = as_many_as_fit(users, partner.keys.is_some());
 
     // Step 7.
     let mut info = Info::new().request_uri(group).criteria(&row.criteria);
@@ -166,7 +170,6 @@ async fn send_next(service: &Determination, group: &GroupId) -> Result<bool> {
     info = if exchange == Exchange::Answer { info.resp_type(exchange) } else { info.req_type(exchange) };
     let own = if row.as_iwf { &directory.own()?.iwf } else { &directory.own()?.participating };
     let template = Template::new(own, vec![(&info).into(), (&ResourceList::of(&users)).into()]);
-    let partner = directory.partner(&row.partner).context("the partner is no longer in the directory")?;
     let message = SendMessage::new(
         template,
         Recipient::function(&partner.controlling, partner.next_hop.as_deref())
@@ -206,18 +209,22 @@ fn next_message(
     unsure: &BTreeSet<McpttId>,
 ) -> Option<(Exchange, BTreeSet<McpttId>)> {
     let (to_add, to_remove) = (members - &(reported - unsure), &(reported | unsure) - members);
-    let (exchange, users) = match (is_answered, to_add.is_empty(), to_remove.is_empty()) {
-        (false, ..) => (Exchange::Answer, members.clone()),
-        (_, false, _) => (Exchange::Add, to_add),
-        (.., false) => (Exchange::Remove, to_remove),
-        _ => return None,
-    };
+    match (is_answered, to_add.is_empty(), to_remove.is_empty()) {
+        (false, ..) => Some((Exchange::Answer, members.clone())),
+        (_, false, _) => Some((Exchange::Add, to_add)),
+        (.., false) => Some((Exchange::Remove, to_remove)),
+        _ => None,
+    }
+}
+
+fn as_many_as_fit(users: BTreeSet<McpttId>, is_encrypted: bool) -> BTreeSet<McpttId> {
     let mut bytes = 0;
     let fits = |user: &McpttId| {
-        bytes += user.as_str().len() + BYTES_PER_ENTRY;
+        let length = user.as_str().len();
+        bytes += BYTES_PER_ENTRY + length + if is_encrypted { length / 3 + BYTES_FOR_ENCRYPTION } else { 0 };
         bytes <= LIST_BYTES
     };
-    Some((exchange, users.into_iter().take_while(fits).collect()))
+    users.into_iter().take_while(fits).collect()
 }
 
 /// Gives `false` if the determination has stopped, or has another owner.
@@ -235,4 +242,22 @@ async fn record(
     let query =
         query.bind(group.as_str()).bind(service.replica).bind(answered).bind(joined(reported)).bind(joined(unsure));
     Ok(within_deadline(query.execute(&service.pool)).await?.rows_affected() > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use tocsin_bus::Part;
+    use tocsin_mcptt::protection::{Derivation, Key, Protection};
+
+    use super::*;
+
+    #[test]
+    fn a_list_still_fits_once_its_uris_are_encrypted() {
+        let users = (0..9000).map(|number| format!("sip:driver-{number}@rail.example.org").parse().unwrap());
+        let list = Part::from(&ResourceList::of(&as_many_as_fit(users.collect(), true)));
+        let sending = Key::new([1; 4], [2; 16].into(), None).cipher(Derivation::Ts33180, "sip:us@example.org");
+        let protection = Protection { sending: sending.without_signing(), receiving: Vec::new() };
+        let sent = protection.protect(vec![(list.content_type, list.content)]);
+        assert!((LIST_BYTES / 2..=LIST_BYTES).contains(&sent[0].1.len()), "{}", sent[0].1.len());
+    }
 }

@@ -152,8 +152,8 @@ fn parts_to_bus(parts: Vec<tocsin_sip::Part>) -> Vec<Part> {
     parts.into_iter().map(|part| Part::new(&part.content_type, part.content)).collect()
 }
 
-pub fn parts_from_bus(parts: Vec<Part>) -> Vec<tocsin_sip::Part> {
-    parts.into_iter().map(|part| tocsin_sip::Part::new(part.content_type, part.content)).collect()
+pub fn parts_from_bus(parts: Vec<impl Into<Part>>) -> Vec<tocsin_sip::Part> {
+    parts.into_iter().map(Into::into).map(|part| tocsin_sip::Part::new(part.content_type, part.content)).collect()
 }
 
 pub fn headers_from_bus(fields: Vec<(String, String)>) -> Headers {
@@ -163,7 +163,7 @@ pub fn headers_from_bus(fields: Vec<(String, String)>) -> Headers {
 }
 
 /// `host` is the warn-agent (TS 24.379 4.4.2).
-pub fn response_from_bus(mut event: SipResponse, host: &str) -> Response {
+pub fn response_from_bus(event: SipResponse, host: &str) -> Response {
     let mut response = Response::new(event.status);
     if let Some(cause) = &event.cause {
         response = response.because(cause);
@@ -172,8 +172,7 @@ pub fn response_from_bus(mut event: SipResponse, host: &str) -> Response {
     if let Some(warning) = event.warning {
         response.headers.push("Warning", format!("399 {host} \"{}\"", warning.replace(['"', '\\'], "'")));
     }
-    Part::encrypt_all(&mut event.parts, event.protection.as_deref());
-    response.with_parts(&parts_from_bus(event.parts))
+    response.with_parts(&parts_from_bus(Part::protect_all(event.parts, event.protection.as_deref())))
 }
 
 pub fn response_to_bus(response: &Response) -> SipResponse {
@@ -191,7 +190,9 @@ pub fn outcome_to_bus(outcome: Result<Response, Failure>, protection: Option<&Pr
     match outcome {
         Ok(response) => {
             let mut event = response_to_bus(&response);
-            Part::decrypt_all(&mut event.parts, protection);
+            if let Err(error) = Part::open_all(&mut event.parts, protection) {
+                tracing::info!(%error, "the XML of a response is left aside");
+            }
             event
         }
         Err(Failure::Timeout) => SipResponse::new(408),

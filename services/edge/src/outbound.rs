@@ -41,10 +41,7 @@ impl Edge {
     }
 }
 
-pub async fn send_message(
-    edge: Arc<Edge>,
-    SendMessage { mut template, recipient, key, .. }: SendMessage,
-) -> SipResponse {
+pub async fn send_message(edge: Arc<Edge>, SendMessage { template, recipient, key, .. }: SendMessage) -> SipResponse {
     let Some((hop, uri)) = edge.way_to(&recipient) else { return SipResponse::new(480) };
     let (from, to) = (template.from.as_str(), recipient.to.as_str());
     let mut request = Request::new("MESSAGE", uri.as_deref().unwrap_or(to), from, to);
@@ -54,8 +51,8 @@ pub async fn send_message(
     }
     template.headers.into_iter().for_each(|(name, value)| request.headers.push(name, value));
     let protection = recipient.protection.as_deref();
-    Part::encrypt_all(&mut template.parts, protection);
-    let sending = edge.endpoint.request(request.with_parts(&convert::parts_from_bus(template.parts)), &hop);
+    let parts = convert::parts_from_bus(Part::protect_all(template.parts, protection));
+    let sending = edge.endpoint.request(request.with_parts(&parts), &hop);
     convert::outcome_to_bus(
         tokio::time::timeout(SendMessage::PATIENCE, sending).await.unwrap_or(Err(Failure::Timeout)),
         protection,

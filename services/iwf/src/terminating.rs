@@ -10,7 +10,7 @@ use tocsin_bus::{
 };
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
-use tocsin_mcptt::{Bodies, Exchange, Info, McpttId, Warning};
+use tocsin_mcptt::{Bodies, CallKind, Exchange, Info, McpttId, Warning};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::news::News;
@@ -58,22 +58,26 @@ pub async fn from_peer(service: Arc<Iwf>, ToIwf(request): ToIwf) -> SipResponse 
 }
 
 /// Both roles have one identity, so the body says which is meant.
-async fn route(service: &Iwf, request: SipRequest) -> Result<SipResponse> {
+async fn route(service: &Iwf, as_sent: SipRequest) -> Result<SipResponse> {
     let directory = within_deadline(service.directory.view()).await?;
-    let (own, partner) = (directory.own()?, directory.controlling_partner(&request.asserted));
+    let (own, partner) = (directory.own()?, directory.controlling_partner(&as_sent.asserted));
     let protection = partner
-        .or(directory.participating_partner(&request.asserted))
+        .or(directory.participating_partner(&as_sent.asserted))
         .and_then(|it| directory.partner_protection(it, &own.iwf));
-    let request = request.decrypted(protection.as_deref());
+    // What is passed on is checked again there, under the keys of whoever that takes for the sender.
+    let request = as_sent.clone().decrypted(protection.as_deref());
+    if let Err(error) = request.check_signatures() {
+        return Ok(error.into());
+    }
     let bodies = request.bodies().unwrap_or_default();
     let info = bodies.info.clone().unwrap_or_default();
     if let Some(socket) =
         request.in_dialog().and(request.uri.as_ref()).and_then(|uri| SocketAddress::named_by(uri.as_str()))
     {
-        return within_deadline(reinvite(service, &directory, socket, &request, info, &bodies)).await;
+        return within_deadline(reinvite(service, &directory, socket, &as_sent, info, &bodies)).await;
     }
     if request.in_dialog().is_some() || !is_for_participating_role(&directory, &info).await? {
-        return Ok(service.bus.request(&ToControlling(request), WAIT_FOR_SERVICE).await?);
+        return Ok(service.bus.request(&ToControlling(as_sent), WAIT_FOR_SERVICE).await?);
     }
     if !request.uri.as_ref().is_some_and(|uri| *uri == own.iwf || *uri == own.participating) {
         return Ok(SipResponse::new(404).because(format_args!("this service is {}", own.iwf)));
@@ -123,8 +127,13 @@ async fn notify(
     let Some(user) = info.requested_user() else {
         return Ok(SipResponse::new(400).because("mcptt-info names no user in mcptt-request-uri"));
     };
-    if !directory.user(&user).await?.is_some_and(|profile| profile.is_on_radio()) {
+    let Some(profile) = directory.user(&user).await?.filter(|profile| profile.is_on_radio()) else {
         return Ok(SipResponse::from(Warning::UserUnknown).because("there is no such radio user"));
+    };
+    let kind = CallKind::named_in(info);
+    if let Some(Err(refusal)) = kind.is_private().then(|| profile.check_called_by(info.calling_user_id.as_ref(), kind))
+    {
+        return Ok(refusal.into());
     }
     if directory.suspended.has(&user) {
         return Ok(SipResponse::new(480).because("the user is suspended"));

@@ -1,12 +1,14 @@
-//! A PostgreSQL and a NATS on loopback, for `dev`, `demo`, `bench` and the tests. They end when this process does.
+//! A PostgreSQL, a NATS and a browser on loopback, for `dev`, `demo`, `bench` and the tests. They end when this process does.
 
 mod child;
+mod chromium;
 mod folder;
 mod nats;
 mod postgres;
 mod programs;
 
 pub use child::Server;
+pub use chromium::Chromium;
 pub use folder::DataFolder;
 pub use nats::Nats;
 pub use postgres::Postgres;

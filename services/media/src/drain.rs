@@ -20,7 +20,8 @@ pub async fn run(media: Arc<Media>, within: Duration) {
         // This also gives NATS the time to stop sending new calls here.
         sleep(LOOK_EVERY).await;
         let calls = media.calls.lock().clone();
-        if calls.is_empty() {
+        // A bridge cannot be moved, so it is given all of the time.
+        if calls.is_empty() && media.bridges.lock().is_empty() {
             return;
         }
         for (id, call) in calls {

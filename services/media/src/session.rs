@@ -5,7 +5,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use opentelemetry::KeyValue;
 use parking_lot::Mutex;
 use tocsin_bus::{CallMedia, Inactive, Ports, Talked};
 use tocsin_mcptt::floor::{Kind, Message};
@@ -21,11 +20,12 @@ use uuid::Uuid;
 
 use crate::Media;
 use crate::floor::{Floor, Leg, Output, Verdict};
+use crate::open_speech::OpenBurst;
 use crate::recording::Tape;
-use crate::transport::{Dropped, Receiver, Transport};
+use crate::transport::{Dropped, Handling, Receiver, Transport};
 
 /// Speech goes on through an outage of the controlling function or its database, but not for ever.
-const ORPHANED_AFTER: Duration = Duration::from_secs(600);
+pub const ORPHANED_AFTER: Duration = Duration::from_secs(600);
 
 pub struct Session {
     id: Uuid,
@@ -43,8 +43,12 @@ struct State {
     burst: Option<(McpttId, i64)>,
     /// What has been recorded of that burst.
     tape: Tape,
+    /// In place of those, where speech needs no floor.
+    open_bursts: HashMap<Leg, OpenBurst>,
+    is_ordinary: bool,
     is_recorded: bool,
     octet_aligned: bool,
+    speech: Handling,
     version: i64,
     expires_at: Instant,
     wakes_at: Instant,
@@ -69,23 +73,27 @@ impl Receiver for Inlet {
     fn on_speech(&self, packet: &mut [u8]) -> Result<(), Dropped> {
         let mut state = self.session.state.lock();
         state.legs.get(&self.leg).ok_or("stranger")?;
+        if state.floor.is_open() {
+            return self.session.on_open_speech(&mut state, self.leg, packet);
+        }
         let verdict = state.floor.on_speech(self.leg, packet, Instant::now());
         if matches!(verdict, Verdict::Relay) {
-            self.session.relay(&state, packet);
+            self.session.relay(&state, Some(self.leg), packet);
         }
         self.session.flush(&mut state);
         if matches!(verdict, Verdict::Drop) {
             return Err("no_floor");
         }
         // A burst is recorded to its end, also if the urgency ends first.
+        let speech = state.speech;
         match state.is_recorded || !state.tape.is_empty() {
-            true => state.tape.push(packet),
+            true => state.tape.push(packet, speech),
             false => state.tape.begins_late = true,
         }
         Ok(())
     }
 
-    fn on_floor(&self, messages: &[Message], is_newly_found: bool) -> Result<(), Dropped> {
+    fn on_floor(&self, _: &[u8], messages: &[Message], is_newly_found: bool) -> Result<(), Dropped> {
         let (mut state, now) = (self.session.state.lock(), Instant::now());
         let is_taken = state.floor.talker().is_some();
         let own = state.legs.get_mut(&self.leg).ok_or("stranger")?;
@@ -119,8 +127,11 @@ impl Session {
             group: None,
             burst: None,
             tape: Tape::default(),
+            open_bursts: HashMap::new(),
+            is_ordinary: false,
             is_recorded: false,
             octet_aligned: false,
+            speech: Handling::Adapted,
             version: 0,
             expires_at,
             wakes_at: expires_at,
@@ -142,6 +153,11 @@ impl Session {
         self.state.lock().floor.talker()
     }
 
+    /// Whether it is known not to be urgent.
+    pub fn is_ordinary(&self) -> bool {
+        self.state.lock().is_ordinary
+    }
+
     /// All or nothing.
     pub fn reserve(self: &Arc<Self>, legs: &[Leg]) -> io::Result<Vec<Ports>> {
         let mut state = self.state.lock();
@@ -153,23 +169,32 @@ impl Session {
     }
 
     fn open(self: &Arc<Self>, leg: Leg) -> io::Result<LegState> {
-        let transport = Box::new(self.media.network.open(Inlet { session: self.clone(), leg })?);
+        let mut transport = Box::new(self.media.network.open()?);
+        transport.begin_reading(Inlet { session: self.clone(), leg });
         Ok(LegState { transport, reserved_until: Some(Instant::now() + duration(RESERVED_FOR)), asked: None })
     }
 
-    pub fn update(&self, CallMedia { session, gateways, urgent_users, .. }: CallMedia) {
+    pub fn update(
+        &self,
+        CallMedia { session, gateways, urgent_users, talking, is_protected, floor_keys, .. }: CallMedia,
+    ) {
         let (mut state, now) = (self.state.lock(), Instant::now());
         if session.version < state.version {
             return;
         }
         (state.version, state.expires_at) = (session.version, now + ORPHANED_AFTER);
         state.group.clone_from(&session.group);
+        state.speech = if is_protected { Handling::Protected } else { Handling::Adapted };
+        for (leg, keys) in &floor_keys {
+            state.legs.get_mut(leg).into_iter().for_each(|own| own.transport.set_floor_keys(keys, &self.media.ssrcs));
+        }
+        let speech = state.speech;
         let joined: HashMap<Leg, _> =
             session.participants.iter().map(|participant| (participant.leg, &participant.remote)).collect();
         state.legs.retain(|leg, own| {
             let is_named = joined.contains_key(leg) || session.invited.contains(leg);
             if let Some(remote) = joined.get(leg) {
-                own.transport.set_remote(remote);
+                own.transport.set_remote(remote, speech);
             }
             own.reserved_until = own.reserved_until.filter(|_| !is_named);
             is_named || own.reserved_until.is_some()
@@ -181,7 +206,8 @@ impl Session {
         if let Some(format) = joined.values().find_map(|remote| remote.formats.first()) {
             state.octet_aligned = format.octet_aligned;
         }
-        (state.floor.gateways, state.floor.urgent_users) = (gateways, urgent_users);
+        state.is_ordinary = session.urgency == Urgency::Normal;
+        (state.floor.gateways, state.floor.urgent_users, state.floor.talking) = (gateways, urgent_users, talking);
         state.floor.update(&session, now);
         self.flush(&mut state);
     }
@@ -191,6 +217,7 @@ impl Session {
         let mut state = self.state.lock();
         state.legs.clear();
         self.note_talker(&mut state, None);
+        self.end_open_bursts(&mut state, |_| true);
         state.expires_at = Instant::now();
         self.alarm.notify_one();
     }
@@ -207,8 +234,10 @@ impl Session {
         let (mut state, now) = (self.state.lock(), Instant::now());
         state.legs.retain(|_, own| own.reserved_until.is_none_or(|until| now < until));
         state.floor.on_time(now);
+        self.end_open_bursts(&mut state, |burst| burst.ends_at() <= now);
         let reservations = state.legs.values().filter_map(|own| own.reserved_until);
-        state.wakes_at = reservations.chain(state.floor.next_due()).fold(state.expires_at, Instant::min);
+        let ends = state.open_bursts.values().map(OpenBurst::ends_at);
+        state.wakes_at = reservations.chain(ends).chain(state.floor.next_due()).fold(state.expires_at, Instant::min);
         self.flush(&mut state);
         (now < state.expires_at).then_some(state.wakes_at)
     }
@@ -219,13 +248,13 @@ impl Session {
             match output {
                 Output::Floor(leg, message) => {
                     let Some(own) = state.legs.get_mut(&leg) else { continue };
-                    own.transport.send_floor(&message);
+                    own.transport.send_floor(&message.to_bytes());
                     let asked = own.asked.take_if(|_| matches!(message.kind, Kind::Granted | Kind::Deny));
                     if let Some((at, was_taken)) = asked.filter(|_| message.kind == Kind::Granted) {
                         self.media.grant_times[usize::from(was_taken)].observe(at.elapsed().as_secs_f64());
                     }
                 }
-                Output::Speech(mut packet) => self.relay(state, &mut packet),
+                Output::Speech(mut packet) => self.relay(state, state.floor.talker(), &mut packet),
                 // The call may have been moved while this replica was cut off, and be busy there.
                 Output::Inactive if state.expires_at + duration(CURRENT_FOR) < Instant::now() + ORPHANED_AFTER => {}
                 Output::Inactive => {
@@ -239,7 +268,7 @@ impl Session {
                 }
             }
         }
-        if state.floor.talking_user() != state.burst.as_ref().map(|(user, _)| user) {
+        if !state.floor.is_open() && state.floor.talking_user() != state.burst.as_ref().map(|(user, _)| user) {
             self.note_talker(state, state.floor.talking_user().cloned());
         }
         if state.floor.next_due().is_some_and(|due| due < state.wakes_at) {
@@ -247,30 +276,56 @@ impl Session {
         }
     }
 
-    /// Tells the controlling function of the burst that has ended, for an incident's record.
+    fn on_open_speech(&self, state: &mut State, leg: Leg, packet: &mut [u8]) -> Result<(), Dropped> {
+        let (user, now) = (state.floor.open_to(leg).ok_or("no_floor")?, Instant::now());
+        let burst = state.open_bursts.entry(leg).or_insert_with(|| {
+            self.alarm.notify_one();
+            OpenBurst::new(user.clone(), now)
+        });
+        burst.last_heard = now;
+        match state.is_recorded || !burst.tape.is_empty() {
+            true => burst.tape.push(packet, state.speech),
+            false => burst.tape.begins_late = true,
+        }
+        self.relay(state, Some(leg), packet);
+        Ok(())
+    }
+
+    fn end_open_bursts(&self, state: &mut State, is_over: impl Fn(&OpenBurst) -> bool) {
+        for (_, burst) in Vec::from_iter(state.open_bursts.extract_if(|_, burst| is_over(burst))) {
+            self.report(state, burst.user.clone(), burst.since..burst.until(), burst.tape);
+        }
+    }
+
     fn note_talker(&self, state: &mut State, next: Option<McpttId>) {
-        let (until, media, tape, octet_aligned) =
-            (unix_micros(), self.media.clone(), std::mem::take(&mut state.tape), state.octet_aligned);
-        let ended = std::mem::replace(&mut state.burst, next.map(|user| (user, until)));
-        let Some(((user, since), group)) = ended.zip(state.group.clone()) else { return };
-        let talked = Talked { group, call: self.id, user, since, until };
+        let (until, tape) = (unix_micros(), std::mem::take(&mut state.tape));
+        if let Some((user, since)) = std::mem::replace(&mut state.burst, next.map(|user| (user, until))) {
+            self.report(state, user, since..until, tape);
+        }
+    }
+
+    /// Tells the controlling function of a burst that has ended, for an incident's record.
+    fn report(&self, state: &State, user: McpttId, time: std::ops::Range<i64>, tape: Tape) {
+        let (media, octet_aligned, Some(group)) = (self.media.clone(), state.octet_aligned, state.group.clone()) else {
+            return;
+        };
+        let talked = Talked { group, call: self.id, user, since: time.start, until: time.end };
         tokio::spawn(async move {
             let _ = media.bus.publish(&talked).await;
             if !tape.is_empty() {
-                tokio::task::spawn_blocking(move || media.recorder.keep(talked, tape, octet_aligned));
+                media.recorder.keep(talked, tape, octet_aligned);
             }
         });
     }
 
     /// To everyone but the talker.
-    fn relay(&self, state: &State, packet: &mut [u8]) {
-        let talker = state.floor.talker();
+    fn relay(&self, state: &State, talker: Option<Leg>, packet: &mut [u8]) {
         for (_, listener) in state.legs.iter().filter(|(leg, _)| Some(**leg) != talker) {
             listener.transport.send_speech(packet).unwrap_or_else(|cause| self.count_drop(cause));
         }
     }
 
     fn count_drop(&self, cause: Dropped) {
-        self.media.dropped.add(1, &[KeyValue::new("cause", cause)]);
+        self.media.count_drop(cause);
     }
 }

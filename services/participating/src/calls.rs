@@ -24,21 +24,22 @@ pub async fn originate(
     location::note(service, &sender.id, request, bodies.location.as_ref()).await;
     if !rejoins && kind == CallKind::Other {
         emergency::pass_on_without_call(service, directory, sender, request, &bodies).await?;
-        return Ok(SipResponse::from(Warning::NotAllowedByLocalPolicy)
-            .because("only prearranged and adhoc group calls are implemented"));
+        return Ok(SipResponse::from(Warning::NotAllowedByLocalPolicy).because("the session-type is not a known one"));
     }
     let call_id = request.within.as_ref().map_or("", |within| &within.dialog.call_id);
+    // N6 counts group calls.
     if urgency == Urgency::Normal
+        && !kind.is_private()
         && within_deadline(is_busy(&service.pool, sender, call_id, info.requested_group().as_ref(), request.session()))
             .await?
     {
         emergency::pass_on_without_call(service, directory, sender, request, &bodies).await?;
         return Ok(Warning::TooManyCalls.into());
     }
-    // A new adhoc group is always ours.
-    let group = info
-        .requested_group()
-        .filter(|_| !rejoins && (kind == CallKind::Prearranged || info.adhoc_alert_group_ind == Some(true)));
+    // A new adhoc group is always ours, and so is our user's private call.
+    let group = info.requested_group().filter(|_| {
+        !rejoins && (kind.has_lasting_group() || (kind == CallKind::Adhoc && info.adhoc_alert_group_ind == Some(true)))
+    });
     let is_ours = match &group {
         Some(group) => {
             directory.service.domain.as_deref() == Some(group.domain())
@@ -55,7 +56,10 @@ pub async fn originate(
         }
         within_deadline(b2bua::to_partner(service, directory, sender, request, bodies, group.as_ref())).await
     };
-    match group.as_ref().filter(|_| kind == CallKind::Prearranged && Urgency::is_asked_in(&info)) {
+    // Our controlling function lets a dispatcher in without affiliating them.
+    let affiliates =
+        (kind == CallKind::Chat || Urgency::is_asked_in(&info)) && !(is_ours && request.is_from_dispatcher());
+    match group.as_ref().filter(|_| kind.has_lasting_group() && affiliates) {
         Some(group) => affiliation::implicitly(service, directory, sender, group, request.key, passing).await,
         None => passing.await,
     }

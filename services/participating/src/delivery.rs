@@ -22,7 +22,9 @@ pub async fn deliver(service: Arc<Participating>, Deliver { attempt, members }: 
         if attempt.holder.is_none() {
             catch_up(&service, &directory, attempt.rosters).await?;
         }
-        let recipients = recipients(&service, &directory, &members).await?;
+        let mut recipients = recipients(&service, &directory, &members).await?;
+        // Of their answers, only the status counts.
+        recipients.iter_mut().flat_map(|it| &mut it.protection).for_each(|keys| keys.receiving.clear());
         anyhow::Ok(service.bus.publish(&FanOut { attempt, recipients }).await?)
     };
     // Step 1: the controlling function tries again when it hears nothing.
@@ -50,9 +52,14 @@ pub async fn send(service: &Participating, user: &McpttId, template: Template) -
     Ok(answer)
 }
 
+/// Whether anything but the directory can bind a client.
+fn has_bindings(service: &Participating, directory: &View) -> bool {
+    service.idms.is_some() || directory.takes_uploads()
+}
+
 /// Makes sure that whoever has bound or registered by this version of the rosters, or else by now, is known.
 async fn catch_up(service: &Participating, directory: &View, version: Option<i64>) -> Result<()> {
-    if service.idms.is_some() || service.is_lab {
+    if has_bindings(service, directory) || service.is_lab {
         match directory.unless_away(directory.catch_up(version)).await {
             Err(_) if service.directory.is_away() => {}
             outcome => outcome?,
@@ -68,7 +75,7 @@ pub async fn clients(
 ) -> Result<(Vec<Recipient>, HashMap<McpttId, Vec<Binding>>)> {
     let directory = service.directory.last_view().await?;
     catch_up(service, &directory, None).await?;
-    let users = members.iter().map(|(_, user)| user).filter(|_| service.idms.is_some());
+    let users = members.iter().map(|(_, user)| user).filter(|_| has_bindings(service, &directory));
     let bindings = users.map(|user| (user.clone(), directory.known_bindings(user))).filter(|(_, it)| !it.is_empty());
     Ok((recipients(service, &directory, members).await?, bindings.collect()))
 }
@@ -83,12 +90,13 @@ async fn recipients(service: &Participating, directory: &View, members: &[(Slot,
         let (Some(address), first) = (address.filter(|_| !directory.suspended.has(user)), recipients.len()) else {
             continue;
         };
-        let bindings = if service.idms.is_some() { directory.known_bindings(user) } else { Vec::new() };
-        let by_token = bindings.into_iter().map(|binding| (binding.identity, Some(binding.client)));
-        for (identity, client) in by_token.chain(address.identity.map(|identity| (identity, None))) {
+        let bindings = if has_bindings(service, directory) { directory.known_bindings(user) } else { Vec::new() };
+        let standing = address.identity.filter(|at| !bindings.iter().any(|it| it.identity == *at && it.key.is_some()));
+        let bound = bindings.into_iter().map(|binding| (binding.identity, Some(binding.client), binding.key));
+        for (identity, client, key) in bound.chain(standing.map(|identity| (identity, None, None))) {
             // The core forks to the clients that share an identity.
             let protection =
-                address.with_keys.as_ref().and_then(|it| directory.client_protection(it, client.as_deref()));
+                directory.protection_under(user, address.with_keys.as_deref(), client.as_deref(), key.as_ref());
             if !recipients[first..].iter().any(|other| other.to == identity && other.protection == protection) {
                 recipients.push(Recipient::new(*slot, user.clone(), identity).protected(protection));
             }

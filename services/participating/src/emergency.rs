@@ -4,7 +4,7 @@ use anyhow::Result;
 use tocsin_bus::{EmergencyNotification, Recipient, SipRequest, SipResponse};
 use tocsin_database::within_deadline;
 use tocsin_directory::{Profile, View};
-use tocsin_mcptt::{Bodies, Exchange, GroupId, Info, Permission, Warning};
+use tocsin_mcptt::{Bodies, CallKind, Exchange, GroupId, Info, McpttId, Permission, Warning};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::affiliation;
@@ -35,6 +35,9 @@ pub async fn pass_on(
             None => to_owner(service, directory, &group, request).await,
         }
     };
+    if group.is_of_private_call() {
+        return passing.await;
+    }
     // Steps 3 and 4. The response goes back with the controlling function's asserted identity.
     affiliation::implicitly(service, directory, sender, &group, request.key, passing).await
 }
@@ -51,11 +54,33 @@ pub async fn pass_on_without_call(
     let mut info = Info::new().alert_ind(true);
     (info.request_uri, info.client_id) = (asked.request_uri.clone(), asked.client_id.clone());
     info.functional_alias.clone_from(&asked.functional_alias);
+    let (name, callees) = private_call(directory, sender, invite, bodies).unzip();
+    info.request_uri = name.as_ref().map(Into::into).or(info.request_uri);
     let location = bodies.location_to_copy().unwrap_or_default();
-    let alert = EmergencyNotification::new(invite, vouched_for(directory, info, sender).await?, location);
+    let mut alert = EmergencyNotification::new(invite, vouched_for(directory, info, sender).await?, location);
+    alert.callees = callees.unwrap_or_default();
     let response = pass_on(service, directory, sender, &alert).await?;
     anyhow::ensure!(response.status < 500, "the alert of a failed call has not been stored");
     Ok(())
+}
+
+/// If an INVITE is of a private call: its name, and the others in it.
+fn private_call(
+    directory: &View,
+    sender: &Profile,
+    invite: &SipRequest,
+    bodies: &Bodies,
+) -> Option<(GroupId, Vec<McpttId>)> {
+    if let Some(within) = invite.in_dialog() {
+        let (_, name) = directory.known_leg(&within.dialog.call_id).filter(|(_, name)| name.is_of_private_call())?;
+        let others = directory.known_parties(&name).into_iter().filter(|user| *user != sender.id).collect();
+        return Some((name, others));
+    }
+    let kind = Some(CallKind::of(bodies)).filter(|kind| kind.is_private() && kind.carries_alerts())?;
+    let mut callees = bodies.list.as_ref().filter(|_| sender.may(Permission::PrivateCall))?.users();
+    callees.retain(|user| *user != sender.id && sender.may_call(user));
+    callees.truncate(kind.most_callees());
+    Some((GroupId::of_private_call(directory.service.domain.as_deref()?, kind, &sender.id, &callees).ok()?, callees))
 }
 
 /// 12.1A.2.1. Nobody affiliates to an adhoc group, and a new one is always ours.

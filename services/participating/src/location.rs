@@ -61,8 +61,10 @@ fn read(
         return Err(refusal.into());
     }
     let mut part = std::borrow::Cow::Borrowed(&report.body);
-    if let Some(protection) = directory.client_protection(&sender, None) {
-        Part::decrypt_all(std::slice::from_mut(part.to_mut()), Some(&protection));
+    if let Some(protection) = directory.known_protection_at(&sender, &report.asserted) {
+        let mut parts = vec![part.into_owned()];
+        Part::open_all(&mut parts, Some(&protection)).map_err(SipResponse::from)?;
+        part = std::borrow::Cow::Owned(parts.remove(0));
     }
     let body = body::recoded(&part.content_type, &part.content).and_then(|body| Location::parse(&body));
     position(&sender, &body.map_err(SipResponse::from)?, report.received_at, *key)

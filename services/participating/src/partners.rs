@@ -1,10 +1,11 @@
 //! Requests from a partner's controlling function.
 
 use anyhow::Result;
+use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_bus::{
     AlertElsewhere, Determine, Part, Sighting, SipRequest, SipResponse, StopDetermining, Template, ToIwf,
 };
-use tocsin_database::within_deadline;
+use tocsin_database::{joined, within_deadline};
 use tocsin_directory::{Partner, View};
 use tocsin_mcptt::{Bodies, Exchange, Info, Location};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
@@ -73,6 +74,11 @@ async fn pass_on(
 ) -> Result<SipResponse> {
     // Step 2.
     let Some(user) = info.requested_user() else { return Ok(no_user()) };
+    if info.triggers_floor_request() {
+        let entry = Entry::new(Action::FloorRequestTriggered, joined(&info.calling_user_id), "sip", &user);
+        within_deadline(audit::append(&service.pool, &[entry.with_detail(format!("by way of {}", partner.domain))]))
+            .await?;
+    }
     // Step 4.
     let parts = [Part::from(info)].into_iter().chain(location.map(Part::from));
     let template = Template::new(&partner.controlling, parts.collect())

@@ -10,7 +10,7 @@ use tocsin_directory::View;
 use tocsin_mcptt::{PublicIdentity, Warning};
 
 use crate::accounts::authorisation::Applicant;
-use crate::accounts::{authorisation, fields};
+use crate::accounts::{authorisation, fields, opening};
 use crate::service::Participating;
 use crate::{contacts, location, suspensions};
 
@@ -18,7 +18,11 @@ const DEFAULT_SECONDS: u32 = 3600;
 const MAX_SECONDS: u32 = 24 * 3600;
 const MAX_CONTACT_BYTES: usize = 1024;
 
-pub async fn register(service: &Arc<Participating>, directory: &View, request: &SipRequest) -> Result<SipResponse> {
+pub async fn register(
+    service: &Arc<Participating>,
+    directory: &Arc<View>,
+    request: &SipRequest,
+) -> Result<SipResponse> {
     let Some(identity) = &request.to else { return Ok(SipResponse::new(400).because("To is not a SIP or tel URI")) };
     let expires = fields::expires(request).unwrap_or(DEFAULT_SECONDS);
     let associated = request
@@ -58,8 +62,12 @@ pub async fn register(service: &Arc<Participating>, directory: &View, request: &
     }
     if lasts > 0 {
         // TS 24.379 7.3.2.
+        let opened = match opening::open(service, directory, request.clone()).await? {
+            Ok(opened) => opened,
+            Err(refusal) => return Ok(*refusal),
+        };
         let applicant = Applicant { identity, seconds: lasts, settings: None };
-        match authorisation::authorise(service, directory, request, applicant).await? {
+        match authorisation::authorise(service, directory, &opened, user.map(Arc::as_ref), applicant).await? {
             Some(Ok((_, accepted))) => {
                 response.parts = accepted.parts;
                 return Ok(response.protected(accepted.protection));

@@ -12,7 +12,7 @@ use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::limits::Kind;
 use crate::service::{Participating, misdirected};
-use crate::{accounts, b2bua, calls, emergency, location, partners, registration, suspensions};
+use crate::{accounts, b2bua, calls, emergency, floor_trigger, location, partners, registration, suspensions};
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
     let (method, sender) = (
@@ -35,7 +35,7 @@ pub async fn dispatched(service: Arc<Participating>, Dispatched(request): Dispat
     conclude(&service, passing.await, &joined(user), &request.via(), "alert or cancellation").await
 }
 
-async fn conclude(
+pub async fn conclude(
     service: &Participating,
     outcome: Result<SipResponse>,
     sender: &str,
@@ -73,13 +73,13 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
         return Ok(SipResponse::new(403).because("a partner may assert only its own identities"));
     }
     if request.method == "REGISTER" {
-        return within_deadline(registration::register(service, &directory, &request)).await;
+        return within_deadline(Box::pin(registration::register(service, &directory, &request))).await;
     }
     // Step 2. What the body says about its sender never counts.
     let partner = directory.controlling_partner(claimed).or(directory.participating_partner(claimed));
     let found = if partner.is_some() { None } else { within_deadline(directory.sender(claimed)).await? };
     // A token may be that of the device's next user, under their key.
-    let has_token = request.method == "PUBLISH" && accounts::event_of(&request) == "poc-settings";
+    let has_token = request.method == "PUBLISH" && accounts::may_have_token(&request);
     if let Some(found) = found.as_ref().filter(|found| !claimed.contains(&found.identity)) {
         // From here on, a client is known by the identity of its binding. A token binds the one that is asserted.
         request.asserted.insert(if has_token { request.asserted.len() } else { 0 }, found.identity.clone());
@@ -97,12 +97,16 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
         (_, Some(sender)) => within_deadline(directory.protection_at(sender, claimed)).await?,
         _ => None,
     };
-    let request = request.decrypted(protection.as_deref().filter(|_| !has_token));
+    let is_opened_later = accounts::may_have_token(&request);
+    let request = request.decrypted(protection.as_deref().filter(|_| !is_opened_later));
+    if let Err(error) = request.check_signatures() {
+        return Ok(error.into());
+    }
     if is_about_clients {
         if let Some(refusal) = sender.as_ref().and_then(|sender| service.limits.refusal(&sender.id, Kind::Other)) {
             return Ok(refusal);
         }
-        return within_deadline(accounts::answer(service, &directory, request, sender.as_deref())).await;
+        return within_deadline(Box::pin(accounts::answer(service, &directory, request, sender.as_deref()))).await;
     }
     Ok(out_of_dialog(service, &directory, &request, sender.as_deref()).await?.protected(protection))
 }
@@ -165,6 +169,7 @@ async fn out_of_dialog(
         ("INVITE", _) => Kind::Other,
         (_, Some(info)) if info.adhoc_alert_ind.or(info.alert_ind) == Some(false) => Kind::Cancellation,
         (_, Some(info)) if is_about_an_emergency(info) => Kind::Emergency,
+        (_, Some(info)) if info.triggers_floor_request() => Kind::Other,
         _ => Kind::Report,
     };
     let counted = sender.filter(|_| !request.is_second_try);
@@ -174,6 +179,9 @@ async fn out_of_dialog(
     match sender {
         Some(sender) if request.method == "INVITE" => {
             calls::originate(service, directory, sender, request, bodies).await
+        }
+        Some(sender) if bodies.info.as_ref().is_some_and(Info::triggers_floor_request) => {
+            floor_trigger::from_client(service, directory, &sender.id, bodies).await
         }
         Some(sender) => from_client(service, directory, request, sender, bodies).await,
         None => Ok(Warning::UserUnknown.into()),

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use tocsin_bus::{Bus, SipResponse};
 use tocsin_database::Pool;
-use tocsin_directory::{Directory, View};
+use tocsin_directory::{Directory, ServerAddresses, View};
 use tocsin_idms::Idms;
 use tocsin_mcptt::location::Triggers;
 use tocsin_mcptt::{PublicIdentity, Warning};
 use tocsin_runtime::Process;
 
-use crate::{limits, signs_of_life};
+use crate::{limits, signs_of_life, uploads};
 
 pub struct Participating {
     pub bus: Bus,
@@ -24,6 +24,9 @@ pub struct Participating {
     /// When clients are told to report.
     pub triggers: Triggers,
     pub emergency_triggers: Triggers,
+    /// Its root is empty unless that is configured.
+    pub addresses: ServerAddresses,
+    pub uploads: uploads::Uploads,
     pub limits: limits::Limits,
     pub signs_of_life: signs_of_life::SignsOfLife,
 }

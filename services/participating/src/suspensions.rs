@@ -19,7 +19,7 @@ pub fn refusal() -> SipResponse {
 
 /// Refuses any request. Whoever has the phone may really be in trouble, so the control room is shown a call for help.
 pub fn refuse(service: &Participating, directory: &View, user: &Profile, request: &SipRequest) -> Result<SipResponse> {
-    let protection = directory.client_protection(user, None);
+    let protection = directory.known_protection_at(user, &request.asserted);
     let bodies = request.clone().decrypted(protection.as_deref()).bodies().unwrap_or_default();
     let asks_for_help = |info: &&Info| {
         Exchange::of(info).is_none() && (info.adhoc_alert_ind == Some(true) || Urgency::is_asked_in(info))

@@ -3,11 +3,13 @@
 #[macro_use]
 pub extern crate tocsin_local as local;
 
+mod check;
 mod cli;
 mod client;
 mod database;
 mod demo;
 mod dev;
+mod kms;
 mod serve;
 
 pub use cli::run;

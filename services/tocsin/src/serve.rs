@@ -10,18 +10,19 @@ use anyhow::Result;
 use axum::Router;
 use clap::ValueEnum;
 use opentelemetry::KeyValue;
-use tocsin_bus::Bus;
 use tocsin_bus::spare::Spare;
+use tocsin_bus::{Bus, IsServing};
 use tocsin_database::{MIGRATED, Pool, WRITABLE};
 use tocsin_directory::Directory;
 use tocsin_http::Gate;
+use tocsin_mcptt::protection::sealing;
 use tocsin_runtime::{Process, Settings, raise_file_limit, telemetry, termination};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Role {
     /// SIP transports and transactions
     Edge,
-    /// Senders, bindings and the way to each client
+    /// Senders, bindings, their configuration documents and the way to each client
     Participating,
     /// Groups, alerts and delivery
     Controlling,
@@ -50,6 +51,10 @@ pub async fn run(roles: &[Role], settings: &Settings) -> Result<()> {
         let _ = nix::sys::prctl::set_thp_disable(true);
     }
     telemetry::init(settings)?;
+    settings.install_sealing_keys()?;
+    if sealing::installed().current().is_none() {
+        tracing::warn!("{}", crate::database::UNSEALED);
+    }
     let terminated = termination()?;
     let services = Services::start(roles, settings).await?;
     terminated.await;
@@ -79,12 +84,14 @@ impl Services {
         let gate = |directory: Arc<Directory>| Gate::new(settings, directory.pool());
         // A new release must take no requests while the database lacks its migrations.
         let once_read = |directory: Arc<Directory>| bus.once(move || directory.is_loaded());
-        let (mut sip, mut routes) = (None, Router::new());
+        let (mut sip, mut routes, mut documents) = (None, Router::new(), Router::new());
         for role in BTreeSet::from_iter(roles) {
             match role {
                 Role::Edge => sip = Some(tocsin_edge::start(settings, &process, &bus).await?),
                 Role::Participating => {
-                    tocsin_participating::start(settings, &process, &once_read(directory()?), &directory()?).await?
+                    let bus = once_read(directory()?);
+                    documents =
+                        tocsin_participating::start_with_documents(settings, &process, &bus, &directory()?).await?
                 }
                 Role::Determination => {
                     tocsin_determination::start(settings, &process, &once_read(directory()?), &directory()?).await?
@@ -111,8 +118,9 @@ impl Services {
         if routes.has_routes() {
             routes = tocsin_http::site(routes, [tocsin_api::openapi(), tocsin_iwf::openapi()]);
         }
-        let http = process.serve_http(settings, routes).await?;
+        let http = process.serve_http(settings, routes.merge(documents)).await?;
         show_roles(roles, &process);
+        bus.serve(&Arc::new((roles.to_vec(), process.clone())), is_serving).await?;
         bus.flush().await;
         has_started.store(true, Ordering::Relaxed);
         tracing::info!(?roles, %http, version = env!("CARGO_PKG_VERSION"), "started");
@@ -150,6 +158,12 @@ fn go_on_without_the_database(process: &Process, bus: &Bus, directory: &Arc<Dire
 
 fn waiting(spare: &Spare) -> u64 {
     Some(spare.contents()).filter(|contents| !contents.is_outdated()).map_or(0, |contents| contents.count)
+}
+
+async fn is_serving(own: Arc<(Vec<Role>, Process)>, IsServing(role): IsServing) -> Option<bool> {
+    let (roles, process) = &*own;
+    (Role::from_str(&role, false).is_ok_and(|role| roles.contains(&role)) && process.missing().is_empty())
+        .then_some(true)
 }
 
 fn show_roles(roles: &[Role], process: &Process) {

@@ -56,6 +56,8 @@ pub enum Action {
     UserSuspended,
     SuspensionLifted,
     RecordingPlayed,
+    ListeningBegun,
+    FloorRequestTriggered,
 }
 
 /// As words, such as "alert raised".

@@ -1,7 +1,7 @@
 //! What the participating function passes to the controlling function.
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{Exchange, Info, Location, PublicIdentity, feature};
+use tocsin_mcptt::{Exchange, Info, Location, McpttId, PublicIdentity, feature};
 use uuid::Uuid;
 
 use crate::{AlertElsewhere, Bus, BusError, Part, Recipient, SendMessage, Sighting, SipRequest, SipResponse, Template};
@@ -35,6 +35,9 @@ pub struct EmergencyNotification {
     /// Whether it is a dispatcher's instruction, and not a call for help.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_order: bool,
+    /// For the alert of a private call that cannot be stored: whom it is for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub callees: Vec<McpttId>,
 }
 
 /// A dispatcher's request, for the participating function to take as it would a client's.
@@ -67,6 +70,7 @@ impl EmergencyNotification {
             is_second_try: request.is_second_try,
             text: None,
             is_order: false,
+            callees: Vec::new(),
         }
     }
 
@@ -84,6 +88,7 @@ impl EmergencyNotification {
             is_second_try: false,
             text: None,
             is_order: false,
+            callees: Vec::new(),
         }
     }
 

@@ -1,11 +1,11 @@
 //! Dialogs. The services store them, and an edge runs only their transactions, so any edge can carry a call on.
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::McpttId;
 use tocsin_mcptt::protection::Protection;
+use tocsin_mcptt::{GroupId, McpttId};
 use uuid::Uuid;
 
-use crate::{Part, SipRequest, SipResponse, Ticket};
+use crate::{Actor, Part, SipRequest, SipResponse, Ticket};
 
 /// The user part of a call's session identity starts with this.
 pub const SESSION_PREFIX: &str = "call-";
@@ -86,6 +86,9 @@ pub struct Outgoing {
     /// With which the edge encrypts them, and decrypts those of the response.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protection: Option<Box<Protection>>,
+    /// Whether its caller is to learn of a 180.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub reports_ringing: bool,
 }
 
 impl Outgoing {
@@ -144,7 +147,7 @@ pub struct IsRunning(pub Uuid);
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Abandon(pub Uuid);
 
-/// The final response to the INVITE of this key, which was first answered with 100.
+/// A further response to the INVITE of this key, which was first answered with 100.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Answer(pub Uuid, pub SipResponse);
 
@@ -168,4 +171,28 @@ pub struct Forwarded {
     pub request: SipRequest,
     /// The response.
     pub response: SipResponse,
+}
+
+/// Someone has joined or left the call of this session, or it has ended.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RosterChanged(pub Uuid);
+
+/// A dispatcher has the client of a user in an emergency call ask for the floor. The reply is that client's.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TriggerFloorRequest {
+    /// Who asks.
+    pub actor: Actor,
+    /// Whose client.
+    pub user: McpttId,
+    /// The call's group.
+    pub group: Option<GroupId>,
+}
+
+/// Asks whether a user may subscribe to the roster of a session. The reply is a 200 or the refusal.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MayFollowRoster {
+    /// The session.
+    pub session: Uuid,
+    /// The subscriber.
+    pub user: McpttId,
 }

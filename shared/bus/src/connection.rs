@@ -316,9 +316,15 @@ impl Bus {
 
     /// Waits a moment for the server to have read what has been sent.
     pub async fn flush(&self) {
+        self.answers_within(Duration::from_millis(500)).await;
+    }
+
+    /// Whether the server is there, and has read what has been sent.
+    pub async fn answers_within(&self, time: Duration) -> bool {
         // The client's own flush only writes. This is answered in its turn, with "no responders".
         let round_trip = self.client.request(self.client.new_inbox(), Default::default());
-        let _ = tokio::time::timeout(Duration::from_millis(500), round_trip).await;
+        let outcome = tokio::time::timeout(time, round_trip).await;
+        outcome.is_ok_and(|reply| reply.is_err_and(|error| error.kind() == RequestErrorKind::NoResponders))
     }
 }
 

@@ -16,13 +16,15 @@ mod radio;
 mod sip;
 mod sockets;
 pub mod spare;
+mod ssrcs;
+mod status;
 
 use tocsin_mcptt::Fix;
 
 pub use alerts::{AlertOfInvite, Dispatched, EmergencyNotification};
 pub use calls::{
-    Abandon, Acknowledged, Answer, CallFrom, Contact, Dialog, Forwarded, InviteUsers, IsRunning, Outgoing, Party,
-    Progressed, SESSION_PREFIX, SendRequests, Ticketed, Within,
+    Abandon, Acknowledged, Answer, CallFrom, Contact, Dialog, Forwarded, InviteUsers, IsRunning, MayFollowRoster,
+    Outgoing, Party, Progressed, RosterChanged, SESSION_PREFIX, SendRequests, Ticketed, TriggerFloorRequest, Within,
 };
 pub use clients::{AffiliatedImplicitly, BindingsChanged, ChangeAffiliation, NewClient, SendRequest, Wish};
 pub use connection::{Bus, BusError, Event};
@@ -39,13 +41,14 @@ pub use incidents::{
     Talked, WriteTracks,
 };
 pub use media::{
-    CallMedia, CloseSession, HandOver, Inactive, MediaSession, Participant, Ports, Recorded, Recording, Relay, Reserve,
-    Reserved, WhoTalks,
+    BridgeEnd, CallMedia, CloseSession, Displace, HandOver, Inactive, KeepBridge, MediaSession, Participant, Ports,
+    Recorded, Recording, Relay, Reserve, Reserved, Talking, WhoTalks,
 };
 pub use radio::{DeliverToRadio, DetermineAsIwf, RadioNews, ToIwf};
 pub use sip::{Part, SendMessage, SipRequest, SipResponse, ToControlling, ToParticipating};
-
 pub use sockets::{FromSocket, SOCKET_HOST, SocketAddress, SocketUser, ToSocket};
+pub use ssrcs::{AllotSsrcs, Ssrcs};
+pub use status::IsServing;
 
 /// Declares each event's subject and the type of its reply.
 macro_rules! events {
@@ -73,6 +76,7 @@ events! {
     ToSocket: "socket.sip" -> SipResponse;
     // And these go to any.
     FromSocket: "edge.from-socket" -> SipResponse;
+    AllotSsrcs: "controlling.ssrcs" -> Option<u32>;
     Recorded: "controlling.recorded" -> bool;
     AlertOfInvite: "participating.alert-of-invite" -> ();
     Matched: "controlling.matched" -> ();
@@ -91,6 +95,9 @@ events! {
     HandOver: "controlling.hand-over" -> ();
     Inactive: "controlling.inactive" -> ();
     InviteUsers: "participating.invite" -> ();
+    MayFollowRoster: "controlling.roster" -> SipResponse;
+    RosterChanged: "participating.roster" -> ();
+    TriggerFloorRequest: "participating.floor-request" -> SipResponse;
     Forwarded: "participating.forwarded" -> SipResponse;
     SendRequests: "edge.requests" -> ();
     Dispatched: "participating.dispatched" -> SipResponse;
@@ -111,8 +118,11 @@ events! {
     DetermineAsIwf: "determination.ask-as-iwf" -> SipResponse;
     // Any replica takes the first of these for a call, and the rest are addressed to it.
     Reserve: "media.reserve" -> Option<Reserved>;
+    Displace: "media.displace" -> Option<Reserved>;
     MediaSession: "media.session" -> bool;
     CallMedia: "media.session" -> bool;
+    BridgeEnd: "media.bridge" -> Option<Reserved>;
+    KeepBridge: "media.keep-bridge" -> bool;
     CloseSession: "media.close" -> ();
     WhoTalks: "media.talker" -> Option<u32>;
     // Every replica gets these.
@@ -131,4 +141,5 @@ events! {
     WriteTracks: "determination.all.write-tracks" -> Option<bool>;
     DeliveryProgressed: "api.all.progressed" -> ();
     MovedDuring: "api.all.moved" -> ();
+    IsServing: "status.all.serving" -> Option<bool>;
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
+use tocsin_mcptt::protection::FloorKeys;
 use tocsin_mcptt::sdp::Description;
 use tocsin_mcptt::{GroupId, McpttId, Urgency};
 use uuid::Uuid;
@@ -16,6 +17,10 @@ pub struct Reserve {
     /// The legs. One that has ports keeps them.
     pub legs: Vec<u32>,
 }
+
+/// The same for an urgent call that has found no room. Ordinary calls are ended, if that makes enough.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Displace(pub Reserve);
 
 /// The replica that carries a call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,6 +83,52 @@ pub struct CallMedia {
     pub gateways: Vec<u32>,
     /// Users who are themselves in an emergency or in peril.
     pub urgent_users: BTreeMap<McpttId, Urgency>,
+    /// Who may talk.
+    pub talking: Talking,
+    /// Whether speech is protected end to end, so that it can be neither read nor changed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_protected: bool,
+    /// The legs whose floor control is protected.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub floor_keys: Vec<(u32, FloorKeys)>,
+}
+
+/// Says where one end of a bridge is. A bridge passes speech and floor control between our client and a partner's call,
+/// each under its own keys. The reply has the ports of both ends, or nothing if there is no room or no such bridge.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BridgeEnd {
+    /// The call.
+    pub call: Uuid,
+    /// Whether the bridge is to be made. Any replica takes such an event, and the others are addressed to it.
+    pub is_new: bool,
+    /// Whether this end is the client's. Its ports come first.
+    pub is_clients: bool,
+    /// Its SDP.
+    pub remote: Description,
+    /// Whether speech is protected end to end.
+    pub is_protected: bool,
+    /// What protects its floor control.
+    pub keys: Option<FloorKeys>,
+}
+
+/// The call of a bridge goes on. The reply says whether the replica has that bridge.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct KeepBridge(pub Uuid);
+
+/// Who may talk in a call.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Talking {
+    /// Whoever is granted the floor.
+    #[default]
+    InTurn,
+    /// Only this leg, and the call is over when it has finished.
+    Broadcast(u32),
+    /// This leg, for all of the call.
+    Always(u32),
+    /// Everyone at once, without floor control.
+    Freely,
 }
 
 /// A leg that has joined a call.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::protection::Protection;
+use tocsin_mcptt::protection::{self, Protection};
 use tocsin_mcptt::{
     Bodies, BodyError, Info, Location, PublicIdentity, ResourceList, Warning, info, location, resource_list,
 };
@@ -35,6 +35,21 @@ impl Part {
             .for_each(|keys| parts.iter_mut().for_each(|part| keys.encrypt(&part.content_type, &mut part.content)));
     }
 
+    /// The parts as a peer with these keys is sent them: encrypted, and perhaps signed.
+    pub fn protect_all(parts: Vec<Self>, protection: Option<&Protection>) -> Vec<Self> {
+        let Some(keys) = protection else { return parts };
+        keys.protect(parts.into_iter().map(Into::into).collect()).into_iter().map(Into::into).collect()
+    }
+
+    /// Does [`Protection::open`], if there are keys.
+    pub fn open_all(parts: &mut Vec<Self>, protection: Option<&Protection>) -> Result<(), BodyError> {
+        let Some(keys) = protection else { return Ok(()) };
+        let mut pairs = parts.drain(..).map(Into::into).collect();
+        let outcome = keys.open(&mut pairs);
+        parts.extend(pairs.into_iter().map(Self::from));
+        outcome
+    }
+
     /// Decrypts what can be, if there are keys.
     pub fn decrypt_all(parts: &mut [Self], protection: Option<&Protection>) {
         protection
@@ -47,6 +62,18 @@ impl Part {
 impl std::fmt::Debug for Part {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(formatter, "{} bytes of {}", self.content.len(), self.content_type)
+    }
+}
+
+impl From<protection::Part> for Part {
+    fn from((content_type, content): protection::Part) -> Self {
+        Self { content_type, content }
+    }
+}
+
+impl From<Part> for protection::Part {
+    fn from(part: Part) -> Self {
+        (part.content_type, part.content)
     }
 }
 
@@ -140,18 +167,35 @@ pub struct SipRequest {
     /// Set if it comes from a speech socket, and not over SIP.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub socket_user: Option<SocketUser>,
+    /// Set once its sender's keys have been applied: whether its signatures were in order.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub is_intact: Option<bool>,
 }
 
 impl SipRequest {
+    /// Whether it comes from a speech socket of the `api` service, which only a dispatcher's token opens.
+    pub fn is_from_dispatcher(&self) -> bool {
+        self.socket_user.as_ref().is_some_and(|user| !user.is_radio)
+    }
+
     /// The value of each field of this name.
     pub fn headers<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         values(&self.headers, name)
     }
 
-    /// The same request, with whatever these keys can decrypt in the clear.
+    /// The same request, with its signatures checked and whatever these keys can decrypt in the clear.
+    ///
+    /// That is done once, by the first service that knows the sender. A speech socket has no keys, whoever its user is.
     pub fn decrypted(mut self, protection: Option<&Protection>) -> Self {
-        Part::decrypt_all(&mut self.parts, protection);
+        if protection.is_some() && self.is_intact.is_none() && self.socket_user.is_none() {
+            self.is_intact = Some(Part::open_all(&mut self.parts, protection).is_ok());
+        }
         self
+    }
+
+    /// Fails if its signatures were not in order. Its XML parts are gone then.
+    pub fn check_signatures(&self) -> Result<(), BodyError> {
+        if self.is_intact == Some(false) { Err(BodyError::Signature) } else { Ok(()) }
     }
 
     /// The dialog that the request belongs to, unless it is an INVITE that makes one.
@@ -166,7 +210,7 @@ impl SipRequest {
 
     /// The body's known parts.
     pub fn bodies(&self) -> Result<Bodies, BodyError> {
-        read(&self.parts)
+        self.check_signatures().and_then(|()| read(&self.parts))
     }
 }
 
@@ -342,6 +386,7 @@ impl From<BodyError> for SipResponse {
     fn from(error: BodyError) -> Self {
         match error {
             BodyError::Encrypted => Warning::UnableToDecrypt.into(),
+            BodyError::Signature => Warning::IntegrityCheckFailed.into(),
             error => Self::new(400).because(error),
         }
     }

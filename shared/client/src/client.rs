@@ -9,18 +9,20 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tocsin_mcptt::presence::FOREVER;
 use tocsin_mcptt::{
-    Bodies, BodyError, GroupId, Info, Location, Permission, Position, Urgency, feature, info, location,
+    Bodies, BodyError, GroupId, Info, Location, McpttId, Permission, Position, Urgency, Warning, feature, info,
+    location,
 };
 use tocsin_sip::{Endpoint, Failure, Hop, Incoming, Part, Request, Response};
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::call::Leg;
 use crate::locator::Locator;
-use crate::{Call, Callee, Cancellation, Config, Error, Event, State, digest};
+use crate::protection::OwnKeys;
+use crate::{Call, CallOptions, Callee, Cancellation, Config, Error, Event, State, digest};
 
-const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, MESSAGE, OPTIONS";
+const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, MESSAGE, NOTIFY, OPTIONS";
 const REGISTER_SECONDS: u32 = 120;
 /// While this many events are unread, notifications are refused, and the server sends them again later.
 const BACKLOG: usize = 1024;
@@ -42,8 +44,12 @@ pub(crate) struct Session {
     pub state: Mutex<State>,
     /// By Call-ID.
     pub legs: Mutex<HashMap<String, Arc<Leg>>>,
+    /// The calls that ring, by Call-ID. Each waits for the status of its answer.
+    pub ringing: Mutex<HashMap<String, oneshot::Sender<u16>>>,
+    pub documents_have_changed: Notify,
     pub events: mpsc::Sender<Event>,
     pub closed: CancellationToken,
+    pub keys: Option<OwnKeys>,
     locator: Mutex<Locator>,
     registration: (String, AtomicU32),
 }
@@ -54,9 +60,7 @@ impl Client {
         let server = config.server.ip();
         let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let listen = config.listen.unwrap_or((if server.is_loopback() { server } else { any }, 0).into());
-        let mut sip = tocsin_sip::Config::new(listen);
-        sip.trusts = Box::new(move |source| source == server || (source.is_loopback() && server.is_loopback()));
-        let (endpoint, requests) = Endpoint::bind(sip).map_err(Error::Bind)?;
+        let (endpoint, requests) = Endpoint::bind(tocsin_sip::Config::new(listen)).map_err(Error::Bind)?;
 
         let transport =
             config.transport.map(|named| format!(";transport={}", named.name().to_lowercase())).unwrap_or_default();
@@ -67,10 +71,13 @@ impl Client {
         let session = Arc::new(Session {
             host: address.parse().map_or(listen.ip(), |address: SocketAddr| address.ip()),
             legs: Mutex::default(),
+            ringing: Mutex::default(),
+            documents_have_changed: Notify::new(),
             events,
             closed: CancellationToken::new(),
-            contact: format!("sip:mcptt@{address}{transport}"),
+            contact: format!("sip:mcptt-{}@{address}{transport}", uuid::Uuid::new_v4().simple()),
             state: Mutex::new(State::new(config.user.clone(), config.client_id.clone())),
+            keys: OwnKeys::of(&config),
             locator: Mutex::default(),
             registration: (tocsin_sip::token(), AtomicU32::new(1)),
             config,
@@ -84,6 +91,9 @@ impl Client {
         session.authorise(FOREVER).await?;
         tasks.spawn(session.clone().stay_registered());
         tasks.spawn(session.clone().report_when_due());
+        if let Some(documents) = session.config.documents.clone() {
+            tasks.spawn(session.clone().follow_documents(documents));
+        }
         Ok((Self { _closing: session.closed.clone().drop_guard(), session, _tasks: tasks }, receiver))
     }
 
@@ -156,7 +166,30 @@ impl Client {
 
     /// Makes or joins a call, and gives it once someone else is in it.
     pub async fn call(&self, callee: &Callee, urgency: Urgency, position: Option<Position>) -> Result<Call, Error> {
-        self.session.call(callee, urgency, position).await
+        self.call_with(callee, &CallOptions { urgency, position, ..CallOptions::default() }).await
+    }
+
+    /// The same, with more choices.
+    pub async fn call_with(&self, callee: &Callee, options: &CallOptions) -> Result<Call, Error> {
+        match (self.session.call(callee, options).await, callee) {
+            (Err(Error::Refused { status: 404, explanation, .. }), Callee::Group(group))
+                if explanation.contains("(118 ") =>
+            {
+                self.session.call(&Callee::Chat(group.clone()), options).await
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// Accepts or declines the calls that are [ringing](Event::Ringing). Gives whether there was one.
+    pub fn answer(&self, accepts: bool) -> bool {
+        let ringing = std::mem::take(&mut *self.session.ringing.lock());
+        ringing.into_values().filter_map(|call| call.send(if accepts { 200 } else { 480 }).ok()).count() > 0
+    }
+
+    /// Has the client of a user who is in an emergency call ask for its floor (clause 18). Without a group, it is their private call.
+    pub async fn trigger_floor_request(&self, user: &McpttId, group: Option<&GroupId>) -> Result<(), Error> {
+        self.session.trigger_floor_request(user, group).await
     }
 
     /// The calls that the user is in, in no order.
@@ -177,10 +210,24 @@ impl Client {
     }
 }
 
+/// Behind a load balancer, a server sends from other addresses than the one that is dialled. It is then known by the random
+/// user part of our Contact, which nobody else has been told.
+fn is_from_server(source: IpAddr, server: IpAddr, request_uri: &str, contact: &str) -> bool {
+    let is_for_contact = request_uri.split('@').next() == contact.split('@').next();
+    source == server || (source.is_loopback() && server.is_loopback()) || is_for_contact
+}
+
 impl Session {
     /// 6.2.8.1.6 and 6.2.8.1.7.
     pub fn require(&self, permission: Permission) -> Result<(), Error> {
-        match &self.config.permissions {
+        match self
+            .config
+            .documents
+            .as_ref()
+            .map(|documents| documents.permissions())
+            .as_ref()
+            .or(self.config.permissions.as_ref())
+        {
             Some(allowed) if !allowed.contains(&permission) => Err(Error::NotAllowed(permission)),
             _ => Ok(()),
         }
@@ -194,6 +241,10 @@ impl Session {
         request.headers.set("Call-ID", call_id);
         // The number in between is for the answer to a challenge.
         request.headers.set("CSeq", format!("{} REGISTER", sequence.fetch_add(2, Ordering::Relaxed)));
+        // With a token, the key goes beside that.
+        if let Some(keys) = self.keys.as_ref().filter(|_| seconds > 0 && self.config.access_token.is_none()) {
+            request = request.with_parts(&[keys.upload()?]);
+        }
         self.send(request).await.map(drop)
     }
 
@@ -254,10 +305,12 @@ impl Session {
     }
 
     pub async fn send(&self, request: Request) -> Result<Response, Error> {
+        let request = self.protected(request);
         let mut response = self.endpoint.request(request.clone(), &self.hop).await.map_err(Error::Unreachable)?;
         if let Some(again) = self.with_credentials(request, &response) {
             response = self.endpoint.request(again, &self.hop).await.map_err(Error::Unreachable)?;
         }
+        let response = self.opened_response(response);
         if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
     }
 
@@ -271,12 +324,30 @@ impl Session {
 
     async fn answer_all(self: Arc<Self>, mut requests: mpsc::Receiver<Incoming>) {
         while let Some(Incoming { request, mut responder }) = requests.recv().await {
+            if !is_from_server(responder.source().ip(), self.config.server.ip(), &request.uri, &self.contact) {
+                responder.respond(&Response::new(403).because("this address is not trusted"));
+                continue;
+            }
+            let Ok(request) = self.opened_request(request) else {
+                responder.respond(&self.refusal(Warning::IntegrityCheckFailed));
+                continue;
+            };
             let response = match request.method.as_str() {
                 "MESSAGE" => self.on_message(&request),
+                "NOTIFY" => self.on_notify(&request),
+                "INVITE" if self.is_to_ring(&request) => {
+                    tokio::spawn(
+                        self.closed.clone().run_until_cancelled_owned(self.clone().ring_for(request, responder)),
+                    );
+                    continue;
+                }
                 "INVITE" | "BYE" | "INFO" => self.on_call_request(&request, &mut responder).await,
                 "ACK" => continue,
-                // Each INVITE has been answered at once, so this comes too late to change anything.
-                "CANCEL" => Response::new(200),
+                "CANCEL" => {
+                    let ringing = self.ringing.lock().remove(request.headers.get("Call-ID").unwrap_or_default());
+                    let _ = ringing.map(|call| call.send(487));
+                    Response::new(200)
+                }
                 "OPTIONS" => Response::new(200).with_header("Allow", ALLOW),
                 _ => Response::new(405).with_header("Allow", ALLOW),
             };
@@ -294,6 +365,7 @@ impl Session {
             Ok(Bodies { location: Some(location), .. }) if self.locator.lock().take(location.purpose()) => {
                 Response::new(200)
             }
+            Ok(Bodies { info: Some(info), .. }) if info.triggers_floor_request() => self.on_floor_trigger(&info),
             Ok(Bodies { info: Some(info), location, mut text, .. }) => {
                 let mut shown = self.state.lock().on_message(&info, location.as_ref());
                 if let Some(Event::Alert { text: beside, .. }) = shown.first_mut() {
@@ -330,4 +402,12 @@ pub(crate) fn refusal(response: &Response) -> Error {
         explanation: explanation.replace(char::is_control, " "),
         info: info.map(Box::new),
     }
+}
+
+#[test]
+fn another_host_than_the_server_has_to_know_the_contact() {
+    let [server, other] = ["192.0.2.1", "192.0.2.2"].map(|text| text.parse().unwrap());
+    let takes = |source, uri| is_from_server(source, server, uri, "sip:mcptt-7f3a@192.0.2.9:5060");
+    assert!(takes(server, "sip:bob@example.org") && takes(other, "sip:mcptt-7f3a@192.0.2.9:5060;transport=tcp"));
+    assert!(!takes(other, "sip:mcptt@192.0.2.9:5060") && !takes(other, "sip:bob@example.org"));
 }

@@ -1,8 +1,11 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use tocsin_mcptt::{ClientId, McpttId, Permission, PublicIdentity, Uri};
 use tocsin_sip::Transport;
+
+use crate::{Documents, Keys};
 
 /// Who a client is, and where its server is.
 #[derive(Debug, Clone)]
@@ -16,7 +19,7 @@ pub struct Config {
     pub client_id: ClientId,
     /// The participating function. By default, `sip:participating@` and the user's domain.
     pub participating: PublicIdentity,
-    /// The edge or the SIP core. Requests from any other host are refused.
+    /// The edge or the SIP core. A request from any other host is refused, unless it is for the random Contact that the client has registered.
     pub server: SocketAddr,
     /// The transport for both directions. By default, each request's size decides.
     pub transport: Option<Transport>,
@@ -32,6 +35,18 @@ pub struct Config {
     pub password: Option<Secret>,
     /// For service authorisation, unless the directory binds the user.
     pub access_token: Option<Secret>,
+    /// Whether a private call that is to be answered by hand waits for [`Client::answer`](crate::Client::answer). By default it is
+    /// answered at once.
+    pub rings: bool,
+    /// What [`Config::power_on`] has fetched. The client keeps them current, and goes by the profile's permissions.
+    pub documents: Option<Arc<Documents>>,
+    /// The user's keys from a KMS. With them, the client uploads a key that protects its XML and its floor control, and can
+    /// have private calls that are protected end to end.
+    pub keys: Option<Arc<Keys>>,
+    /// The identity that it uploads to. By default, that of the service's document, or else the participating function.
+    pub security_identity: Option<String>,
+    /// Whether that key protects floor control, unless a group's document says otherwise. By default it does.
+    pub protects_floor_control: bool,
 }
 
 /// A text that `Debug` does not show.
@@ -73,6 +88,11 @@ impl Config {
             octet_aligned: true,
             password: None,
             access_token: None,
+            rings: false,
+            documents: None,
+            keys: None,
+            security_identity: None,
+            protects_floor_control: true,
         }
     }
 }

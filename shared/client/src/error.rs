@@ -26,6 +26,15 @@ pub enum Error {
     /// The user's profile does not cover the request, so it was not sent.
     #[error("the user lacks the permission {0}")]
     NotAllowed(Permission),
+    /// A configuration document cannot be had, for this cause.
+    #[error("cannot fetch the configuration: {0}")]
+    Configuration(String),
+    /// The identity server has given no token, for this cause.
+    #[error("cannot log in: {0}")]
+    Login(String),
+    /// The user's keys are missing or cannot be used, for this cause.
+    #[error("cannot protect it: {0}")]
+    Keys(String),
     /// A socket for speech or floor control cannot be used.
     #[error("cannot use a media socket: {0}")]
     Media(std::io::Error),
@@ -42,6 +51,7 @@ pub enum Error {
     #[error("the floor was denied: {}", match *.0 {
         cause::TAKEN => "someone else has it".into(),
         cause::ONLY_ONE_PARTICIPANT => "nobody else is in the call".into(),
+        cause::RECEIVE_ONLY => "the user may only listen".into(),
         cause::QUEUE_FULL => "the queue is full".into(),
         other => format!("cause {other}"),
     })]

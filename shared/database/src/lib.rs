@@ -12,7 +12,7 @@ mod servers;
 mod writable;
 
 pub use batcher::{MOST_MEMBERS_TO_SHARE, Statement, StatementBatcher};
-pub use connection::{connect_once, latest_migration, migrate};
+pub use connection::{connect_once, connect_within, has_migrations, latest_migration, migrate};
 pub use deadline::{Late, is_slow, within_deadline};
 pub use list::{column, joined, parsed, split};
 pub use pool::Pool;

@@ -1,13 +1,13 @@
-//! Users' clients: where they are bound, the keys of their XML, and their functional aliases.
+//! Users' clients: where they are bound, and their functional aliases.
 
 use sqlx::types::Json;
-use tocsin_mcptt::protection::{Key, Octets, Protection};
+use tocsin_mcptt::protection::{Key, Octets};
 use tocsin_mcptt::{McpttId, PublicIdentity, Uri};
 
-use crate::{Alias, Partner, Profile, View};
+use crate::{Alias, View};
 use tocsin_database::{joined, parsed, split};
 
-/// A client that an access token has bound (TS 24.379 7.3). A standing binding is in the profile instead.
+/// A client that an access token or the upload of a key has bound (TS 24.379 7.3). A standing binding is in the profile instead.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Binding {
@@ -19,17 +19,25 @@ pub struct Binding {
     pub identity: PublicIdentity,
     /// Whether its user answers calls by hand.
     pub is_manual: bool,
+    /// The CSK that it has uploaded.
+    pub key: Option<Key>,
 }
 
 impl View {
     /// These users' bindings, the latest first, as PostgreSQL has them now.
     pub async fn bindings<'a>(&self, users: impl IntoIterator<Item = &'a McpttId>) -> sqlx::Result<Vec<Binding>> {
-        let query = "SELECT user_id, client_id, public_identity, is_manual FROM participating_bindings
+        let query = "SELECT user_id, client_id, public_identity, is_manual, uploaded_key FROM participating_bindings
                      WHERE user_id = ANY(string_to_array($1, ' ')) AND expires_at > now() ORDER BY authorised_at DESC";
-        let rows: Vec<(String, String, String, bool)> =
-            sqlx::query_as(query).bind(joined(users)).fetch_all(&self.pool).await?;
-        let binding = |(user, client, identity, is_manual): (String, String, String, bool)| {
-            Ok(Binding { user: parsed(&user)?, client, identity: parsed(&identity)?, is_manual })
+        type Row = (String, String, String, bool, Option<Json<Key>>);
+        let rows: Vec<Row> = sqlx::query_as(query).bind(joined(users)).fetch_all(&self.pool).await?;
+        let binding = |(user, client, identity, is_manual, key): Row| {
+            Ok(Binding {
+                user: parsed(&user)?,
+                client,
+                identity: parsed(&identity)?,
+                is_manual,
+                key: key.map(|it| it.0),
+            })
         };
         rows.into_iter().map(binding).collect()
     }
@@ -44,55 +52,6 @@ impl View {
                          WHERE user_id = ANY(string_to_array($1, ' ')) AND expires_at > now() GROUP BY id
                          HAVING count(DISTINCT participating_bindings.public_identity) > 1 OR bool_or(participating_bindings.public_identity <> users.public_identity)) several";
         split(&sqlx::query_scalar::<_, String>(query).bind(joined(users)).fetch_one(&self.pool).await?)
-    }
-
-    /// The keys for one of a user's clients. It is sent to under its own key, or else under one for any client.
-    pub fn client_protection(&self, user: &Profile, client: Option<&str>) -> Option<Box<Protection>> {
-        let keys = user.keys.as_deref()?;
-        let is_for = |wanted: Option<&str>| keys.iter().find(|key| key.client.as_deref() == wanted);
-        let sending = is_for(client).or_else(|| is_for(None)).or(keys.first())?;
-        let cipher = |key: &Key| key.cipher(self.derivation, user.id.as_str());
-        Some(Protection { sending: cipher(sending), receiving: keys.iter().map(cipher).collect() }.into())
-    }
-
-    /// The same, for the client at one of these identities.
-    pub async fn protection_at(
-        &self,
-        user: &Profile,
-        identities: &[PublicIdentity],
-    ) -> sqlx::Result<Option<Box<Protection>>> {
-        let mut client = None;
-        if user.keys.iter().flatten().any(|key| key.client.is_some()) {
-            let bindings = self.unless_away(self.bindings([&user.id])).await;
-            let bindings = bindings.unwrap_or_else(|_| self.known_bindings(&user.id));
-            client = bindings.into_iter().find(|binding| identities.contains(&binding.identity));
-        }
-        Ok(self.client_protection(user, client.as_ref().map(|binding| binding.client.as_str())))
-    }
-
-    /// The keys between a partner and our function of the identity `own`. The first is used for sending.
-    pub fn partner_protection(&self, partner: &Partner, own: &PublicIdentity) -> Option<Box<Protection>> {
-        let keys = partner.keys.as_deref()?;
-        let iwf = partner.iwf.as_ref().map_or_else(|| format!("sip:iwf@{}", partner.domain), ToString::to_string);
-        let senders = [partner.participating.as_str(), partner.controlling.as_str(), &iwf];
-        let receiving = keys.iter().flat_map(|key| senders.map(|sender| key.cipher(self.derivation, sender))).collect();
-        Some(Protection { sending: keys.first()?.cipher(self.derivation, own.as_str()), receiving }.into())
-    }
-
-    /// The keys for a dialog with a user: with their partner, or with their client at the URI `remote`.
-    pub async fn dialog_protection(
-        &self,
-        user: &McpttId,
-        remote: &str,
-        own: &PublicIdentity,
-    ) -> sqlx::Result<Option<Box<Protection>>> {
-        if let Some(partner) = self.partner_of(user) {
-            return Ok(self.partner_protection(partner, own));
-        }
-        match self.user(user).await? {
-            Some(profile) => self.protection_at(&profile, remote.parse().ok().as_slice()).await,
-            None => Ok(None),
-        }
     }
 
     /// The users who have a key of this ID.

@@ -3,28 +3,17 @@
 use std::io::Write;
 
 use anyhow::Result;
-use serde_json::{Value, json};
 use sqlx::types::Json;
 use sqlx::{Connection, PgConnection};
 
-use crate::{Area, Profile, sheet};
+use crate::files::sheets;
+use crate::{Area, Profile};
 
 /// A group as a directory file has it, given its row.
 pub const GROUP_JSON: &str = "jsonb_strip_nulls(document) || (
     SELECT jsonb_build_object('members', coalesce(jsonb_agg(user_id ORDER BY user_id), '[]'),
                               'affiliated', coalesce(jsonb_agg(user_id ORDER BY user_id) FILTER (WHERE affiliated), '[]'))
     FROM group_members WHERE group_id = id)";
-
-impl Area {
-    /// As a GeoJSON Feature.
-    pub fn to_feature(&self) -> Value {
-        let mut polygons = self.polygons.clone();
-        for [longitude, _] in polygons.iter_mut().flatten().flatten().filter(|[longitude, _]| longitude.abs() > 180.0) {
-            *longitude = (*longitude + 180.0).rem_euclid(360.0) - 180.0;
-        }
-        json!({"type": "Feature", "properties": {"name": self.name}, "geometry": {"type": "MultiPolygon", "coordinates": polygons}})
-    }
-}
 
 /// Writes all of it as of one instant, keys and secrets included, with an entry on each line.
 pub async fn export_json(connection: &mut PgConnection, mut out: impl Write) -> Result<()> {
@@ -57,5 +46,5 @@ pub async fn export_json(connection: &mut PgConnection, mut out: impl Write) -> 
 pub async fn export_csv(connection: &mut PgConnection, out: impl Write) -> Result<()> {
     let users: Vec<Json<Profile>> =
         sqlx::query_scalar("SELECT profile FROM users ORDER BY id").fetch_all(connection).await?;
-    sheet::write(&users.into_iter().map(|Json(user)| user).collect::<Vec<_>>(), out)
+    sheets::write(&users.into_iter().map(|Json(user)| user).collect::<Vec<_>>(), out)
 }

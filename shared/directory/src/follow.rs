@@ -134,6 +134,11 @@ impl Directory {
         }
     }
 
+    /// Makes the removals of earlier syncs that no longer have to wait. While there are none, it is one look at a small table.
+    pub async fn remove_pending(&self) -> Result<()> {
+        crate::changes::pending::remove_pending(self.pool(), &self.settings).await
+    }
+
     async fn poll(self: Arc<Self>) {
         let mut last_trouble = Some(String::new());
         loop {
@@ -194,6 +199,10 @@ impl Directory {
             bail!("the database lacks migrations; run `tocsin migrate`");
         };
         let known = self.current.lock().clone();
+        // A replica that lacks the key never becomes ready. One that runs already does what it can without.
+        if known.is_none() {
+            crate::secrets::check(pool).await?;
+        }
         let suspended = match &known {
             Some(view) if view.suspended.version == suspensions => view.suspended.clone(),
             _ => Arc::new(Suspensions::read(pool, suspensions).await?),
@@ -215,6 +224,7 @@ impl Directory {
                 service,
                 suspended: suspended.clone(),
                 radio_users: Default::default(),
+                served: Default::default(),
             }),
         };
         let mut contact = self.memory.contact.lock();

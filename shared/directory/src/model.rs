@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use serde::{Deserialize, Serialize};
 use tocsin_mcptt::protection::Key;
-use tocsin_mcptt::{GroupId, GroupPermission, McpttId, Permission, PublicIdentity, Urgency, Uri};
+use tocsin_mcptt::{CallKind, Criteria, GroupId, GroupPermission, McpttId, Permission, PublicIdentity, Urgency, Uri};
 
 use crate::EscalationStep;
 
@@ -63,9 +63,24 @@ pub struct Service {
     pub emergency_resource_priority: Option<Text>,
     /// The steps for adhoc groups, and for groups without any of their own.
     pub escalation: Option<Vec<EscalationStep>>,
+    /// How long a private call with floor control lasts with an idle floor (T4).
+    pub private_hang_seconds: Option<u32>,
+    /// The longest ordinary private call.
+    pub private_max_call_seconds: Option<u32>,
+    /// The names of the areas whose users are told when they enter and leave (TS 24.379 6.3.2.4).
+    pub alert_areas: Option<Vec<Text>>,
+    /// The identity to which clients upload their keys: the MDSI of TS 33.180. Without it, they cannot.
+    pub security_identity: Option<Text>,
 }
 
 impl Service {
+    /// The criteria that those meet who are in an emergency alert area. Nothing if there is no such area.
+    pub fn alert_area_criteria(&self) -> Option<Result<Criteria, String>> {
+        let names = self.alert_areas.as_ref().filter(|names| !names.is_empty())?;
+        let terms = Vec::from_iter(names.iter().map(|name| format!("area:\"{}\"", name.as_str())));
+        Some(terms.join(", ").parse().map_err(|error| format!("alert_areas: {error}")))
+    }
+
     /// The Resource-Priority of a call (TS 24.379 6.3.3.1.19).
     pub fn resource_priority(&self, urgency: Urgency) -> &str {
         let set = match urgency {
@@ -89,6 +104,19 @@ pub enum Home {
     /// Land mobile radio, behind the interworking function.
     #[serde(alias = "IWF")]
     Iwf,
+}
+
+/// Whether a user or a partner may do without protection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ProtectionPolicy {
+    /// Their XML counts also without a signature. Without a key, they are sent it in the clear.
+    #[serde(alias = "Optional")]
+    Optional,
+    /// Their XML counts only if it is signed, and they are sent none in the clear.
+    #[serde(alias = "Required")]
+    Required,
 }
 
 /// A user profile (TS 24.484 8.3).
@@ -117,8 +145,18 @@ pub struct Profile {
     pub implicit_affiliations: Option<Vec<GroupId>>,
     /// The functional aliases that the user may ask for, beyond those that list the user.
     pub aliases: Option<Vec<Uri>>,
+    /// Whom the user may call privately. Without it, anyone.
+    pub private_callees: Option<Vec<McpttId>>,
+    /// Who may call the user privately. Without it, anyone.
+    pub private_callers: Option<Vec<McpttId>>,
+    /// The only user to whom they may make an emergency private call.
+    pub emergency_callee: Option<McpttId>,
+    /// The only user whom they may alert in one.
+    pub alert_recipient: Option<McpttId>,
     /// The keys of the user's clients. With any, their XML is encrypted.
     pub keys: Option<Vec<Key>>,
+    /// By default it is optional.
+    pub protection: Option<ProtectionPolicy>,
     /// What the user may do.
     #[serde(default)]
     pub allow: BTreeSet<Permission>,
@@ -133,10 +171,44 @@ impl Profile {
         self.allow.contains(&permission)
     }
 
+    /// Whether the user's protection is required.
+    pub fn requires_protection(&self) -> bool {
+        self.protection == Some(ProtectionPolicy::Required)
+    }
+
     /// Whether the user is homed in the interworking function.
     pub fn is_on_radio(&self) -> bool {
         self.home == Home::Iwf
     }
+}
+
+/// How a group's members come into its call.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum GroupType {
+    /// They are invited.
+    #[serde(alias = "Prearranged")]
+    Prearranged,
+    /// They join by themselves.
+    #[serde(alias = "Chat")]
+    Chat,
+}
+
+/// The default is not stored, so that to give it changes nothing.
+fn unless_prearranged<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<GroupType>, D::Error> {
+    Ok(Option::deserialize(from)?.filter(|kind| *kind != GroupType::Prearranged))
+}
+
+/// What becomes of a call that a required member does not answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum WithoutRequired {
+    /// It goes ahead, with a warning.
+    Proceed,
+    /// It is given up.
+    Abandon,
 }
 
 /// A group document (TS 24.481 7.2), without its members.
@@ -160,6 +232,27 @@ pub struct GroupDocument {
     pub hang_seconds: Option<u32>,
     /// The longest ordinary call (TNG3).
     pub max_call_seconds: Option<u32>,
+    /// Unset for a prearranged group.
+    #[serde(rename = "type", default, deserialize_with = "unless_prearranged")]
+    pub kind: Option<GroupType>,
+    /// The most who can be in its call.
+    pub max_participants: Option<u32>,
+    /// How many members must answer before an ordinary call begins.
+    pub min_to_start: Option<u32>,
+    /// How many members must be affiliated for an ordinary call to be made.
+    pub min_affiliated: Option<u32>,
+    /// Which members must be.
+    pub must_be_affiliated: Option<BTreeSet<McpttId>>,
+    /// The members for whom an ordinary call waits, if they are affiliated.
+    pub required: Option<BTreeSet<McpttId>>,
+    /// For how long (TNG1).
+    pub required_seconds: Option<u32>,
+    /// What happens then. By default it proceeds.
+    pub without_required: Option<WithoutRequired>,
+    /// Whether its speech is protected end to end, also where an SDP does not show that.
+    pub protect_media: Option<bool>,
+    /// Whether its floor control is protected towards clients that have a key for that. By default it is if clients may upload keys.
+    pub protect_floor_control: Option<bool>,
     /// In place of the service's steps.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub escalation: Option<Vec<EscalationStep>>,
@@ -206,6 +299,9 @@ pub struct Partner {
     pub addresses: Vec<ipnet::IpNet>,
     /// The keys that it shares with this system. With any, XML is encrypted.
     pub keys: Option<Vec<Key>>,
+    /// By default it is optional.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<ProtectionPolicy>,
 }
 
 impl Partner {
@@ -238,6 +334,11 @@ impl Group {
     /// Whether the group has a permission.
     pub fn allows(&self, permission: GroupPermission) -> bool {
         self.document.allow.contains(&permission)
+    }
+
+    /// The kind of its calls.
+    pub fn call_kind(&self) -> CallKind {
+        if self.document.kind == Some(GroupType::Chat) { CallKind::Chat } else { CallKind::Prearranged }
     }
 
     /// Whether the interworking function controls the group.

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use tocsin_mcptt::{Exchange, Info, PublicIdentity, Uri};
+use tocsin_mcptt::{CallKind, Exchange, Info, PublicIdentity, Uri};
 
 use crate::{Partner, View};
 
@@ -21,8 +21,17 @@ impl View {
         self.partners.iter().find(|partner| asserted.contains(function(partner)))
     }
 
-    /// Whether a trusted peer may assert these identities. One that is known to be a partner has only its own.
+    /// Whether a trusted peer may assert these identities. One that is known to be a partner has only its own,
+    /// and nobody is two partners at once.
     pub fn may_assert(&self, source: Option<IpAddr>, asserted: &[PublicIdentity]) -> bool {
+        let functions = |it: &&Partner| {
+            asserted
+                .iter()
+                .any(|identity| [&it.participating, &it.controlling].contains(&identity) || it.has_iwf(identity))
+        };
+        if asserted.len() > 1 && self.partners.iter().filter(functions).count() > 1 {
+            return false;
+        }
         let is_there = |partner: &&Partner| {
             source.is_some_and(|source| partner.addresses.iter().any(|network| network.contains(&source)))
         };
@@ -54,10 +63,15 @@ impl View {
     /// A partner's controlling function may name any originator, but only on its own groups.
     pub async fn is_on_own_group(&self, partner: &Partner, method: &str, info: &Info) -> sqlx::Result<bool> {
         let determines = Exchange::of(info).is_some_and(|exchange| exchange != Exchange::ChangeCriteria);
+        // A private call is controlled by its caller's system, so a partner can only name its own user as the caller.
+        let is_private = method == "INVITE" && CallKind::named_in(info).is_private();
+        if is_private && info.calling_user_id.as_ref().is_none_or(|caller| caller.domain() != partner.domain) {
+            return Ok(false);
+        }
         Ok(match if determines { info.requested_group() } else { info.calling_group_id.clone() } {
             Some(group) => group.domain() == partner.domain && self.group(&group).await?.is_none(),
-            // A group alert's receipt names no group.
-            None => !determines && info.is_receipt() && method == "MESSAGE",
+            // A group alert's receipt names no group, and a private call need not.
+            None => is_private || (!determines && info.is_receipt() && method == "MESSAGE"),
         })
     }
 }

@@ -31,7 +31,13 @@ impl View {
         rows.sort_by_key(|row| Reverse(row.value.authorised_at));
         let bindings = rows.into_iter().filter_map(|row| {
             let (identity, client) = (row.text(1).parse().ok()?, row.text(2).to_owned());
-            Some(Binding { user: user.clone(), client, identity, is_manual: row.value.is_manual })
+            Some(Binding {
+                user: user.clone(),
+                client,
+                identity,
+                is_manual: row.value.is_manual,
+                key: row.value.key.as_deref().cloned(),
+            })
         });
         bindings.collect()
     }
@@ -50,6 +56,13 @@ impl View {
             [leg] => leg.text(2).parse().ok().zip(leg.text(1).parse().ok()),
             _ => None,
         }
+    }
+
+    /// Those who are in a group's call, sorted. This looks at every call.
+    pub fn known_parties(&self, group: &GroupId) -> Vec<McpttId> {
+        let rosters = self.memory.rosters.read();
+        let legs = rosters.legs.rows().filter(|leg| leg.text(1) == group.as_str());
+        Vec::from_iter(std::collections::BTreeSet::from_iter(legs.filter_map(|leg| leg.text(2).parse().ok())))
     }
 
     /// A group's affiliations beyond the directory's.

@@ -35,6 +35,7 @@ pub struct View {
     /// Who is suspended. That changes without the version.
     pub suspended: Arc<Suspensions>,
     pub(super) radio_users: OnceCell<Arc<HashSet<McpttId>>>,
+    pub(super) served: crate::served::Written,
 }
 
 impl View {
@@ -151,6 +152,17 @@ impl View {
         }
         let users = self.memory.users.read();
         Ok(ids.iter().map(|id| users.address(id)).collect())
+    }
+
+    /// Shows the ID of every user in the copy in memory, and gives that copy's version.
+    pub fn each_known_user(&self, mut show: impl FnMut(&str)) -> Option<i64> {
+        // Whoever waits to write would hold up every reader, so the lock is not held while they are shown.
+        let (version, ids) = {
+            let users = self.memory.users.read();
+            (users.version, String::from_iter(users.bindings().flat_map(|(_, id)| [id, " "])))
+        };
+        ids.split_ascii_whitespace().for_each(&mut show);
+        version
     }
 
     async fn read_users(&self, ids: &[&McpttId]) -> sqlx::Result<Option<Vec<Option<Arc<Profile>>>>> {

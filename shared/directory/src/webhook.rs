@@ -29,6 +29,7 @@ pub struct Webhook {
     /// Where events are posted. It may hold a secret too.
     pub url: String,
     /// `whsec_`, and the signing key in Base64.
+    #[serde(with = "tocsin_mcptt::protection::sealing::text")]
     secret: String,
     /// The types that it gets. Without a list it gets all.
     pub events: Option<Vec<String>>,

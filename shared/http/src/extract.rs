@@ -5,6 +5,7 @@ use std::time::Duration;
 use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
+use tocsin_runtime::in_plain_words;
 
 use crate::Problem;
 
@@ -34,7 +35,7 @@ impl<S: Sync, T: DeserializeOwned, const LIMIT: usize> FromRequest<S> for Body<T
                 Some(name) => {
                     Problem::of_field(400, format!("{path}.{name}").trim_start_matches('.'), "it is required")
                 }
-                None => Problem::of_field(400, &path, cause),
+                None => Problem::of_field(400, &path, in_plain_words(&cause)),
             }
         })
     }

@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
 use jsonwebtoken::{DecodingKey, Header};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until};
+
+use crate::web;
 
 /// A key that has been withdrawn is refused after this long.
 const URL_MAX_AGE: Duration = Duration::from_secs(60);
@@ -17,7 +19,6 @@ const FILE_MAX_AGE: Duration = Duration::from_millis(500);
 /// Tokens with unknown keys cannot make for more readings than this.
 const MIN_INTERVAL: Duration = Duration::from_millis(500);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_BYTES: usize = 1 << 20;
 
 pub struct Key {
     pub key: DecodingKey,
@@ -57,17 +58,8 @@ impl Keys {
         let source = match reqwest::Url::parse(source).ok().filter(|url| url.scheme().starts_with("http")) {
             None => Source::File(source.trim_start_matches("file://").into()),
             Some(url) => {
-                let mut client = reqwest::Client::builder().timeout(FETCH_TIMEOUT).https_only(url.scheme() == "https");
-                if let Some(path) = authorities {
-                    let pem = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-                    client = client.tls_certs_only(reqwest::Certificate::from_pem_bundle(&pem)?);
-                } else if url.scheme() == "http" {
-                    client = client.tls_certs_only([]);
-                }
-                if matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]")) {
-                    client = client.no_proxy();
-                }
-                Source::Url(client.build().context("cannot set up HTTPS for TOCSIN_IDMS_JWKS")?, url)
+                let client = web::client(&url, authorities, FETCH_TIMEOUT);
+                Source::Url(client.context("cannot set up HTTPS for TOCSIN_IDMS_JWKS")?, url)
             }
         };
         Ok(Self { source, last: Default::default(), turn: Mutex::default() })
@@ -116,18 +108,10 @@ impl Keys {
         struct Set {
             keys: Vec<serde_json::Value>,
         }
-        let mut bytes = Vec::new();
-        match &self.source {
-            Source::File(path) => bytes = tokio::fs::read(path).await?,
-            Source::Url(client, url) => {
-                let response = client.get(url.clone()).send().await.and_then(reqwest::Response::error_for_status);
-                let mut response = response.map_err(reqwest::Error::without_url)?;
-                while let Some(chunk) = response.chunk().await? {
-                    bytes.extend(chunk);
-                    ensure!(bytes.len() <= MAX_BYTES, "it is larger than {MAX_BYTES} bytes");
-                }
-            }
-        }
+        let bytes = match &self.source {
+            Source::File(path) => tokio::fs::read(path).await?,
+            Source::Url(client, url) => web::body_of(client.get(url.clone())).await?,
+        };
         let Set { keys } =
             serde_json::from_str(&tocsin_mcptt::xml::decode(&bytes, None)?).context("it is not a JWKS")?;
         // A key of an unknown kind does not spoil the others.

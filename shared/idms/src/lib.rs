@@ -1,6 +1,7 @@
 //! Access tokens of the identity management server (TS 33.180 annex B, RFC 7519).
 
 mod keys;
+pub mod web;
 
 use anyhow::{Context, Result};
 use jsonwebtoken::errors::ErrorKind;

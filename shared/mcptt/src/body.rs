@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::sdp::{self, Description, SdpError};
+use crate::sdp::{self, Description, SdpError, Security};
 use crate::{Info, Location, ResourceList, info, location, resource_list, xml};
 
 /// The Content-Type of the text that goes with an alert.
@@ -20,6 +20,9 @@ pub enum BodyError {
     /// It holds an element that cannot be decrypted.
     #[error("an element is encrypted, and there is no key for it")]
     Encrypted,
+    /// Its signature is wrong, or is required and missing.
+    #[error("a signature is wrong or missing")]
+    Signature,
 }
 
 /// What a message carries. Parts of other types are ignored, and of two of a type the first counts.
@@ -34,8 +37,10 @@ pub struct Bodies {
     pub location_error: Option<BodyError>,
     /// The list of users.
     pub list: Option<ResourceList>,
-    /// The SDP part, or why it cannot be used.
+    /// The SDP part, or why it cannot be used. `RTP/SAVP` is such a cause.
     pub sdp: Option<Result<Description, SdpError>>,
+    /// The same, for whoever can take protected speech too.
+    pub any_sdp: Option<Result<(Description, Security), SdpError>>,
     /// The start of a plain text part, if it can be read.
     pub text: Option<String>,
 }
@@ -51,7 +56,12 @@ impl Bodies {
             } else if is(resource_list::CONTENT_TYPE) && bodies.list.is_none() {
                 bodies.list = Some(ResourceList::parse(&recoded(content_type, content)?)?);
             } else if is(sdp::CONTENT_TYPE) && bodies.sdp.is_none() {
-                bodies.sdp = Some(Description::parse(content));
+                let any = Description::parse_with_security(content);
+                bodies.sdp = Some(match &any {
+                    Ok((description, security)) if !security.is_savp => Ok(description.clone()),
+                    _ => Description::parse(content),
+                });
+                bodies.any_sdp = Some(any);
             } else if is("text/plain") && bodies.text.is_none() {
                 bodies.text = plain_text(content_type, content);
             } else if is_location(content_type) && bodies.location.is_none() {
@@ -62,6 +72,11 @@ impl Bodies {
             }
         }
         Ok(bodies)
+    }
+
+    /// Whether the SDP shows that its speech is protected end to end.
+    pub fn has_protected_speech(&self) -> bool {
+        matches!(&self.any_sdp, Some(Ok((_, security))) if security.is_protected())
     }
 
     /// The location report, to be stored with an alert and copied to its members, or why it cannot be.

@@ -1,8 +1,9 @@
 //! What kind a call is, how urgent, and the Resource-Priority that says so (RFC 8101).
 
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
-use crate::{Bodies, Info, Permission};
+use crate::{Bodies, GroupId, Info, McpttId, Permission, UriError};
 
 /// In rising order.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -72,6 +73,7 @@ impl Urgency {
     pub fn permission_for(self, kind: CallKind) -> Option<Permission> {
         match (self, kind) {
             (Self::Normal, _) => None,
+            (_, kind) if kind.is_private() => Some(Permission::EmergencyPrivateCall),
             (Self::ImminentPeril, CallKind::Adhoc) => Some(Permission::ImminentPerilAdhocCall),
             (Self::ImminentPeril, _) => Some(Permission::ImminentPerilCall),
             (Self::Emergency, CallKind::Adhoc) => Some(Permission::EmergencyAdhocCall),
@@ -103,18 +105,30 @@ pub enum CallKind {
     Prearranged,
     /// An adhoc group call.
     Adhoc,
-    /// A chat, private or broadcast call, or anything else.
+    /// Anything else.
     Other,
+    /// A chat group's call, which members join by themselves.
+    Chat,
+    /// A call to one user.
+    Private,
+    /// A call to whichever of some users answers first.
+    FirstToAnswer,
+    /// One user hears another, whose device does not show it.
+    AmbientListening,
 }
 
 impl CallKind {
     /// By `<session-type>`.
     pub fn of(bodies: &Bodies) -> Self {
-        match bodies.info.as_ref().filter(|info| info.broadcast_ind != Some(true)) {
-            Some(info) if info.is_session("prearranged") => Self::Prearranged,
-            Some(info) if info.is_session("adhoc") => Self::Adhoc,
-            _ => Self::Other,
-        }
+        bodies.info.as_ref().map_or(Self::Other, Self::named_in)
+    }
+
+    /// The same for the mcptt-info body alone.
+    pub fn named_in(info: &Info) -> Self {
+        [Self::Prearranged, Self::Adhoc, Self::Chat, Self::Private, Self::FirstToAnswer, Self::AmbientListening]
+            .into_iter()
+            .find(|kind| kind.session_type().is_some_and(|name| info.is_session(name)))
+            .unwrap_or(Self::Other)
     }
 
     /// From the flag that older formats have in its place.
@@ -127,18 +141,95 @@ impl CallKind {
         match self {
             Self::Prearranged => Some("prearranged"),
             Self::Adhoc => Some("adhoc"),
+            Self::Chat => Some("chat"),
+            Self::Private => Some("private"),
+            Self::FirstToAnswer => Some("first-to-answer"),
+            Self::AmbientListening => Some("ambient-listening"),
             Self::Other => None,
         }
     }
 
     /// Whether its emergency can come with a group alert (TS 24.379 6.3.3.1.17). An adhoc alert is a request of its own.
     pub fn carries_alerts(self) -> bool {
-        self != Self::Adhoc
+        !matches!(self, Self::Adhoc | Self::AmbientListening)
+    }
+
+    /// How many a private call of this kind rings at most.
+    pub fn most_callees(self) -> usize {
+        if self == Self::FirstToAnswer { 100 } else { 1 }
+    }
+
+    /// Whether it is between two users (TS 24.379 clause 11).
+    pub fn is_private(self) -> bool {
+        matches!(self, Self::Private | Self::FirstToAnswer | Self::AmbientListening)
     }
 
     /// Whether its group has affiliated members who are not in the call, and an urgency that outlasts it.
     pub fn has_lasting_group(self) -> bool {
-        self == Self::Prearranged
+        matches!(self, Self::Prearranged | Self::Chat)
+    }
+}
+
+const PRIVATE_PREFIX: &str = "private-";
+
+impl GroupId {
+    /// A private call has no group, but its record and its alerts need a name. This gives the same one to all calls of
+    /// a kind from one user to the same others, so that a second call for help is the same incident.
+    pub fn of_private_call(
+        domain: &str,
+        kind: CallKind,
+        caller: &McpttId,
+        callees: &[McpttId],
+    ) -> Result<Self, UriError> {
+        let mut hash = Sha256::new_with_prefix(kind.session_type().unwrap_or_default());
+        [caller].into_iter().chain(callees).for_each(|user| hash.update(format!(" {user}")));
+        format!("sip:{PRIVATE_PREFIX}{:.32x}@{domain}", hash.finalize()).parse()
+    }
+
+    /// Whether it is such a name.
+    pub fn is_of_private_call(&self) -> bool {
+        let hash = self.user().strip_prefix(PRIVATE_PREFIX);
+        hash.is_some_and(|hash| hash.len() == 32 && hash.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    }
+}
+
+/// How the callee of a private call is asked to answer (RFC 5373).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum AnswerMode {
+    /// By itself, unless its user has set it to ring.
+    Auto,
+    /// By ringing.
+    Manual,
+    /// By itself, whatever its user has set.
+    ForcedAuto,
+    /// By ringing, whatever its user has set. Only a server asks for this.
+    ForcedManual,
+}
+
+impl AnswerMode {
+    /// What a caller asks for, given the values of `Answer-Mode` and `Priv-Answer-Mode`.
+    pub fn asked(ordinary: Option<&str>, privileged: Option<&str>) -> Option<Self> {
+        let is = |value: Option<&str>, mode: &str| {
+            value.and_then(|value| value.split(';').next()).is_some_and(|it| it.trim().eq_ignore_ascii_case(mode))
+        };
+        let modes = [
+            (privileged, "Auto", Self::ForcedAuto),
+            (ordinary, "Auto", Self::Auto),
+            (ordinary, "Manual", Self::Manual),
+        ];
+        modes.into_iter().find(|(value, name, _)| is(*value, name)).map(|(.., mode)| mode)
+    }
+
+    /// The name and the value of its header field.
+    pub fn header(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Auto => ("Answer-Mode", "Auto"),
+            Self::Manual => ("Answer-Mode", "Manual"),
+            Self::ForcedAuto => ("Priv-Answer-Mode", "Auto"),
+            Self::ForcedManual => ("Priv-Answer-Mode", "Manual"),
+        }
     }
 }
 

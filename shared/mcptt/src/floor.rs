@@ -8,6 +8,8 @@ const ACK_BIT: u8 = 0x10;
 pub mod indicator {
     /// A normal call.
     pub const NORMAL: u16 = 0x8000;
+    /// A broadcast call.
+    pub const BROADCAST: u16 = 0x4000;
     /// An emergency call.
     pub const EMERGENCY: u16 = 0x1000;
     /// An imminent peril call.

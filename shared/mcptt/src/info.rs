@@ -10,6 +10,15 @@ const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 /// The longest value of one element, in bytes. Access tokens are the longest in use.
 const MAX_VALUE: usize = 16 * 1024;
 
+/// The `<req-type>` that has a client in an emergency call ask for the floor (TS 24.379 clause 18).
+pub const FLOOR_REQUEST_TRIGGER: &str = "emergency-remote-floor-request-trigger";
+/// The list of those whom an adhoc alert is for (6.3.3.1.24).
+pub const ALERTED: &str = "adhoc-alert-participant-list";
+/// The list of those of them whose clients have not answered it.
+pub const UNACKNOWLEDGED: &str = "adhoc-alert-participant-not-ack-list";
+/// One member who has not answered a call (6.3.3.3). It is repeated for each.
+pub const NOT_ANSWERING: &str = "non-acknowledged-user";
+
 /// An unreadable value in one of these refuses the body, because without it the request would mean something
 /// else. In any other element it counts as absent, so that it cannot stop an alert.
 const DECISIVE: [&str; 8] = [
@@ -200,6 +209,9 @@ elements! {
         emergency_ind_rcvd: bool = "emergency-ind-rcvd" as BOOLEAN;
         multiple_devices_ind: bool = "multiple-devices-ind" as BOOLEAN;
         request_type: String = "request-type" as PLAIN;
+        ambient_listening_type: String = "ambient-listening-type" as PLAIN;
+        release_reason: String = "release-reason" as PLAIN;
+        emergency_alert_area_ind: bool = "emergency-alert-area-ind" as PLAIN;
     }
 }
 
@@ -261,6 +273,30 @@ impl Info {
         let offset = xml.find(OPENING).expect("the element was just written") + OPENING.len();
         xml.replace_range(offset..offset + STAND_IN.len(), "");
         (xml, offset)
+    }
+
+    /// Adds an extension of this name that lists some users.
+    pub fn with_users<'a>(mut self, name: &str, users: impl IntoIterator<Item = &'a McpttId>) -> Self {
+        let entries = users.into_iter().map(|user| Element::new(NAMESPACE, "mcpttURI").with_text(user));
+        self.unknown_extensions.push(entries.fold(Element::new(NAMESPACE, name), Element::with_child));
+        self
+    }
+
+    /// The users in all extensions of this name, if there is one.
+    pub fn users(&self, name: &str) -> Option<Vec<McpttId>> {
+        let mut lists = self.unknown_extensions.iter().filter(|element| element.name == name).peekable();
+        lists.peek()?;
+        Some(lists.flat_map(|list| &list.children).filter_map(|entry| entry.value().parse().ok()).collect())
+    }
+
+    /// Whether this asks for a client to be made to request the floor.
+    pub fn triggers_floor_request(&self) -> bool {
+        self.req_type.as_ref().is_some_and(|given| given.eq_ignore_ascii_case(FLOOR_REQUEST_TRIGGER))
+    }
+
+    /// For ambient listening: whether it is the caller who is heard, and not the callee.
+    pub fn is_caller_heard(&self) -> bool {
+        self.ambient_listening_type.as_ref().is_some_and(|given| given.eq_ignore_ascii_case("local-init"))
     }
 
     /// The emergency indicator of either kind of call.

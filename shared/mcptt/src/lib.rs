@@ -3,6 +3,7 @@
 mod adhoc;
 pub mod body;
 mod call;
+pub mod conference;
 pub mod criteria;
 pub mod feature;
 pub mod floor;
@@ -16,11 +17,12 @@ pub mod protection;
 pub mod resource_list;
 pub mod sdp;
 mod warning;
+pub mod xcap;
 pub mod xml;
 
 pub use adhoc::Exchange;
 pub use body::{Bodies, BodyError};
-pub use call::{CallKind, Urgency};
+pub use call::{AnswerMode, CallKind, Urgency};
 pub use criteria::Criteria;
 pub use identity::{ClientId, GroupId, McpttId, PublicIdentity, Uri, UriError};
 pub use info::Info;

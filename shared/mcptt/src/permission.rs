@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// `allow-MCPTT-Emergency-Alert`, as the documents spell it, means `emergency-alert`.
 fn short_name(name: &str) -> String {
     let name = name.trim().to_ascii_lowercase();
-    name.trim_start_matches("allow-").trim_start_matches("mcptt-").to_owned()
+    name.trim_start_matches("on-network-").trim_start_matches("allow-").trim_start_matches("mcptt-").to_owned()
 }
 
 macro_rules! permissions {
@@ -81,6 +81,23 @@ permissions! {
         ReceiveNonAcknowledgedUsers = "to-receive-non-acknowledged-users-information",
         // TS 24.484 has no such action.
         CancelOwnAlert = "cancel-own-emergency-alert",
+        PrivateCall = "private-call",
+        PrivateCallToAnyUser = "private-call-to-any-user",
+        AutomaticCommencement = "automatic-commencement",
+        ManualCommencement = "manual-commencement",
+        ForceAutoAnswer = "force-auto-answer",
+        EmergencyPrivateCall = "emergency-private-call",
+        CancelPrivateEmergency = "cancel-private-emergency-call",
+        PrivateCallParticipation = "private-call-participation",
+        PrivateCallFromAnyUser = "to-receive-private-call-from-any-user",
+        FirstToAnswerCall = "request-first-to-answer-call",
+        ListenToOthers = "request-remote-initiated-ambient-listening",
+        LetOthersListen = "request-locally-initiated-ambient-listening",
+        TriggerFloorRequest = "trigger-remote-floor-request",
+        // The server has no use for these, and only passes them on in the user's profile.
+        FailureRestriction = "failure-restriction",
+        RemotePrivateCall = "request-remote-init-private-call",
+        RemoteGroupCall = "request-remote-init-group-call",
     }
 }
 
@@ -90,5 +107,6 @@ permissions! {
         EmergencyAlert = "emergency-alert",
         EmergencyCall = "emergency-call",
         ImminentPerilCall = "imminent-peril-call",
+        ConferenceState = "conference-state",
     }
 }

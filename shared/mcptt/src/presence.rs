@@ -80,6 +80,9 @@ impl Presence {
         if root.name != "presence" {
             return Err(malformed(&"the root element is not <presence>"));
         }
+        if crate::protection::has_encrypted_uri(&root) {
+            return Err(BodyError::Encrypted);
+        }
         let has = |name| !root.descendants(name).is_empty();
         let declares = |namespace: &str| memchr::memmem::find(document, namespace.as_bytes()).is_some();
         let subject = match root.descendants("affiliation").first() {

@@ -5,7 +5,7 @@ use crate::{BodyError, McpttId};
 
 /// The body's MIME type.
 pub const CONTENT_TYPE: &str = "application/resource-lists+xml";
-const NAMESPACE: &str = "urn:ietf:params:xml:ns:resource-lists";
+pub(crate) const NAMESPACE: &str = "urn:ietf:params:xml:ns:resource-lists";
 
 /// One user of a list.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -41,6 +41,9 @@ impl ResourceList {
         let root = Element::parse(document).map_err(|error| malformed(&error))?;
         if root.name != "resource-lists" {
             return Err(malformed(&"the root element is not <resource-lists>"));
+        }
+        if crate::protection::has_encrypted_uri(&root) {
+            return Err(BodyError::Encrypted);
         }
         let (mut entries, mut unread) = (Vec::new(), vec![&root]);
         while let Some(element) = unread.pop() {

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 /// The body's MIME type.
 pub const CONTENT_TYPE: &str = "application/sdp";
+/// Why a speech socket cannot be in a call.
+pub const CANNOT_HEAR: &str = "the call's speech is protected end to end, and the server has no key for it";
 const MAX_SIZE: usize = 16 * 1024;
 const MAX_STREAMS: usize = 16;
 const MAX_FORMATS: usize = 64;
@@ -83,6 +85,33 @@ pub struct Description {
     pub lines: Vec<Line>,
 }
 
+/// What a description says about the protection of its speech, which is end to end (TS 33.180 7.4, 7.5).
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Security {
+    /// Whether its profile is `RTP/SAVP`.
+    pub is_savp: bool,
+    /// The value of `a=key-mgmt`, which carries a private call's key (RFC 4567).
+    pub key_management: Option<String>,
+}
+
+impl Security {
+    /// `RTP/SAVP`, perhaps with a key.
+    pub fn savp(key_management: Option<String>) -> Self {
+        Self { is_savp: true, key_management }
+    }
+
+    /// Whether the speech is SRTP. Some clients send that under `RTP/AVP`.
+    pub fn is_protected(&self) -> bool {
+        self.is_savp || self.key_management.is_some()
+    }
+
+    fn profile(&self) -> &'static str {
+        if self.is_savp { "RTP/SAVP" } else { "RTP/AVP" }
+    }
+}
+
 fn attribute<'a>(media: &'a sdp_types::Media, name: &str, format: &str) -> Option<&'a str> {
     let named = media.attributes.iter().filter(|attribute| attribute.attribute.eq_ignore_ascii_case(name));
     named
@@ -133,8 +162,18 @@ impl Description {
         Self { audio, formats: vec![format], sends: true, receives: true, floor, lines }
     }
 
-    /// Reads an offer or an answer. Unknown parameters, codecs and streams are passed over.
+    /// Reads an offer or an answer with `RTP/AVP`. Unknown parameters, codecs and streams are passed over.
     pub fn parse(text: &[u8]) -> Result<Self, SdpError> {
+        Self::parse_profile(text, Security::default()).map(|(description, _)| description)
+    }
+
+    /// The same, but if there is no such stream, it takes one with `RTP/SAVP`.
+    pub fn parse_with_security(text: &[u8]) -> Result<(Self, Security), SdpError> {
+        Self::parse_profile(text, Security::default())
+            .or_else(|error| Self::parse_profile(text, Security::savp(None)).or(Err(error)))
+    }
+
+    fn parse_profile(text: &[u8], mut security: Security) -> Result<(Self, Security), SdpError> {
         if text.len() > MAX_SIZE {
             return Err(error(format_args!("it is larger than {MAX_SIZE} bytes")));
         }
@@ -164,7 +203,7 @@ impl Description {
             let is = |kind: &str, protocol: &str| {
                 media.port != 0 && media.media.eq_ignore_ascii_case(kind) && media.proto.eq_ignore_ascii_case(protocol)
             };
-            lines.push(if speech.is_none() && is("audio", "RTP/AVP") && !formats(media).is_empty() {
+            lines.push(if speech.is_none() && is("audio", security.profile()) && !formats(media).is_empty() {
                 speech = Some((address()?, media));
                 Line::Speech
             } else if floor.is_none() && is("application", "udp") && media.fmt.trim().eq_ignore_ascii_case("MCPTT") {
@@ -186,7 +225,18 @@ impl Description {
         let direction =
             names.find(|name| ["sendrecv", "sendonly", "recvonly", "inactive"].contains(name)).unwrap_or("sendrecv");
         let receives = matches!(direction, "sendrecv" | "recvonly") && !audio.ip().is_unspecified();
-        Ok(Self { audio, formats: formats(media), sends: direction.starts_with("send"), receives, floor, lines })
+        let keys = media
+            .attributes
+            .iter()
+            .chain(&session.attributes)
+            .filter(|it| it.attribute.eq_ignore_ascii_case("key-mgmt"));
+        let is_visible = |value: &&str| value.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        security.key_management =
+            keys.filter_map(|it| it.value.as_deref().map(str::trim)).find(is_visible).map(Into::into);
+        Ok((
+            Self { audio, formats: formats(media), sends: direction.starts_with("send"), receives, floor, lines },
+            security,
+        ))
     }
 
     /// The first format whose payloads are framed in this way.
@@ -218,11 +268,16 @@ impl Description {
 
     /// The body as it is sent. `version` must rise whenever the description of the session changes.
     pub fn to_sdp(&self, session: u32, version: u32) -> String {
+        self.to_sdp_with(&Security::default(), session, version)
+    }
+
+    /// The same, for speech that may be protected.
+    pub fn to_sdp_with(&self, security: &Security, session: u32, version: u32) -> String {
         let host = format!("IN {} {}", if self.audio.is_ipv4() { "IP4" } else { "IP6" }, self.audio.ip());
         let mut out = format!("v=0\r\no=- {session} {version} {host}\r\ns=-\r\nc={host}\r\nt=0 0\r\n");
         for line in &self.lines {
             let _ = match (line, &self.floor) {
-                (Line::Speech, _) => self.write_speech(&mut out),
+                (Line::Speech, _) => self.write_speech(security, &mut out),
                 (Line::Floor, Some(floor)) => write_floor(floor, &mut out),
                 (Line::Floor, None) => write!(out, "m=application 0 udp MCPTT\r\n"),
                 (Line::Declined(line), _) => write!(out, "m={line}\r\n"),
@@ -231,9 +286,12 @@ impl Description {
         out
     }
 
-    fn write_speech(&self, out: &mut String) -> std::fmt::Result {
+    fn write_speech(&self, security: &Security, out: &mut String) -> std::fmt::Result {
         let numbers: Vec<String> = self.formats.iter().map(|format| format.payload_type.to_string()).collect();
-        write!(out, "m=audio {} RTP/AVP {}\r\ni=speech\r\n", self.audio.port(), numbers.join(" "))?;
+        write!(out, "m=audio {} {} {}\r\ni=speech\r\n", self.audio.port(), security.profile(), numbers.join(" "))?;
+        if let Some(key) = &security.key_management {
+            write!(out, "a=key-mgmt:{key}\r\n")?;
+        }
         for Format { payload_type, octet_aligned, modes } in &self.formats {
             write!(out, "a=rtpmap:{payload_type} AMR-WB/16000/1\r\na=fmtp:{payload_type} ")?;
             let modes: Vec<String> =
@@ -264,4 +322,34 @@ fn write_floor(floor: &FloorControl, out: &mut String) -> std::fmt::Result {
         parameters if parameters.is_empty() => Ok(()),
         parameters => write!(out, "a=fmtp:MCPTT {parameters}\r\n"),
     }
+}
+
+/// Another's SDP, with its speech and its floor control at these addresses, and all else as it is.
+pub fn readdressed(text: &[u8], audio: SocketAddr, floor: SocketAddr) -> Result<Vec<u8>, SdpError> {
+    let mut streams = Description::parse_with_security(text)?.0.lines.into_iter();
+    let (mut out, mut moved_to, mut connection) = (String::new(), None, String::new());
+    for line in String::from_utf8_lossy(text).lines().map(str::trim).filter(|line| !line.is_empty()) {
+        // RFC 8866 section 5: only `i=` stands between `m=` and `c=`.
+        if !line.starts_with("i=") {
+            out.push_str(&std::mem::take(&mut connection));
+        }
+        if line.starts_with("m=") {
+            moved_to = match streams.next() {
+                Some(Line::Speech) => Some(audio),
+                Some(Line::Floor) => Some(floor),
+                _ => None,
+            };
+        }
+        match moved_to {
+            Some(to) if line.starts_with("m=") => {
+                let (port, mut words) = (to.port().to_string(), Vec::from_iter(line.split_whitespace()));
+                words.iter_mut().skip(1).take(1).for_each(|word| *word = &port);
+                out.extend([&words.join(" "), "\r\n"]);
+                connection = format!("c=IN {} {}\r\n", if to.is_ipv4() { "IP4" } else { "IP6" }, to.ip());
+            }
+            Some(_) if line.starts_with("c=") || line.starts_with("a=rtcp:") => {}
+            _ => out.extend([line, "\r\n"]),
+        }
+    }
+    Ok((out + &connection).into_bytes())
 }

@@ -54,4 +54,26 @@ warnings! {
     LocationConfigurationNotAllowed = 403, 194, "user not authorized to request location configuration changes";
     CannotDetermineGroup = 403, 195, "can't determine the adhoc group";
     MayNotChangeAlias = 403, 201, "user not authorized to change the functional alias status";
+    NoRosterOfBroadcast = 480, 105, "subscription not allowed in a broadcast group call";
+    MayNotCallPrivately = 403, 107, "user not authorised to make private calls";
+    WithoutRequiredMembers = 200, 111, "group call proceeded without all required group members";
+    LacksRequiredMembers = 480, 112, "group call abandoned due to required group members not part of the group session";
+    GroupIsPrearranged = 404, 117, "the group identity indicated in the request is a prearranged group";
+    GroupIsChat = 404, 118, "the group identity indicated in the request is a chat group";
+    MayNotCallAutomatically = 403, 125, "user not authorised to make private call with automatic commencement";
+    MayNotCallManually = 403, 126, "user not authorised to make private call with manual commencement";
+    MayNotBeCalledPrivately = 403, 127, "user not authorised to be called in private call";
+    MayNotFollowRoster = 403, 138, "subscription of conference events not allowed";
+    MayNotForceAnswer = 403, 143, "not authorised to force auto answer";
+    MayNotCallThatUser = 403, 144, "user not authorised to call this particular user";
+    MayCallNoneOfThem = 403, 153, "user not authorised to call any of the users requested in the first-to-answer call";
+    MayNotListen = 403, 154, "user not authorised to make ambient listening call";
+    MayNotCallFirstToAnswer = 403, 156, "user not authorised to originate a first-to-answer call";
+    MayNotBeCalledByThatUser = 403, 159, "user not authorised to be called by this originating user";
+    MayNotTriggerFloorRequest = 403, 196, "user not authorised to trigger a remote floor request";
+    NoEmergencyGroupCall = 403, 197, "targeted emergency group call is not ongoing";
+    NoEmergencyPrivateCall = 403, 198, "targeted emergency private call is not ongoing";
+    NotInEmergency = 403, 199, "remote user is not in emergency state";
+    KeyNotAuthentic = 488, 136, "authentication of the MIKEY-SAKKE I_MESSAGE failed";
+    IntegrityCheckFailed = 403, 139, "integrity protection check failed";
 }

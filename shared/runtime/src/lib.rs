@@ -1,12 +1,14 @@
 //! What every Tocsin process has: settings, telemetry, probes and an orderly end.
 
 mod media_ports;
+mod plain;
 mod probes;
 mod process;
 pub mod settings;
 pub mod telemetry;
 
 pub use media_ports::MediaPorts;
+pub use plain::in_plain_words;
 pub use process::{Process, termination};
 pub use settings::Settings;
 

@@ -15,10 +15,11 @@ pub struct MediaPorts {
     pub address: IpAddr,
     /// The one that clients and partners see.
     pub advertised: IpAddr,
-    /// The first even port, and how many even ones there are.
+    /// The first even port, and how many there are from that on.
     first: u16,
     count: u32,
     next: AtomicU32,
+    next_single: AtomicU32,
 }
 
 fn addresses(settings: &Settings) -> Result<(IpAddr, IpAddr)> {
@@ -56,28 +57,30 @@ impl MediaPorts {
         std::net::UdpSocket::bind((address, 0))
             .with_context(|| format!("TOCSIN_MEDIA_ADDRESS: cannot bind {address}"))?;
         // Replicas on one host start at different places.
-        let next = AtomicU32::new(uuid::Uuid::new_v4().as_fields().0);
-        Ok(Self { address, advertised, first, count: u32::from(last - first) / 2 + 1, next })
+        let [next, next_single] = [uuid::Uuid::new_v4().as_fields().0; 2].map(AtomicU32::new);
+        Ok(Self { address, advertised, first, count: u32::from(last - first) + 1, next, next_single })
+    }
+
+    /// How many participants the range holds. Each has a [pair](Self::bind_pair) and [a further port](Self::bind_single).
+    pub fn legs(&self) -> u32 {
+        self.count / 3
     }
 
     /// A socket on an even port.
     pub fn bind(&self) -> io::Result<UdpSocket> {
-        self.next_free(|port| self.open(port))
+        next_free(&self.next, self.count.div_ceil(2), |index| self.open(self.first + 2 * index))
     }
 
-    /// One for RTP, and one on the next port for its RTCP (RFC 3550 section 11).
+    /// One for RTP, and one on the next port for its RTCP (RFC 3550 section 11). They come from the range's first two thirds.
     pub fn bind_pair(&self) -> io::Result<(UdpSocket, UdpSocket)> {
-        self.next_free(|port| Ok((self.open(port)?, self.open(port + 1)?)))
+        let open = |port| Ok((self.open(port)?, self.open(port + 1)?));
+        next_free(&self.next, self.legs(), |index| open(self.first + 2 * index))
     }
 
-    fn next_free<T>(&self, open: impl Fn(u16) -> io::Result<T>) -> io::Result<T> {
-        for _ in 0..self.count {
-            match open(self.first + 2 * (self.next.fetch_add(1, Ordering::Relaxed) % self.count) as u16) {
-                Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
-                outcome => return outcome,
-            }
-        }
-        Err(io::Error::other("every port is in use"))
+    /// One from the last third, where it breaks no pair.
+    pub fn bind_single(&self) -> io::Result<UdpSocket> {
+        let paired = 2 * self.legs();
+        next_free(&self.next_single, self.count - paired, |index| self.open(self.first + paired as u16 + index))
     }
 
     fn open(&self, port: u16) -> io::Result<UdpSocket> {
@@ -85,4 +88,14 @@ impl MediaPorts {
         socket.set_nonblocking(true)?;
         UdpSocket::from_std(socket)
     }
+}
+
+fn next_free<T>(next: &AtomicU32, count: u32, open: impl Fn(u16) -> io::Result<T>) -> io::Result<T> {
+    for _ in 0..count {
+        match open((next.fetch_add(1, Ordering::Relaxed) % count) as u16) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+            outcome => return outcome,
+        }
+    }
+    Err(io::Error::other("every port is in use"))
 }

@@ -10,6 +10,8 @@ use tokio_util::task::TaskTracker;
 
 /// Longer than any request or delivery attempt takes.
 const GRACE: Duration = Duration::from_secs(5);
+/// The part of that in which short work may still begin.
+const LAST_CALL: Duration = Duration::from_secs(2);
 
 type Check = Box<dyn Fn() -> bool + Send>;
 
@@ -21,6 +23,7 @@ pub struct Process {
     leaving: CancellationToken,
     hand_overs: TaskTracker,
     stopping: CancellationToken,
+    closed: CancellationToken,
     pub(crate) work: TaskTracker,
 }
 
@@ -96,6 +99,11 @@ impl Process {
         self.stopping.is_cancelled()
     }
 
+    /// Whether it is too late even for short work, which shutdown would wait for until then.
+    pub fn is_closed(&self) -> bool {
+        self.closed.is_cancelled()
+    }
+
     /// Waits until shutdown begins.
     pub async fn stopping(&self) {
         self.stopping.cancelled().await;
@@ -108,7 +116,10 @@ impl Process {
         self.hand_overs.wait().await;
         self.stopping.cancel();
         self.work.close();
-        if tokio::time::timeout(GRACE, self.work.wait()).await.is_err() {
+        let deadline = tokio::time::Instant::now() + GRACE;
+        let _ = tokio::time::timeout(LAST_CALL, self.work.wait()).await;
+        self.closed.cancel();
+        if tokio::time::timeout_at(deadline, self.work.wait()).await.is_err() {
             tracing::warn!(tasks = self.work.len(), "stopping with unfinished work, which another replica takes over");
         }
     }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, Command, ValueEnum};
 use ipnet::IpNet;
+use tocsin_mcptt::protection::sealing::SealingKeys;
 use tocsin_mcptt::{PublicIdentity, UriError};
 
 /// The settings of every role. A role checks only those that it uses.
@@ -119,7 +120,47 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_IDMS_CA", value_name = "FILE")]
     pub idms_ca: Option<PathBuf>,
 
-    /// How the key that encrypts XML follows from a provisioned one: ts33180 or none
+    /// Its authorization endpoint, which handsets are told of
+    #[arg(long, env = "TOCSIN_IDMS_AUTHORIZATION_ENDPOINT", value_name = "URL")]
+    pub idms_authorization_endpoint: Option<String>,
+
+    /// Its token endpoint, likewise
+    #[arg(long, env = "TOCSIN_IDMS_TOKEN_ENDPOINT", value_name = "URL")]
+    pub idms_token_endpoint: Option<String>,
+
+    /// The address of /xcap/ as handsets reach it [default: by each request's Host]
+    #[arg(long, env = "TOCSIN_XCAP_ROOT", value_name = "URL")]
+    pub xcap_root: Option<String>,
+
+    /// Where `tocsin client --from` is told to send SIP. A handset knows that from its IMS
+    #[arg(long, env = "TOCSIN_XCAP_SIP_SERVER", value_name = "HOST:PORT")]
+    pub xcap_sip_server: Option<String>,
+
+    /// Keys of 32 bytes that seal secrets in PostgreSQL and on NATS, separated by commas. The first seals, and any opens
+    #[arg(long, env = "TOCSIN_SEALING_KEYS", value_name = "KEYS", hide_env_values = true)]
+    pub sealing_keys: Option<String>,
+
+    /// Files with a KMS's certificates and this server's key sets, separated by commas. With them, clients can upload keys
+    #[arg(long, env = "TOCSIN_KMS_KEYS", value_name = "FILES")]
+    pub kms_keys: Option<String>,
+
+    /// The KMS that those are fetched from, such as https://kms.example.org
+    #[arg(long, env = "TOCSIN_KMS_URL", value_name = "URL")]
+    pub kms_url: Option<String>,
+
+    /// This server's client ID at the identity server, from which it gets the token for the KMS
+    #[arg(long, env = "TOCSIN_KMS_CLIENT_ID", value_name = "NAME")]
+    pub kms_client_id: Option<String>,
+
+    /// Its client secret
+    #[arg(long, env = "TOCSIN_KMS_CLIENT_SECRET", value_name = "SECRET", hide_env_values = true)]
+    pub kms_client_secret: Option<String>,
+
+    /// A PEM file with the authorities of the KMS's certificate [default: the system's]
+    #[arg(long, env = "TOCSIN_KMS_CA", value_name = "FILE")]
+    pub kms_ca: Option<PathBuf>,
+
+    /// How the keys that encrypt and sign XML follow from a client's or a partner's: ts33180 or none
     #[arg(long, env = "TOCSIN_XML_KEY_DERIVATION", value_name = "WAY", default_value = "ts33180")]
     pub xml_key_derivation: tocsin_mcptt::protection::Derivation,
 
@@ -155,6 +196,18 @@ pub struct Settings {
     /// After how many days ended alerts and the audit trail are removed [default: never]
     #[arg(long, env = "TOCSIN_RETENTION_DAYS", value_name = "DAYS", value_parser = clap::value_parser!(u16).range(1..))]
     pub retention_days: Option<u16>,
+
+    /// The console's client ID at the identity server. With it, people sign in there by OpenID Connect
+    #[arg(long, env = "TOCSIN_CONSOLE_CLIENT_ID", value_name = "NAME")]
+    pub console_client_id: Option<String>,
+
+    /// The scopes that it asks for, separated by blanks
+    #[arg(long, env = "TOCSIN_CONSOLE_SCOPE", value_name = "SCOPES", default_value = "openid")]
+    pub console_scope: String,
+
+    /// A PMTiles file with the streets for the console's map
+    #[arg(long, env = "TOCSIN_MAP_FILE", value_name = "FILE")]
+    pub map_file: Option<PathBuf>,
 
     /// Tiles for the console's map, such as https://tiles.example.org/{z}/{x}/{y}.png [default: outlines only]
     #[arg(long, env = "TOCSIN_MAP_TILES", value_name = "URL", hide_env_values = true)]
@@ -199,7 +252,7 @@ pub struct Settings {
     #[arg(long, env = "TOCSIN_MEDIA_ADVERTISE", value_name = "IP")]
     pub media_advertise: Option<String>,
 
-    /// The media service's UDP ports. Each participant uses up four
+    /// The media service's UDP ports. Each participant takes three
     #[arg(long, env = "TOCSIN_MEDIA_PORTS", value_name = "FIRST-LAST", default_value = "20000-29999")]
     pub media_ports: String,
 
@@ -256,6 +309,18 @@ pub struct ServiceIdentities {
 }
 
 impl Settings {
+    /// Makes the sealing keys this process's. It has to come before any secret is read or written.
+    pub fn install_sealing_keys(&self) -> Result<()> {
+        let keys: Option<SealingKeys> = self
+            .sealing_keys
+            .as_deref()
+            .map(str::parse)
+            .transpose()
+            .map_err(|cause| anyhow!("TOCSIN_SEALING_KEYS: {cause}"))?;
+        keys.into_iter().for_each(SealingKeys::install);
+        Ok(())
+    }
+
     /// The public service identities, given the directory's domain.
     pub fn identities(&self, domain: &str) -> Result<ServiceIdentities, UriError> {
         let or_default = |set: &Option<PublicIdentity>, name: &str| match set {

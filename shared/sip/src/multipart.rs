@@ -1,5 +1,8 @@
 //! `multipart/*` bodies (RFC 2046, RFC 5621). Contents are never altered, so binary parts survive.
 
+use std::io::Write;
+use std::sync::LazyLock;
+
 use bytes::Bytes;
 use memchr::memmem;
 
@@ -139,6 +142,8 @@ fn split_part(mut rest: &[u8]) -> (String, &[u8]) {
 }
 
 /// The Content-Type and the body that carry these parts, in the plainest form; nothing for no parts.
+///
+/// If the last part refers to others as `cid:part0@tocsin` and so on (RFC 2392), each gets that Content-ID.
 pub fn pack(parts: &[Part]) -> Option<(String, Bytes)> {
     pack_with_offset(parts).map(|(content_type, body, _)| (content_type, body))
 }
@@ -148,13 +153,18 @@ pub(crate) fn pack_with_offset(parts: &[Part]) -> Option<(String, Bytes, usize)>
     if let [only] = parts {
         return Some((only.content_type.clone(), only.content.clone(), 0));
     }
-    let mut boundary = "tocsin".to_owned();
-    while parts.iter().any(|part| memmem::find(&part.content, format!("--{boundary}").as_bytes()).is_some()) {
-        boundary = crate::token();
-    }
-    let (mut body, mut offset) = (Vec::new(), None);
-    for part in parts {
-        body.extend_from_slice(format!("--{boundary}\r\nContent-Type: ").as_bytes());
+    static REFERENCE: LazyLock<memmem::Finder> = LazyLock::new(|| memmem::Finder::new("\"cid:part"));
+    static USUAL: LazyLock<memmem::Finder> = LazyLock::new(|| memmem::Finder::new("--tocsin"));
+    let is_taken = parts.iter().any(|part| USUAL.find(&part.content).is_some());
+    let (boundary, has_ids) =
+        (if is_taken { crate::token() } else { "tocsin".into() }, REFERENCE.find(&parts.last()?.content).is_some());
+    let (mut body, mut offset) = (Vec::with_capacity(parts.iter().map(|part| part.content.len() + 160).sum()), None);
+    for (index, part) in parts.iter().enumerate() {
+        ["--", &boundary, "\r\n"].iter().for_each(|piece| body.extend_from_slice(piece.as_bytes()));
+        if has_ids {
+            let _ = write!(body, "Content-ID: <part{index}@tocsin>\r\n");
+        }
+        body.extend_from_slice(b"Content-Type: ");
         crate::message::push_text(&mut body, &part.content_type);
         // A client that cannot show text must still take the rest (RFC 5621 8.1).
         if part.content_type.starts_with("text/plain") {

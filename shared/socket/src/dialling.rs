@@ -7,6 +7,7 @@ use tocsin_bus::{
 };
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
+use tocsin_mcptt::sdp::CANNOT_HEAR;
 use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, Permission, ResourceList, Urgency, Warning, feature};
 use uuid::Uuid;
 
@@ -29,6 +30,11 @@ pub fn unusable(error: impl std::fmt::Display) -> Refusal {
     SipResponse::new(488).because(error).into()
 }
 
+/// Speech that is protected end to end would be played as noise.
+pub fn check_audible(bodies: &Bodies) -> Result<(), Refusal> {
+    if bodies.has_protected_speech() { Err(unusable(CANNOT_HEAR)) } else { Ok(()) }
+}
+
 impl Seat {
     pub async fn directory(&self) -> Result<Arc<View>, Refusal> {
         within_deadline(self.sockets.directory.last_view()).await.map_err(failed)
@@ -44,7 +50,7 @@ impl Seat {
         checked.map(|()| user).map_err(|problem| refusal(403, problem.detail()))
     }
 
-    fn client(&self, directory: &View, user: &McpttId, group: Option<&GroupId>) -> Result<Client, Refusal> {
+    async fn client(&self, directory: &View, user: &McpttId, group: Option<&GroupId>) -> Result<Client, Refusal> {
         let (own, partner) = (directory.own().map_err(failed)?, group.and_then(|group| directory.partner_of(group)));
         let (route, from, to) = match partner.filter(|_| self.sockets.is_radio) {
             Some(partner) => {
@@ -62,6 +68,12 @@ impl Seat {
                 &own.participating,
             ),
         };
+        let mut media = Media::open(self.sockets.ports().map_err(failed)?).map_err(failed)?;
+        if let Some(keys) = partner.filter(|_| self.sockets.is_radio).and_then(|it| directory.partner_floor_keys(it)) {
+            self.sockets.ssrcs.stock(&self.sockets.bus, 1).await;
+            let number = self.sockets.ssrcs.take().ok_or_else(|| failed("there is no SSRC for floor control"))?;
+            media.guard.set_keys(&keys, || Some(number));
+        }
         let [call_id, tag] = [(); 2].map(|()| Uuid::new_v4().simple().to_string());
         let (local, remote) = (Party { uri: from, tag }, Party { uri: to.to_string(), tag: String::new() });
         Ok(Client {
@@ -69,7 +81,7 @@ impl Seat {
             dialog: Dialog { call_id, local, remote, target: to.to_string(), routes: Vec::new() },
             sequence: 0,
             route,
-            media: Media::open(self.sockets.ports().map_err(failed)?).map_err(failed)?,
+            media,
             is_with_partner: partner.is_some(),
             queueing: self.queueing,
         })
@@ -84,7 +96,7 @@ impl Seat {
     ) -> Result<Leg, Refusal> {
         let directory = self.directory().await?;
         let is_adhoc = match &callee.group {
-            None => true,
+            None => callee.one_user().is_none(),
             Some(group) if directory.partner_of(group).is_some() => {
                 callee.adhoc.unwrap_or(group.user().starts_with("adhoc-"))
             }
@@ -94,7 +106,7 @@ impl Seat {
         if let Some(group) = callee.group.as_ref().filter(|_| is_adhoc && session.is_none()) {
             session = registry::session_on(self.sockets.directory.pool(), group).await.map_err(failed)?;
         }
-        let mut client = self.client(&directory, &user, callee.group.as_ref())?;
+        let mut client = self.client(&directory, &user, callee.group.as_ref()).await?;
         client.dialog.target = session.unwrap_or(client.dialog.target);
         let invite = self.invite(&mut client, &user, &callee, is_adhoc).await?;
         let response = self.send_invite(&invite).await;
@@ -104,8 +116,10 @@ impl Seat {
         (client.dialog, client.sequence) = (within.dialog, within.sequence);
 
         let bodies = response.bodies().unwrap_or_default();
+        let audible = check_audible(&bodies);
         let (info, answer) = (bodies.info.unwrap_or_default(), bodies.sdp.and_then(Result::ok));
         let joining = async {
+            audible?;
             let (group, answer) = info
                 .calling_group_id
                 .clone()
@@ -146,7 +160,8 @@ impl Seat {
         if is_adhoc && !profile.is_some_and(|profile| profile.may(Permission::AdhocCallParticipation)) {
             return Err(SipResponse::from(Warning::MayNotJoinAdhocCall).into());
         }
-        let mut client = Client { dialog: within.dialog.clone(), ..self.client(&directory, &user, Some(&group))? };
+        let mut client =
+            Client { dialog: within.dialog.clone(), ..self.client(&directory, &user, Some(&group)).await? };
         let (response, _) = client.accept(request, Some(offer)).await.map_err(unusable)?;
         let place = Place { user, group, is_adhoc, session: within.dialog.target.clone() };
         let leg = Leg { place, client, urgency: Urgency::of(&info), expires_at: leg::expiry(&response) };
@@ -171,7 +186,15 @@ impl Seat {
                 return Err(refusal(403, &format!("{user} lacks the permission {lacking}")));
             }
         }
-        let (kind, mut invite) = (CallKind::adhoc_if(is_adhoc), client.request("INVITE"));
+        let kind = match (callee.one_user(), &callee.group) {
+            (Some((kind, _)), _) => kind,
+            (_, Some(group)) if group.is_of_private_call() => CallKind::Private,
+            (_, Some(group)) if !is_adhoc => {
+                directory.group(group).await.map_err(failed)?.map_or(CallKind::Prearranged, |group| group.call_kind())
+            }
+            _ => CallKind::Adhoc,
+        };
+        let mut invite = client.request("INVITE");
         let mut info = Info::new()
             .calling_user_id(user)
             .client_id(tocsin_http::digest([user.as_str()]).urn().to_string().as_str());
@@ -181,7 +204,9 @@ impl Seat {
         info.adhoc_alert_group_ind = (is_adhoc && is_new && callee.group.is_some()).then_some(true);
         info = callee.urgency.indicate_for(info, true, kind);
         info.alert_ind = info.emergency_ind.map(|_| callee.alert);
-        let list = (!callee.users.is_empty()).then(|| Part::from(&ResourceList::of(&callee.users)));
+        info.ambient_listening_type = (kind == CallKind::AmbientListening).then(|| "remote-init".into());
+        let users = callee.one_user().map_or(&callee.users[..], |(_, user)| std::slice::from_ref(user));
+        let list = (!users.is_empty()).then(|| Part::from(&ResourceList::of(users)));
         invite.request.parts = [client.sdp(None).map_err(failed)?, Part::from(&info)].into_iter().chain(list).collect();
         invite.request = (invite.request.with_header("Accept-Contact", feature::ACCEPT_MCPTT))
             .with_header("Accept-Contact", feature::ACCEPT_ICSI)

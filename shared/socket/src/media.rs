@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use rtp_types::{RtpPacket, RtpPacketBuilder};
+use tocsin_keys::srtp::FloorGuard;
 use tocsin_mcptt::McpttId;
 use tocsin_mcptt::floor::{Kind, Message};
 use tocsin_mcptt::sdp::{Description, FloorControl, Format};
@@ -31,6 +32,8 @@ pub enum Packet {
 pub struct Media {
     audio: UdpSocket,
     control: UdpSocket,
+    /// It has keys only towards a partner.
+    pub guard: FloorGuard,
     /// The bound address, and the one that a partner sees.
     addresses: [IpAddr; 2],
     /// Set once the server's SDP is known.
@@ -55,6 +58,7 @@ impl Media {
         Ok(Self {
             audio: ports.bind()?,
             control: ports.bind()?,
+            guard: FloorGuard::default(),
             addresses: [ports.address, ports.advertised],
             server: None,
             ours: (None, 0),
@@ -115,7 +119,8 @@ impl Media {
     /// Shows the server where we are, should there be a NAT between (RFC 6263 4.1).
     pub fn keep_alive(&mut self) {
         if self.keep_alive_at.is_none_or(|at| at <= Instant::now()) {
-            let _ = [&self.audio, &self.control].map(|socket| socket.try_send(&[]));
+            let _ = self.audio.try_send(&[]);
+            self.send_control(&[]);
             self.keep_alive_at.iter_mut().for_each(|at| *at += KEEP_NAT_OPEN);
         }
     }
@@ -137,10 +142,11 @@ impl Media {
     }
 
     fn messages_in(&mut self, datagram: &[u8]) -> Option<Packet> {
-        let messages = Message::parse_all(datagram).ok().filter(|messages| !messages.is_empty())?;
+        let messages =
+            Message::parse_all(&self.guard.open(datagram).ok()?).ok().filter(|messages| !messages.is_empty())?;
         self.keep_alive_at.get_or_insert_with(|| Instant::now() + KEEP_NAT_OPEN);
         for message in messages.iter().filter(|message| message.wants_ack) {
-            let _ = self.control.try_send(&message.ack(self.ssrc, 0).to_bytes());
+            self.send_control(&message.ack(self.ssrc, 0).to_bytes());
         }
         Some(Packet::Floor(messages))
     }
@@ -174,10 +180,14 @@ impl Media {
         self.decoder.decode(speech)
     }
 
-    pub fn send_floor(&self, kind: Kind, user: Option<McpttId>) {
+    pub fn send_floor(&mut self, kind: Kind, user: Option<McpttId>) {
         let mut message = Message::new(kind, self.ssrc);
         message.user = user.map(|user| user.to_string());
-        let _ = self.control.try_send(&message.to_bytes());
+        self.send_control(&message.to_bytes());
+    }
+
+    fn send_control(&mut self, packet: &[u8]) {
+        let _ = self.guard.protect(packet).map(|datagram| self.control.try_send(&datagram));
     }
 
     pub fn send_frame(&mut self, samples: &[i16], is_first: bool) {

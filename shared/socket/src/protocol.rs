@@ -1,7 +1,7 @@
 //! What the two ends say. A text message is one JSON object, and a binary one is 16-bit little-endian samples.
 
 use serde::{Deserialize, Serialize};
-use tocsin_mcptt::{GroupId, McpttId, Urgency};
+use tocsin_mcptt::{CallKind, GroupId, McpttId, Urgency};
 use utoipa::IntoParams;
 
 /// For `Sec-WebSocket-Protocol`. A client need not ask for it.
@@ -39,12 +39,24 @@ pub struct Callee {
     pub users: Vec<McpttId>,
     /// Or their criteria.
     pub criteria: Option<String>,
+    /// For a private call: its callee.
+    pub private: Option<McpttId>,
+    /// For ambient listening: who is to be heard.
+    pub listen_to: Option<McpttId>,
     /// How urgent the caller makes it.
     pub urgency: Urgency,
     /// Whether an emergency comes with an alert.
     pub alert: bool,
     /// The radio user who calls, if not the socket's own.
     pub user: Option<McpttId>,
+}
+
+impl Callee {
+    /// The kind of a new call with one user, and that user.
+    pub(crate) fn one_user(&self) -> Option<(CallKind, &McpttId)> {
+        let listening = self.listen_to.as_ref().map(|user| (CallKind::AmbientListening, user));
+        self.private.as_ref().map(|user| (CallKind::Private, user)).or(listening)
+    }
 }
 
 /// From the client.

@@ -10,7 +10,7 @@ use axum::extract::ws::WebSocketUpgrade;
 use axum::http::request::Parts;
 use axum::response::Response;
 use parking_lot::Mutex;
-use tocsin_bus::{Bus, FromSocket, SipRequest, SipResponse, SocketAddress, ToSocket};
+use tocsin_bus::{Bus, FromSocket, SipRequest, SipResponse, SocketAddress, Ssrcs, ToSocket};
 use tocsin_database::{Pool, within_deadline};
 use tocsin_directory::{Directory, View};
 use tocsin_http::{Caller, Problem};
@@ -39,6 +39,7 @@ pub struct Sockets {
     pub(crate) is_radio: bool,
     pub(crate) bus: Bus,
     pub(crate) directory: Arc<Directory>,
+    pub(crate) ssrcs: Ssrcs,
     replica: Uuid,
     settings: Settings,
     ports: OnceLock<MediaPorts>,
@@ -91,6 +92,7 @@ impl Sockets {
             is_radio,
             bus: bus.clone(),
             directory: directory.clone(),
+            ssrcs: Ssrcs::default(),
             replica,
             settings: settings.clone(),
             ports,

@@ -11,6 +11,8 @@ pub(crate) const LOST: u8 = 14;
 const NO_DATA: u8 = 15;
 /// Set in the header of a frame that is not damaged.
 pub(crate) const IS_GOOD: u8 = 4;
+/// Set in all entries of a table of contents but the last.
+const MORE_FOLLOW: u8 = 0x80;
 
 /// Why a file is not speech.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -33,27 +35,27 @@ fn bits(header: u8) -> Option<usize> {
     (!(10..=13).contains(&kind)).then_some(BITS[kind])
 }
 
-fn bits_of(octets: &[u8]) -> impl Iterator<Item = bool> {
-    octets.iter().flat_map(|octet| (0..8).rev().map(move |shift| octet >> shift & 1 == 1))
+/// The eight bits from this one on. Those beyond the end are 0.
+fn octet_at(octets: &[u8], bit: usize) -> u8 {
+    let pair = [bit / 8, bit / 8 + 1].map(|index| octets.get(index).copied().unwrap_or_default());
+    (u16::from_be_bytes(pair) << (bit % 8) >> 8) as u8
 }
 
-fn octets_of(bits: &[bool]) -> Vec<u8> {
-    let octet = |bits: &[bool]| (0..8).rev().zip(bits).fold(0, |octet, (shift, bit)| octet | u8::from(*bit) << shift);
-    bits.chunks(8).map(octet).collect()
+/// So many bits from this one on, with the last octet filled up with 0.
+fn bits_at(octets: &[u8], bit: usize, count: usize) -> impl Iterator<Item = u8> {
+    (0..count).step_by(8).map(move |done| octet_at(octets, bit + done) & 0xFF << 8usize.saturating_sub(count - done))
+}
+
+/// The headers in an RTP payload's table of contents, each with the bit that follows it. One that is cut off ends it.
+fn contents(payload: &[u8], octet_aligned: bool) -> impl Iterator<Item = (u8, usize)> {
+    let (first, step) = if octet_aligned { (8, 8) } else { (4, 6) };
+    let entry = move |at: usize| (at + step <= 8 * payload.len()).then(|| (octet_at(payload, at), at + step));
+    std::iter::successors(entry(first), move |(header, next)| entry(*next).filter(|_| header & MORE_FOLLOW != 0))
 }
 
 /// The codec modes of an RTP payload's frames, as bits. It reads only the table of contents.
 pub fn modes_in(payload: &[u8], octet_aligned: bool) -> u16 {
-    let (first, step) = if octet_aligned { (8, 8) } else { (4, 6) };
-    let mut modes = 0;
-    for at in (first..8 * payload.len()).step_by(step) {
-        let pair = u16::from_be_bytes([payload[at / 8], payload.get(at / 8 + 1).copied().unwrap_or_default()]);
-        let entry = pair << (at % 8);
-        modes |= 1 << (entry >> 11 & 0x0F);
-        if entry & 0x8000 == 0 {
-            break;
-        }
-    }
+    let modes = contents(payload, octet_aligned).fold(0, |modes, (header, _)| modes | 1 << (header >> 3 & 0x0F));
     modes & ((1 << COMFORT_NOISE) - 1)
 }
 
@@ -107,31 +109,32 @@ impl Speech {
             if octet_aligned {
                 return [&head, &frame[1..]].concat();
             }
-            let speech = bits_of(&frame[1..]).take(bits(frame[0]).unwrap_or_default());
-            octets_of(&bits_of(&head[..1]).take(4).chain(bits_of(&head[1..]).take(6)).chain(speech).collect::<Vec<_>>())
+            // Four bits of the first octet and six of the second come before the speech.
+            let mut payload = vec![head[0] | head[1] >> 4, head[1] << 4];
+            let count = bits(frame[0]).unwrap_or_default();
+            for octet in bits_at(&frame[1..], 0, count) {
+                *payload.last_mut().expect("it has its head") |= octet >> 2;
+                payload.push(octet << 6);
+            }
+            payload.truncate((10 + count).div_ceil(8));
+            payload
         })
     }
 
     /// Appends the frames of an RTP payload. A damaged payload adds none, and gives `false`.
     pub fn push_payload(&mut self, payload: &[u8], octet_aligned: bool) -> bool {
-        let all: Vec<bool> = bits_of(payload).collect();
-        let mut rest = all.as_slice();
-        let mut take = |count: usize| {
-            let field;
-            (field, rest) = rest.split_at_checked(if octet_aligned { count.next_multiple_of(8) } else { count })?;
-            Some(octets_of(&field[..count]))
-        };
-        let mut read = || {
-            take(4)?;
-            let mut entries = take(6)?;
-            while entries.last()? & 0x80 != 0 {
-                entries.extend(take(6)?);
-            }
-            entries
-                .iter()
-                .map(|entry| Some([vec![entry & 0x7C], take(bits(*entry)?)?].concat()))
-                .collect::<Option<Vec<_>>>()
-        };
-        read().map(|frames| self.0.extend(frames)).is_some()
+        let Some((last, mut at)) = contents(payload, octet_aligned).last() else { return false };
+        let (before, mut is_whole) = (self.0.len(), last & MORE_FOLLOW == 0);
+        for (header, _) in contents(payload, octet_aligned) {
+            let count = bits(header).filter(|count| at + count <= 8 * payload.len());
+            is_whole &= count.is_some();
+            let Some(count) = count else { break };
+            self.0.push([header & 0x7C].into_iter().chain(bits_at(payload, at, count)).collect());
+            at += if octet_aligned { count.next_multiple_of(8) } else { count };
+        }
+        if !is_whole {
+            self.0.truncate(before);
+        }
+        is_whole
     }
 }

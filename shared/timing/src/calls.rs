@@ -32,7 +32,7 @@ const _: () = {
     // The MESSAGE sets out within the five seconds that are promised.
     assert!(TELL_OTHERWISE_AFTER + POLL < 5 * SECOND);
     assert!(RUNNING_WITHIN < CHECK_EVERY);
-    // An alert whose call gets no ports can still be stored in time.
+    // An alert whose call gets no ports, even by displacing others, can still be stored in time.
     assert!(2 * MEDIA_WITHIN < requests::WORK.as_micros() as Micros);
     assert!(REMIND_EVERY + POLL + MEDIA_WITHIN < CURRENT_FOR);
     // Ports last until the first reminder, should the state that follows their commit be lost.

@@ -2,10 +2,11 @@
 
 use std::sync::LazyLock;
 
+use tocsin_mcptt::conference::Roster;
 use tocsin_mcptt::presence::{ClientSettings, Presence};
 use tocsin_mcptt::protection::{Derivation, Key, Protection, encrypted_elements};
 use tocsin_mcptt::xml::Element;
-use tocsin_mcptt::{Bodies, Exchange, Info, Location, ResourceList, info, location};
+use tocsin_mcptt::{Bodies, CallKind, Exchange, Info, Location, ResourceList, info, location, xcap};
 
 use crate::survives;
 
@@ -22,7 +23,7 @@ pub fn any(input: &[u8]) -> bool {
     }
     // These two are stored as XML, and have to open again.
     survives(Info::parse(input), |info| {
-        let _ = (Exchange::of(info), info.to_template());
+        let _ = (Exchange::of(info), info.to_template(), CallKind::named_in(info), info.users(info::ALERTED));
         Info::parse(info.to_xml().as_bytes())
     });
     let bodies = Bodies::read([(location::CONTENT_TYPE, input)]);
@@ -31,6 +32,8 @@ pub fn any(input: &[u8]) -> bool {
         assert_eq!((again.position(), again.purpose()), (location.position(), location.purpose()));
     }
     survives(ResourceList::parse(input), |list| ResourceList::parse(list.to_xml().as_bytes()));
+    survives(Roster::parse(input), |roster| Roster::parse(roster.to_xml(1).as_bytes()));
+    let _ = xcap::listed(input).map(|paths| xcap::list(&paths));
     let _ = (Presence::parse(input).map(|it| it.to_xml(true)), ClientSettings::parse(input).map(|it| it.to_xml()));
 
     let mut content = input.to_vec();

@@ -7,6 +7,9 @@ mod bodies;
 #[path = "../../../shared/client/src/digest.rs"]
 mod digest;
 mod endpoint;
+#[path = "../../../shared/client/src/power_on/form.rs"]
+mod form;
+mod keys;
 mod media;
 mod sip;
 mod speech;
@@ -18,7 +21,7 @@ use std::fmt::Debug;
 pub type Target = fn(&[u8]) -> bool;
 
 /// Each by its name.
-pub const TARGETS: [(&str, Target); 11] = [
+pub const TARGETS: [(&str, Target); 15] = [
     ("sip", sip::stream),
     ("endpoint", endpoint::datagram),
     ("xml", bodies::any),
@@ -29,7 +32,11 @@ pub const TARGETS: [(&str, Target); 11] = [
     ("socket", speech::command),
     ("usrp", speech::usrp),
     ("texts", texts::any),
-    ("directory", |input| tocsin_directory::DirectoryFile::parse("input", input).is_ok()),
+    ("upload", keys::upload),
+    ("kms", keys::kms_document),
+    ("signatures", keys::signatures),
+    ("srtp", keys::packet),
+    ("directory", |input| tocsin_directory::DirectoryFile::parse_with("input", input, &Default::default()).is_ok()),
 ];
 
 /// Gives whether there was a value.

@@ -2,13 +2,21 @@
 
 use tocsin_client::Speech;
 use tocsin_mcptt::floor::Message;
-use tocsin_mcptt::sdp::Description;
+use tocsin_mcptt::sdp::{self, Description};
 
 pub fn description(input: &[u8]) -> bool {
-    let Ok(offer) = Description::parse(input) else { return false };
+    let Ok((offer, security)) = Description::parse_with_security(input) else { return false };
+    let (audio, floor) = (([192, 0, 2, 2], 30_000).into(), ([192, 0, 2, 2], 30_002).into());
+    // It may have grown beyond the limit.
+    if let Ok((moved, _)) =
+        Description::parse_with_security(&sdp::readdressed(input, audio, floor).expect("it has been read"))
+    {
+        assert_eq!((moved.audio, moved.floor.map(|it| it.address)), (audio, offer.floor.as_ref().map(|_| floor)));
+    }
     for format in [true, false].into_iter().filter_map(|octet_aligned| offer.format(octet_aligned)) {
         let answer = offer.answer(([192, 0, 2, 1], 20_000).into(), 20_001, format.clone());
-        let again = Description::parse(answer.to_sdp(1, 1).as_bytes()).expect("an answer can be read");
+        let (again, _) = Description::parse_with_security(answer.to_sdp_with(&security, 1, 1).as_bytes())
+            .expect("an answer can be read");
         assert_eq!((again.audio, again.floor.is_some()), (answer.audio, answer.floor.is_some()));
     }
     true

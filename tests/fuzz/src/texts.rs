@@ -1,9 +1,10 @@
-//! What fits on a line: identities, addresses, next hops, positions and criteria.
+//! What fits on a line: identities, addresses, next hops, positions, criteria and the paths of documents.
 
-use tocsin_mcptt::{Criteria, Position, Uri};
+use tocsin_mcptt::xcap::Document;
+use tocsin_mcptt::{AnswerMode, Criteria, Position, Uri};
 use tocsin_sip::{Address, Hop};
 
-use crate::survives;
+use crate::{form, survives};
 
 pub fn any(input: &[u8]) -> bool {
     let Ok(text) = std::str::from_utf8(input) else { return false };
@@ -23,5 +24,7 @@ pub fn any(input: &[u8]) -> bool {
         assert!(!for_a_partner.parse::<Criteria>().expect("a partner can read them").follows_originator());
         criteria.as_str().parse()
     });
-    is_uri || is_position.is_ok() || is_criteria
+    let is_path = survives(Document::at(text).ok_or(()), |document| Document::at(&document.path()).ok_or(()));
+    let _ = (AnswerMode::asked(Some(text), Some(text)), form::fill(text, "name", "password"));
+    is_uri || is_position.is_ok() || is_criteria || is_path
 }

@@ -22,14 +22,14 @@ fn dispatcher(alert: u32) -> String {
 }
 
 impl Clients {
-    async fn send(&self, request: &Request, random: &mut Rng) {
+    pub async fn send(&self, request: &Request, random: &mut Rng) {
         let response = self.send_with_retries(request, random).await;
         if !response.is_success() {
             self.history.record(Event::Refused(format!("a request got {} {}", response.status, response.reason)));
         }
     }
 
-    async fn say(&self, topic: &str, request: &Request, change: Change, members: &[String], random: &mut Rng) {
+    pub async fn say(&self, topic: &str, request: &Request, change: Change, members: &[String], random: &mut Rng) {
         self.history.record(Event::Asked { topic: topic.into() });
         self.send(request, random).await;
         let is_new_alert = change.stands && change.step.is_some();
@@ -37,7 +37,7 @@ impl Clients {
     }
 
     /// Even steps raise the originator's alert, and odd ones have a dispatcher cancel it.
-    fn request_for(&self, step: u32, name: &str, originator: &str) -> Request {
+    pub fn request_for(&self, step: u32, name: &str, originator: &str) -> Request {
         let (stands, alert) = (Change::at(step).stands, step / 2);
         self.latest.lock().insert(format!("{name}/{originator}"), alert);
         let info = Info::new().request_uri(&group(name)).alert_ind(stands);

@@ -1,7 +1,7 @@
 //! Callers who talk all the time, each to one listener, and follow the call wherever it moves.
 
 use std::collections::HashMap;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -33,8 +33,8 @@ const CONTACT: &str = "<sip:phone@client.invalid>";
 
 impl Phones {
     /// Gives a user's sockets for speech and for floor control.
-    fn open(&self, name: &str) -> [UdpSocket; 2] {
-        let sockets = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+    fn open(&self, name: &str, host: IpAddr) -> [UdpSocket; 2] {
+        let sockets = [(); 2].map(|()| UdpSocket::bind((host, 0)).unwrap());
         let [audio, address]: [SocketAddr; 2] = sockets.each_ref().map(|socket| socket.local_addr().unwrap());
         sockets.iter().for_each(|socket| socket.set_nonblocking(true).unwrap());
         let floor = FloorControl { address, queueing: false, priority: None, implicit_request: false };
@@ -64,10 +64,16 @@ impl Phones {
 
 impl Clients {
     pub async fn make_calls(self: Arc<Self>, caller: String, listener: String, mut random: Rng) {
-        let (talking, [hearing, _floor]) = (self.phones.open(&caller), self.phones.open(&listener));
+        let [talking, [hearing, _floor]] =
+            [&caller, &listener].map(|name| self.phones.open(name, self.endpoint.local_address().ip()));
+        let kinds = &["adhoc", "private", "first-to-answer", "ambient-listening"]
+            [..if self.has_earlier_release { 1 } else { 4 }];
         while !self.is_ending.load(Relaxed) {
-            let parts =
-                [self.phones.own.lock()[&public(&caller)].clone(), info_part(&call()), Phone::list(&[&listener])];
+            let info = match *random.choice(kinds).unwrap() {
+                kind @ "ambient-listening" => call().session_type(kind).ambient_listening_type("local-init"),
+                kind => call().session_type(kind),
+            };
+            let parts = [self.phones.own.lock()[&public(&caller)].clone(), info_part(&info), Phone::list(&[&listener])];
             let invite = request("INVITE", PARTICIPATING, &caller, &parts).with_header("Contact", CONTACT);
             let edge = &self.edges[random.usize(..2)];
             let mut invitation = self.endpoint.invite(invite, edge, Some(edge)).await;

@@ -30,9 +30,12 @@ const SLOWEST_ANSWER_MILLISECONDS: u64 = 500;
 pub struct Clients {
     pub endpoint: Endpoint,
     pub edges: [Hop; 2],
+    pub has_earlier_release: bool,
     pub history: History,
     pub patience: Duration,
     pub is_ending: AtomicBool,
+    /// Each 5xx that a request has had.
+    pub failures: Mutex<Vec<(Instant, String)>>,
     /// The percentage of notifications that find their member out of coverage.
     pub out_of_coverage: AtomicU32,
     /// The number of each topic's latest alert.
@@ -46,6 +49,15 @@ fn name(uri: &str) -> &str {
     uri.trim_start_matches("sip:").split('@').next().unwrap()
 }
 
+fn kind_of(request: &Request) -> &str {
+    let info = bodies(&request.parts().unwrap()).info.unwrap_or_default();
+    match info.alert_ind.or(info.adhoc_alert_ind) {
+        Some(true) => "an alert",
+        Some(false) => "a cancellation",
+        None => &request.method,
+    }
+}
+
 impl Clients {
     /// Repeats a request, unchanged and at each edge in turn, until it gets an answer other than 5xx.
     pub async fn send_with_retries(&self, request: &Request, random: &mut fastrand::Rng) -> Response {
@@ -55,6 +67,9 @@ impl Clients {
                 response = self.endpoint.request(request.clone(), &self.edges[edge]) => response.ok(),
                 _ = timeout(GIVES_UP_AFTER, self.probe_until_silent(&self.edges[edge])) => None,
             };
+            if let Some(Response { status, reason, .. }) = response.as_ref().filter(|it| it.status >= 500) {
+                self.failures.lock().push((Instant::now(), format!("{} got {status} {reason}", kind_of(request))));
+            }
             match response {
                 Some(response) if response.status < 500 => return response,
                 _ if started.elapsed() > 3 * PATIENCE => return Response::new(408),
@@ -116,6 +131,7 @@ impl Clients {
             (Some(false), _) => {
                 (group.to_string(), if is_dispatcher { Change::at(1) } else { Change::without_step(false) })
             }
+            _ if info.users(tocsin_mcptt::info::ALERTED).is_some() => return,
             (_, stands) => {
                 let topic = format!("{}/{}", group.user(), info.originated_by.as_ref().unwrap_or(sender).user());
                 let change = self.group_change(&topic, stands.unwrap(), sender.user(), latitude);

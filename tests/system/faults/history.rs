@@ -68,6 +68,24 @@ impl History {
         events.push((Instant::now(), event));
     }
 
+    /// Prints the last of what has led to a finding of the checker's, which names a member, a topic and a time.
+    pub fn show_story_of(&self, finding: &str) {
+        let (events, words) = (self.events.lock(), Vec::from_iter(finding.split(' ')));
+        let until: f64 = words[words.len() - 2].parse().unwrap();
+        for (at, event) in events.iter().map(|(at, event)| ((*at - events[0].0).as_secs_f64(), event)) {
+            let is_part = match event {
+                Event::Asked { topic } | Event::Accepted { topic, .. } => words.contains(&topic.as_str()),
+                Event::Heard { topic, member, .. } | Event::HeardEarly { topic, member, .. } => {
+                    words.contains(&topic.as_str()) && member == words[0]
+                }
+                _ => false,
+            };
+            if is_part && (until - 45.0..until + 5.0).contains(&at) {
+                println!("{at:7.2} s: {event:?}");
+            }
+        }
+    }
+
     /// This only paces the clients. The checker works it out for itself.
     pub fn have_heard(&self, topic: &str, members: &[String], change: Change) -> bool {
         let latest = self.latest.lock();

@@ -8,6 +8,7 @@ mod clients;
 mod cluster;
 mod database;
 mod history;
+mod kubernetes;
 mod nemesis;
 mod network;
 mod rare;

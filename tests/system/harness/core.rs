@@ -158,6 +158,13 @@ impl Core {
         })
     }
 
+    /// Waits for a provisional response to a request.
+    #[track_caller]
+    pub fn progress(&self, request: &Request, status: u16) {
+        let is_it = |it: &Response| it.status == status && it.headers.get("Call-ID") == request.headers.get("Call-ID");
+        until(&format!("a {status} comes"), || self.log.lock().responses.iter().any(is_it).then_some(()));
+    }
+
     #[track_caller]
     pub fn exchange(&self, request: &Request) -> Response {
         self.exchange_over(request, Wire::Tcp)

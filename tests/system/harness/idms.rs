@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{id, merged};
+use super::{Running, console_file, id, merged, until};
 
 pub const ISSUER: &str = "https://idms.example.org";
 
@@ -74,4 +74,13 @@ impl Idms {
             base64url(filter(self.folder.path(), "openssl dgst -sha256 -sign key.pem", signed.as_bytes()))
         )
     }
+}
+
+/// `oidc-provider`, whose tokens last 6 s.
+pub fn identity_server(issuer: &str, console: &str, refreshes: bool) -> Running {
+    let mut command = Command::new("node");
+    command.arg(console_file("tests/identity-server.js")).args([issuer, console, &refreshes.to_string()]);
+    let server = Running(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    until("the identity server listens", || std::net::TcpStream::connect(issuer.strip_prefix("http://").unwrap()).ok());
+    server
 }

@@ -14,13 +14,13 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 use tocsin_mcptt::xml::Element;
-use tocsin_mcptt::{Bodies, GroupId, Info, Location, McpttId, Position, feature, info, location};
+use tocsin_mcptt::{Bodies, GroupId, Info, Location, McpttId, Permission, Position, feature, info, location};
 use tocsin_sip::{Part, Request, Response};
 
-pub use self::browser::Browser;
+pub use self::browser::{Browser, console_file, wait_for_turn};
 pub use self::core::{Behaviour, Core, Received, Wire};
 pub use self::http::{Reply, TOKEN, holds, merged};
-pub use self::idms::{ISSUER, Idms, base64url, filter};
+pub use self::idms::{ISSUER, Idms, base64url, filter, identity_server};
 pub use self::phone::{Phone, rtp};
 pub use self::publish::{FOREVER, client_of, pidf, publish};
 pub use self::stack::{Running, Stack, copy, free_port, new_cluster, open_folder, sql, tocsin};
@@ -58,7 +58,9 @@ pub fn group_entry(name: &str, members: &[&str], affiliated: &[&str]) -> Value {
 /// alice, bob and carol are affiliated to the crew; dave and fred are members only; eve is neither.
 /// carol, a medic, may start nothing, dave may not cancel alerts, and fred may hold one affiliation.
 pub fn directory() -> Value {
-    let everything: Vec<String> = tocsin_mcptt::Permission::ALL.iter().map(ToString::to_string).collect();
+    // With this one, a user would get further messages.
+    let usual = Permission::ALL.iter().filter(|it| **it != Permission::ReceiveAdhocAlertParticipants);
+    let everything: Vec<String> = usual.map(ToString::to_string).collect();
     let everything: Vec<&str> = everything.iter().map(String::as_str).collect();
     let mut fred = user("fred", &everything);
     fred["max_affiliations"] = 1.into();

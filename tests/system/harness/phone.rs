@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 
 use serde_json::{Value, json};
 use tocsin_mcptt::floor::{Kind, Message};
-use tocsin_mcptt::sdp::{self, Description, FloorControl, Format};
+use tocsin_mcptt::sdp::{self, Description, FloorControl, Format, Security};
 use tocsin_mcptt::{Info, ResourceList, resource_list};
 use tocsin_sip::{Dialog, Part, Request, Response};
 
@@ -18,6 +18,7 @@ pub struct Phone<'a> {
     pub control: UdpSocket,
     /// What its SDP says.
     pub own: Description,
+    pub security: Security,
     pub dialog: RefCell<Dialog>,
     sequence: Cell<u32>,
     /// Every floor control datagram that it has sent or taken.
@@ -90,6 +91,7 @@ impl<'a> Phone<'a> {
             audio,
             control,
             own,
+            security: Security::default(),
             dialog: Default::default(),
             sequence: 1.into(),
             log: Default::default(),
@@ -108,7 +110,9 @@ impl<'a> Phone<'a> {
     }
 
     pub fn with_offer(&self, request: Request, info: &Info, more: &[Part]) -> Request {
-        let parts = [&[Part::new(sdp::CONTENT_TYPE, self.own.to_sdp(1, 1)), info_part(info)], more].concat();
+        let parts =
+            [&[Part::new(sdp::CONTENT_TYPE, self.own.to_sdp_with(&self.security, 1, 1)), info_part(info)], more]
+                .concat();
         request.with_header("Contact", self.contact()).with_parts(&parts)
     }
 
@@ -157,14 +161,19 @@ impl<'a> Phone<'a> {
         let response = self.outcome(&invite);
         response.is_ok();
         // Each is told of the floor once the media service has them.
-        others.iter().chain([&self]).for_each(|phone| _ = phone.control.peek(&mut [0]).unwrap());
+        others
+            .iter()
+            .chain([&self])
+            .filter(|phone| phone.own.floor.is_some())
+            .for_each(|phone| _ = phone.control.peek(&mut [0]).unwrap());
         response
     }
 
     fn connect(&self, parts: &[Part]) {
-        let server = bodies(parts).sdp.unwrap().unwrap();
+        let server = bodies(parts).any_sdp.unwrap().unwrap().0;
         self.audio.connect(server.audio).unwrap();
-        self.control.connect(server.floor.unwrap().address).unwrap();
+        assert!(server.floor.is_some() || self.own.floor.is_none());
+        server.floor.iter().for_each(|floor| self.control.connect(floor.address).unwrap());
     }
 
     #[track_caller]
@@ -196,7 +205,7 @@ impl<'a> Phone<'a> {
             self.dialog.replace(Dialog::answering(&invite.request, "client"));
         }
         let headers = format!("{headers}Contact: {}\r\nContent-Type: application/sdp\r\n", self.contact());
-        invite.answer_with(200, &headers, &self.own.to_sdp(1, 1));
+        invite.answer_with(200, &headers, &self.own.to_sdp_with(&self.security, 1, 1));
         self.gets("ACK", Info::new())
     }
 

@@ -76,7 +76,7 @@ fn a_socket_has_only_its_users_permissions_and_can_raise_an_emergency_with_an_al
     let scene = with_api();
     let [mut alice, mut dave] = ["alice", "dave"].map(|user| Socket::at(&scene.stack, "api", &opening(user, None)));
     for (callee, status) in [
-        (json!({"group": group("crew")}), 403),
+        (json!({"group": group("other")}), 403),
         (json!({"users": [id("bob")]}), 403),
         (json!({}), 400),
         (json!({"user": id("bob")}), 403),
@@ -97,6 +97,49 @@ fn a_socket_has_only_its_users_permissions_and_can_raise_an_emergency_with_an_al
     assert_eq!(alice.is_closed(), (1008, "the user is suspended".into()));
     let refusal = Socket::try_at(&scene.stack, "api", "wrong", &opening("bob", None)).err();
     assert!(matches!(refusal, Some(ConnectionError::Refused(401, _))), "{refusal:?}");
+}
+
+#[test]
+fn a_dispatcher_needs_no_affiliation_and_stays_until_taken_out_of_the_group() {
+    let scene = with_api();
+    let ([mut bob], mut fred) = (scene.phones(["bob"]), Socket::at(&scene.stack, "api", &opening("fred", None)));
+    bob.own.formats[0].octet_aligned = false;
+    fred.send(json!({"type": "call", "group": group("crew")}));
+    bob.answers(Info::new());
+    fred.is_told(json!({"type": "joined"}));
+    // A change to the group has its call's members checked again.
+    let crew = group_entry("crew", &["alice", "bob", "carol", "fred"], &["alice", "bob"]);
+    scene.stack.import(&json!({"groups": [merged(crew, json!({"allow": ["emergency-alert", "emergency-call"]}))]}));
+    fred.says(None, &sound_of(MAYDAY, 16_000));
+    bob.sees_talker("fred");
+    scene.send("bob", raise()).is_ok();
+    scene.sees("/v1/alerts", json!({"recipients": 1}));
+    // An emergency call about that alert is no second incident.
+    fred.send(json!({"type": "call", "urgency": "emergency"}));
+    scene.sees("/v1/alerts", json!({"in_emergency": true}));
+    assert_eq!(scene.items("/v1/alerts").len(), 1);
+    scene.stack.import(&json!({"groups": [group_entry("crew", &["alice", "bob"], &["alice", "bob"])]}));
+    while fred.next(PATIENCE).unwrap().unwrap()["type"] != "left" {}
+}
+
+#[test]
+fn a_dispatcher_can_join_an_adhoc_call_without_meeting_its_criteria_once_it_is_an_incident() {
+    let scene = with_api();
+    let ([mut alice, mut bob], mut fred) =
+        (scene.phones(["alice", "bob"]), Socket::at(&scene.stack, "api", &opening("fred", None)));
+    [&mut alice, &mut bob].into_iter().for_each(|phone| phone.own.formats[0].octet_aligned = false);
+    alice.calls(call().criteria(format!("user:{}", id("bob"))), &[], &[&bob]);
+    let join = json!({"type": "call", "group": scene.sees("/v1/calls", json!({}))["group"]});
+    fred.send(join.clone());
+    fred.is_told(json!({"type": "refused", "status": 403}));
+    alice.reinvites(call().adhoc_emergency_ind(true), &[]).is_ok();
+    bob.answers(Info::new());
+    fred.send(join);
+    fred.is_told(json!({"type": "joined", "urgency": "emergency"}));
+    alice.floor(Kind::Release);
+    scene.moves("bob", north(10.0));
+    fred.says(None, &sound_of(MAYDAY, 16_000));
+    bob.sees_talker("fred");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod bridge;
 mod dispatcher;
+mod protected;
 mod radio;
 mod recording;
 
@@ -36,7 +37,7 @@ fn ffmpeg(file: &[u8], options: &str) -> Vec<u8> {
     output.stdout
 }
 
-fn sound_of(file: &[u8], rate: usize) -> Vec<i16> {
+pub fn sound_of(file: &[u8], rate: usize) -> Vec<i16> {
     tocsin_speech::to_samples(&ffmpeg(file, &format!("-f s16le -ar {rate}")))
 }
 
@@ -59,7 +60,7 @@ fn mayday_frames() -> usize {
 
 impl Phone<'_> {
     /// Takes the floor, says the sample at its own pace, and releases the floor.
-    fn says_mayday(&self) {
+    pub fn says_mayday(&self) {
         self.takes_the_floor();
         let format = &self.own.formats[0];
         for (number, payload) in (0_u32..).zip(Speech::from_file(MAYDAY).unwrap().payloads(format.octet_aligned)) {
@@ -88,7 +89,7 @@ impl Phone<'_> {
     }
 
     #[track_caller]
-    fn sees_talker(&self, user: &str) {
+    pub fn sees_talker(&self, user: &str) {
         while self.is_told(Kind::Taken).granted_party != Some(id(user).to_string()) {}
     }
 }

@@ -36,6 +36,19 @@ fn a_groups_radio_users_share_one_stream_and_each_talks_under_their_own_name() {
 }
 
 #[test]
+fn a_radio_user_is_called_privately_on_their_own_socket_but_never_listened_to() {
+    let scene = with_able_rolf();
+    let (mut radio, [alice]) = (Socket::at(&scene.stack, "iwf", &opening("rolf", None)), scene.phones(["alice"]));
+    let private = Info::new().session_type("private");
+    alice.tries(private.clone(), &[Phone::list(&["rita"])]).has_warning(403, 127);
+    assert_eq!(alice.tries(Info::new().session_type("ambient-listening"), &[Phone::list(&["rolf"])]).status, 480);
+    alice.calls(private.emergency_ind(true).alert_ind(true), &[Phone::list(&["rolf"])], &[]);
+    radio.is_told(json!({"type": "joined", "by": id("alice"), "urgency": "emergency"}));
+    scene.stack.radio_hears("rolf", json!({"originator": id("alice"), "alert": true}));
+    radio.hears_mayday_of(&alice, 16_000);
+}
+
+#[test]
 fn radio_users_get_the_reinvite_that_ends_an_emergency_and_their_notifications_too() {
     let scene = with_radios();
     let mut radios = Socket::at(&scene.stack, "iwf", &opening("rita", Some("crew")));

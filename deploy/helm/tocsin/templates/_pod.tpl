@@ -10,6 +10,10 @@ It takes `root`, the component's `name`, its `role` as merged, and the `settings
 {{- $files = append $files $values.sip.tls.secret | uniq }}
 {{- end }}
 {{- $settings := mergeOverwrite dict .settings $values.settings .role.settings }}
+{{- $map := and (eq .name "api") ($values.map).claim }}
+{{- if $map }}
+{{- $_ := set $settings "TOCSIN_MAP_FILE" (printf "/var/lib/tocsin-map/%s" $values.map.file) }}
+{{- end }}
 {{- $secrets := deepCopy $values.secrets }}
 {{- if $values.evaluation.enabled }}
 {{- range $variable, $key := dict "TOCSIN_DATABASE_URL" "uri" "TOCSIN_NATS_URL" "nats-url" "TOCSIN_API_TOKEN" "token" }}
@@ -21,6 +25,9 @@ It takes `root`, the component's `name`, its `role` as merged, and the `settings
 {{- end }}
 {{- if not (has .name (list "api" "iwf")) }}
 {{- $secrets = omit $secrets "TOCSIN_API_TOKEN" "TOCSIN_IWF_TOKEN" }}
+{{- end }}
+{{- if ne .name "participating" }}
+{{- $secrets = omit $secrets "TOCSIN_KMS_CLIENT_SECRET" }}
 {{- end }}
 {{- include "tocsin.confinedPod" 65532 }}
 {{- range $field, $value := pick .role "priorityClassName" "nodeSelector" "tolerations" }}
@@ -34,9 +41,12 @@ imagePullSecrets:
   - name: {{ quote . }}
   {{- end }}
 {{- end }}
-{{- with $files }}
+{{- if or $files $map }}
 volumes:
-  {{- range $index, $secret := . }}
+  {{- if $map }}
+  - {name: map, persistentVolumeClaim: {claimName: {{ quote $map }}, readOnly: true}}
+  {{- end }}
+  {{- range $index, $secret := $files }}
   - {name: files-{{ $index }}, secret: {secretName: {{ quote $secret }}, defaultMode: 288}}
   {{- end }}
 {{- end }}
@@ -46,9 +56,12 @@ containers:
     imagePullPolicy: {{ $values.image.pullPolicy }}
     {{- include "tocsin.confinedContainer" . | nindent 4 }}
     resources: {{ toJson .role.resources }}
-    {{- with $files }}
+    {{- if or $files $map }}
     volumeMounts:
-      {{- range $index, $secret := . }}
+      {{- if $map }}
+      - {name: map, mountPath: /var/lib/tocsin-map, readOnly: true}
+      {{- end }}
+      {{- range $index, $secret := $files }}
       - {name: files-{{ $index }}, mountPath: /etc/tocsin/{{ $secret }}, readOnly: true}
       {{- end }}
     {{- end }}

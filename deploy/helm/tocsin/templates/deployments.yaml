@@ -3,19 +3,29 @@
 {{- $isMedia := eq $name "media" }}
 {{- $isOnNode := and $isMedia $.Values.media.hostNetwork }}
 {{- $http := ternary $.Values.media.httpPort 8080 $isMedia }}
+{{- /*
+The number of replicas is left to the autoscaler, or else a rollback would set it back. Taking it out of a Deployment
+that has had it cuts that to one until the autoscaler acts, so that waits for an upgrade at which it has not scaled up.
+*/}}
 {{- $replicas := $role.replicas }}
 {{- if $role.autoscaling.enabled }}
-{{- /* An upgrade keeps what the autoscaler has chosen. */}}
 {{- $live := lookup "apps/v1" "Deployment" $.Release.Namespace (printf "%s-%s" (include "tocsin.name" $) $name) }}
-{{- $replicas = max $replicas (dig "spec" "replicas" 0 $live) }}
+{{- $count := dig "spec" "replicas" 0 $live | int }}
+{{- $isLeft := dig "metadata" "annotations" "tocsin/replicas-from" "" $live }}
+{{- $replicas = ternary $count 0 (and (not $isLeft) (gt $count (int $role.replicas))) }}
 {{- end }}
 ---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "tocsin.metadata" $it | nindent 2 }}
+  {{- if not $replicas }}
+  annotations: {tocsin/replicas-from: autoscaler}
+  {{- end }}
 spec:
+  {{- if $replicas }}
   replicas: {{ $replicas }}
+  {{- end }}
   minReadySeconds: 5
   strategy:
     {{- /* On a node's network, the new pod may need the old one's ports. */}}
@@ -36,15 +46,23 @@ spec:
       dnsPolicy: ClusterFirstWithHostNet
       {{- end }}
       topologySpreadConstraints:
-        {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
-        - topologyKey: {{ . }}
+        - topologyKey: kubernetes.io/hostname
           maxSkew: 1
           whenUnsatisfiable: ScheduleAnyway
           matchLabelKeys: [pod-template-hash]
           labelSelector:
             matchLabels:
               {{- include "tocsin.selector" $it | nindent 14 }}
-        {{- end }}
+      {{- /* As a second constraint, the zone would turn the first off on nodes that have none. */}}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: topology.kubernetes.io/zone
+                labelSelector:
+                  matchLabels:
+                    {{- include "tocsin.selector" $it | nindent 20 }}
       {{- include "tocsin.pod" (dict "root" $ "name" $name "role" $role "settings" (include "tocsin.settings" $it | fromYaml)) | nindent 6 }}
           args: [serve, {{ $name }}]
           ports:

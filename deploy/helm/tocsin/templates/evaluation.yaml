@@ -1,6 +1,12 @@
-{{- if .Values.evaluation.enabled }}
 {{- $prefix := include "tocsin.name" . }}
 {{- $kept := dig "data" dict (lookup "v1" "Secret" .Release.Namespace (printf "%s-evaluation" $prefix)) }}
+{{- $claim := and $kept (lookup "v1" "PersistentVolumeClaim" .Release.Namespace (printf "%s-postgres" $prefix)) }}
+{{- $isRunning := and $kept (lookup "apps/v1" "Deployment" .Release.Namespace (printf "%s-postgres" $prefix)) }}
+{{- if and $isRunning (not .Values.evaluation.enabled) (not .Values.evaluation.leave) }}
+{{- fail "this release runs on its evaluation database, and these values would stop that. To keep its values, upgrade with --reset-then-reuse-values. To move to another database, set evaluation.leave" }}
+{{- end }}
+{{- /* Once they exist, only an uninstall deletes the data and its password. */}}
+{{- if or .Values.evaluation.enabled $claim }}
 {{- $password := $kept.password | default (randAlphaNum 32 | b64enc) }}
 {{- $nats := $kept.nats | default (print "t" (randAlphaNum 31) | b64enc) }}
 apiVersion: v1
@@ -20,7 +26,9 @@ metadata:
   {{- include "tocsin.metadata" (list . "postgres") | nindent 2 }}
 spec:
   accessModes: [ReadWriteOnce]
-  resources: {requests: {storage: {{ .Values.evaluation.storage }}}}
+  resources: {requests: {storage: {{ ternary .Values.evaluation.storage (dig "spec" "resources" "requests" "storage" "" ($claim | default dict)) .Values.evaluation.enabled }}}}
+{{- end }}
+{{- if .Values.evaluation.enabled }}
 {{- range $name, $port := dict "postgres" 5432 "nats" 4222 }}
 {{- $it := list $ $name }}
 ---
@@ -40,11 +48,22 @@ spec:
         {{- include "tocsin.selector" $it | nindent 8 }}
     spec:
       {{- include "tocsin.confinedPod" 999 | nindent 6 }}
+      {{- if eq $name "postgres" }}
+      {{- /* A deleted pod's successor waits until that is gone, or two servers would write the same files. All nodes share this key. */}}
+      affinity:
+        podAntiAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - topologyKey: kubernetes.io/os
+              labelSelector:
+                matchLabels:
+                  {{- include "tocsin.selector" $it | nindent 18 }}
+      {{- end }}
       containers:
         - name: {{ $name }}
           image: {{ get $.Values.evaluation (printf "%sImage" $name) | quote }}
           {{- include "tocsin.confinedContainer" . | nindent 10 }}
-          resources: {requests: {cpu: 100m, memory: 128Mi}, limits: {memory: 1Gi}}
+          {{- /* On a busy node CPU is shared by these requests, and every alert waits for PostgreSQL. */}}
+          resources: {requests: {cpu: {{ ternary ($.Values.evaluation.postgresCpu | default "750m") "100m" (eq $name "postgres") }}, memory: 128Mi}, limits: {memory: 1Gi}}
           ports: [{containerPort: {{ $port }}}]
           readinessProbe: {tcpSocket: {port: {{ $port }}}, periodSeconds: 2}
       {{- if eq $name "postgres" }}

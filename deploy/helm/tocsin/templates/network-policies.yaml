@@ -4,6 +4,9 @@
 {{- if has $name (list "api" "iwf") }}
 {{- $http = concat $http $.Values.networkPolicy.apiFrom }}
 {{- end }}
+{{- if eq $name "participating" }}
+{{- $http = concat $http ($.Values.networkPolicy.xcapFrom | default list) }}
+{{- end }}
 {{- /* A rule with an empty `from` would let everyone in, so it is left out. */}}
 {{- $rules := list }}
 {{- if $http }}

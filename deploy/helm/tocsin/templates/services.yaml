@@ -23,7 +23,7 @@ spec:
     - {name: sip-tls, port: 5061, targetPort: sip-tls, protocol: TCP}
     {{- end }}
 {{- end }}
-{{- range $name, $_ := pick $roles "api" "iwf" }}
+{{- range $name, $_ := pick $roles "api" "iwf" "participating" }}
 ---
 apiVersion: v1
 kind: Service

@@ -15,12 +15,23 @@ use tocsin_mcptt::GroupId;
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use super::{Alert, AlertState, Row, counted, read, unless_away};
+use super::{Alert, AlertState, NEWEST_FIRST, Row, counted, read_in_order, unless_away};
 use crate::page::{Page, Paging, push_time};
 use crate::{Api, degraded};
 
 /// A page ends early once its alerts' lists of members, which have to be gone through, take this many bytes.
 const MAX_LISTED: usize = 4 << 20;
+
+const LAST_ENDED_FIRST: &str = "cancelled_at DESC, id DESC";
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    /// The newest first, which is the default.
+    Raised,
+    /// Only those that have ended, the last of them first.
+    Ended,
+}
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -40,13 +51,21 @@ pub struct Filter {
     /// Only those raised before this time.
     #[param(value_type = Option<String>, format = DateTime)]
     until: Option<Timestamp>,
+    /// Only those with this, in any letter case, in their text or in the ID or present name of their originator or group.
+    q: Option<String>,
+    #[param(inline)]
+    order: Option<Order>,
 }
 
 impl Filter {
     /// For an alert that stands.
     fn admits(&self, alert: &Alert) -> bool {
         let raised_at = alert.raised_at.parse::<Timestamp>().ok();
+        let names = [&alert.originator_name, &alert.group_name, &alert.text].into_iter().flatten().map(String::as_str);
+        let mut texts = names.chain([alert.originator.as_str(), alert.group.as_str()]).map(str::to_lowercase);
         self.state != Some(AlertState::Cancelled)
+            && self.order != Some(Order::Ended)
+            && self.q.as_ref().is_none_or(|wanted| texts.any(|text| text.contains(&wanted.trim().to_lowercase())))
             && self.handling.is_none_or(|handling| handling == alert.handling)
             && self.kind.map_or(self.group.is_some() || alert.kind != Kind::Escalation, |kind| kind == alert.kind)
             && self.group.as_ref().is_none_or(|group| *group == alert.group)
@@ -80,6 +99,7 @@ pub async fn list(
     let degraded = !unstored.is_empty() || !service.process.excused().is_empty();
     let Page { mut items, next_cursor } = match unless_away(&service, stored(&service, &filter, before, limit)).await {
         Ok(page) => page,
+        Err(problem) if filter.order == Some(Order::Ended) => return Err(problem),
         Err(problem) => {
             let known = degraded::known(&service).await?.ok_or(problem)?.into_iter().filter(is_wanted).collect();
             let Page { items, next_cursor } = paging.cut(known, |alert: &Alert| alert.id.to_string())?;
@@ -88,8 +108,10 @@ pub async fn list(
     };
     let end = items.last().filter(|_| next_cursor.is_some()).map(|last| last.id);
     unstored.retain(|alert| is_wanted(alert) && Some(alert.id) > end && !items.iter().any(|it| it.is_same_as(alert)));
-    items.extend(unstored);
-    items.sort_by_key(|alert| Reverse(alert.id));
+    if !unstored.is_empty() {
+        items.extend(unstored);
+        items.sort_by_key(|alert| Reverse(alert.id));
+    }
     let page = paging.cut(items, |alert| alert.id.to_string())?;
     Ok(Json(Alerts { items: page.items, next_cursor: page.next_cursor.or(next_cursor), degraded }))
 }
@@ -130,7 +152,20 @@ async fn stored(service: &Api, filter: &Filter, before: Uuid, limit: usize) -> R
                 query.push(" AND");
             }
         }
+        if let Some(text) = &filter.q {
+            push_search(query, text.trim());
+        }
         match &filter.group {
+            group if filter.order == Some(Order::Ended) => {
+                if let Some(group) = group {
+                    query.push(" group_id = ").push_bind(group.as_str()).push(" AND");
+                }
+                if !before.is_max() {
+                    query.push(" (cancelled_at, id) < (SELECT cancelled_at, id FROM controlling_incidents WHERE id = ");
+                    query.push_bind(before).push(") AND");
+                }
+                query.push(format_args!(" cancelled_at IS NOT NULL ORDER BY {LAST_ENDED_FIRST}"))
+            }
             group if is_open.is_some() && filter.state != Some(AlertState::Active) => {
                 query.push(" group_id = coalesce(").push_bind(group.as_ref().map(|group| group.as_str()));
                 query.push(", group_id) AND incident_id < ").push_bind(before).push(" ORDER BY incident_id DESC")
@@ -148,9 +183,22 @@ async fn stored(service: &Api, filter: &Filter, before: Uuid, limit: usize) -> R
         };
         query.push(" LIMIT ").push_bind(limit as i64 + 1);
     };
-    let mut found = read(service, select).await?;
+    let order = if filter.order == Some(Order::Ended) { LAST_ENDED_FIRST } else { NEWEST_FIRST };
+    let mut found = read_in_order(service, order, select).await?;
     let size = found.iter().take(limit).take_while(|Row(.., listed_before)| *listed_before < MAX_LISTED).count();
     let has_more = !found.split_off(size).is_empty();
     let next_cursor = found.last().filter(|_| has_more).map(|row| row.0.id.to_string());
     Ok(Page { items: counted(service, found).await?, next_cursor })
+}
+
+/// The text is given as subqueries, so that nothing is worked out again for each row.
+fn push_search(query: &mut QueryBuilder<Postgres>, text: &str) {
+    for before in [
+        " (strpos(lower(concat(originator, ' ', group_id, ' ', text) COLLATE \"default\"), (SELECT lower(",
+        "))) > 0 OR originator IN (SELECT users.id FROM users WHERE strpos(search, (SELECT lower(",
+        "))) > 0) OR group_id IN (SELECT groups.id FROM groups WHERE strpos(lower(document->>'name'), (SELECT lower(",
+    ] {
+        query.push(before).push_bind(text);
+    }
+    query.push("))) > 0)) AND");
 }

@@ -58,6 +58,8 @@ pub struct Alert {
     pub cancelled_by: Option<String>,
     /// Whether the group is in its in-progress emergency state now.
     in_emergency: bool,
+    /// Whether the alert has ended, and the emergency that its group was in then has not.
+    emergency_goes_on: bool,
     #[serde(flatten)]
     pub counts: Counts,
     organization: Option<String>,
@@ -69,7 +71,10 @@ pub struct Alert {
     pub text: Option<String>,
     /// Where the originator was when they last raised it.
     position: Option<Place>,
-    /// And when they first did.
+    /// When that was. It is earlier than `pressed_at` if the last press came without a position.
+    #[schema(format = DateTime)]
+    position_at: Option<String>,
+    /// Where they were when they first raised it.
     pub first_position: Option<Place>,
     pub handling: Handling,
     /// Who is in charge, or was when it was closed.
@@ -77,6 +82,8 @@ pub struct Alert {
     pub handler_name: Option<String>,
     /// Null until a person has closed it.
     pub outcome: Option<Outcome>,
+    #[schema(format = DateTime)]
+    closed_at: Option<String>,
     /// How many steps of its escalation have been taken.
     escalation_steps: u32,
     /// For the alert of such a step: the incident, whose handling it shares.
@@ -112,17 +119,20 @@ impl Alert {
             cancelled_at: None,
             cancelled_by: None,
             in_emergency: false,
+            emergency_goes_on: false,
             counts: Counts::unknown(parts.iter().flat_map(|part| &part.members).collect::<HashSet<_>>().len()),
             organization: None,
             alias: None,
             criteria: None,
             text: last.text.clone(),
             position: None,
+            position_at: None,
             first_position: None,
             handling: Handling::New,
             handler: None,
             handler_name: None,
             outcome: None,
+            closed_at: None,
             escalation_steps: 0,
             escalation_of: None,
             stored: false,
@@ -138,6 +148,7 @@ impl Alert {
             alias: info.functional_alias.map(|alias| alias.to_string()),
             criteria: info.criteria,
             position: latest.or(first),
+            position_at: latest.map(|_| self.pressed_at.clone()).or(first.map(|_| self.raised_at.clone())),
             first_position: first.or(latest),
             ..self
         }
@@ -155,11 +166,21 @@ impl Alert {
 #[derive(Deserialize)]
 struct Row(Alert, Option<Info>, [Option<Location>; 2], usize);
 
+const NEWEST_FIRST: &str = "id DESC";
+
 /// Completes a query for rows of `controlling_incidents`, and gives them newest first.
 async fn read(service: &Api, select: impl FnOnce(&mut QueryBuilder<Postgres>)) -> anyhow::Result<Vec<Row>> {
+    read_in_order(service, NEWEST_FIRST, select).await
+}
+
+async fn read_in_order(
+    service: &Api,
+    order: &str,
+    select: impl FnOnce(&mut QueryBuilder<Postgres>),
+) -> anyhow::Result<Vec<Row>> {
     let mut query = QueryBuilder::new("WITH found AS MATERIALIZED (");
     select(&mut query);
-    query.push(
+    query.push(format_args!(
         ") SELECT json_build_array(json_build_object(
              'id', id, 'kind', kind, 'group', group_id, 'originator', originator, 'raised_at', raised_at, 'cancelled_at', cancelled_at,
              'state', CASE WHEN cancelled_at IS NULL THEN 'active' ELSE 'cancelled' END, 'cancelled_by', cancelled_by,
@@ -167,15 +188,19 @@ async fn read(service: &Api, select: impl FnOnce(&mut QueryBuilder<Postgres>)) -
              'on_partners_group', NOT is_own_alert AND kind IN ('distress', 'order'),
              'group_name', (SELECT names->'name' FROM names_at(group_id, raised_at)),
              'originator_name', (SELECT names->'name' FROM names_at(originator, raised_at)),
-             'in_emergency', (SELECT true FROM controlling_groups WHERE group_id = found.group_id AND in_emergency) IS NOT NULL,
-             'handling', coalesce(state, 'closed'), 'handler', handler, 'outcome', outcome,
+             'in_emergency', in_emergency,
+             'emergency_goes_on', CASE WHEN in_emergency AND kind = 'distress' AND cancelled_at IS NOT NULL THEN (
+                 SELECT true FROM audit WHERE subject = group_id AND at > cancelled_at AND action = 'emergency_begun' LIMIT 1) IS NULL ELSE false END,
+             'handling', coalesce(state, 'closed'), 'handler', handler, 'outcome', outcome, 'closed_at', closed_at,
              'handler_name', CASE WHEN handler IS NOT NULL THEN (SELECT names->'name' FROM names_at(handler, raised_at)) END,
              'escalation_of', part_of, 'escalation_steps', (SELECT count(*) FROM controlling_escalations WHERE incident_id = id)),
-             info, ARRAY[location, first_location], sum(pg_column_size(recipients)) OVER (ORDER BY id DESC) - pg_column_size(recipients))
-         FROM found CROSS JOIN LATERAL (SELECT (SELECT incident_id FROM controlling_escalations WHERE alert_id = id) AS part_of OFFSET 0) step
+             info, ARRAY[location, first_location], sum(pg_column_size(recipients)) OVER (ORDER BY {order}) - pg_column_size(recipients))
+         FROM found CROSS JOIN LATERAL (
+                 SELECT (SELECT incident_id FROM controlling_escalations WHERE alert_id = id) AS part_of,
+                     (SELECT true FROM controlling_groups WHERE group_id = found.group_id AND in_emergency) IS NOT NULL AS in_emergency OFFSET 0) step
              LEFT JOIN LATERAL (SELECT * FROM controlling_handling WHERE incident_id = coalesce(part_of, id) OFFSET 0) handled ON true
-         ORDER BY id DESC",
-    );
+         ORDER BY {order}",
+    ));
     rows(&service.pool, query).await
 }
 

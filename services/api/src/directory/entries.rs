@@ -22,6 +22,27 @@ pub enum Home {
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum GroupType {
+    Prearranged,
+    Chat,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WithoutRequired {
+    Proceed,
+    Abandon,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ProtectionPolicy {
+    Optional,
+    Required,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct EscalationStep {
     /// Counted from the start of the incident.
@@ -31,11 +52,12 @@ pub struct EscalationStep {
 }
 
 entries! {
-    /// A key for XML encryption.
+    /// A key that protects XML and, with a `rand`, floor control.
     Key {
         id: String,
         key: String,
         client: String,
+        rand: String,
     }
     /// A user's profile.
     User {
@@ -50,8 +72,14 @@ entries! {
         alert_group: String,
         implicit_affiliations: Vec<String>,
         aliases: Vec<String>,
+        private_callees: Vec<String>,
+        private_callers: Vec<String>,
+        emergency_callee: String,
+        alert_recipient: String,
         /// Never read back. If it is left out, the keys stay as they are.
         keys: Vec<Key>,
+        /// If it is left out, it stays as it is.
+        protection: ProtectionPolicy,
         allow: Vec<String>,
         home: Home,
     }
@@ -68,6 +96,16 @@ entries! {
         disabled: bool,
         hang_seconds: u32,
         max_call_seconds: u32,
+        r#type: GroupType,
+        max_participants: u32,
+        min_to_start: u32,
+        min_affiliated: u32,
+        must_be_affiliated: Vec<String>,
+        required: Vec<String>,
+        required_seconds: u32,
+        without_required: WithoutRequired,
+        protect_media: bool,
+        protect_floor_control: bool,
         /// In place of the service's steps. If it is left out, they stay as they are.
         escalation: Vec<EscalationStep>,
         home: Home,
@@ -90,11 +128,15 @@ entries! {
         addresses: Vec<String>,
         /// Never read back. If it is left out, the keys stay as they are.
         keys: Vec<Key>,
+        /// If it is left out, it stays as it is.
+        protection: ProtectionPolicy,
     }
     /// A named area. A list leaves out `geometry`.
     Area {
         name: String,
-        /// A GeoJSON Polygon or MultiPolygon.
+        /// Metres on each side of a line or a point. It is read back as part of the polygons.
+        buffer: f64,
+        /// A GeoJSON geometry. It is read back as a MultiPolygon.
         #[schema(value_type = Option<Object>)]
         geometry: serde_json::Map<String, serde_json::Value>,
     }
@@ -111,6 +153,10 @@ entries! {
         normal_resource_priority: String,
         imminent_peril_resource_priority: String,
         emergency_resource_priority: String,
+        private_hang_seconds: u32,
+        private_max_call_seconds: u32,
+        alert_areas: Vec<String>,
+        security_identity: String,
         escalation: Vec<EscalationStep>,
     }
     /// Another system that is told what happens to incidents.

@@ -2,6 +2,7 @@
 
 mod entries;
 mod section;
+mod upload;
 
 use std::sync::Arc;
 
@@ -88,6 +89,8 @@ pub fn administering() -> OpenApiRouter<Arc<Api>> {
         [change_service] [put_user, remove_user] [put_group, remove_group] [put_alias, remove_alias] [put_partner, remove_partner]
         [put_area, remove_area] [list_webhooks] [get_webhook, put_webhook, remove_webhook]
     }
+    .routes(routes!(upload::import))
+    .routes(routes!(upload::sync))
 }
 
 /// Read the service's settings

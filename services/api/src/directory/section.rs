@@ -114,9 +114,9 @@ impl Section {
     }
 
     pub async fn put(self, service: &Api, caller: &Caller, id: &str, mut entry: Value) -> Result<Value, Problem> {
-        let (table, key, _) = self.table();
+        let ((table, key, _), id) = (self.table(), &*directory::visible(id));
         match entry[key].as_str() {
-            Some(own) if self.canonical(own)? != self.canonical(id)? => {
+            Some(own) if self.canonical(&directory::visible(own))? != self.canonical(id)? => {
                 return Err(Problem::of_field(400, key, "it is not that of the route"));
             }
             Some(_) => {}
@@ -148,12 +148,12 @@ impl Section {
     }
 }
 
-async fn connect(service: &Api) -> anyhow::Result<(PgConnection, SemaphorePermit<'_>)> {
+pub async fn connect(service: &Api) -> anyhow::Result<(PgConnection, SemaphorePermit<'_>)> {
     let seat = timeout(CHANGE_WITHIN, service.writers.acquire()).await??;
     Ok((connect_once(&service.settings).await?, seat))
 }
 
-/// Keys, secrets, members, affiliations and steps stay as they are unless the new entry names them.
+/// Keys, protection, secrets, members, affiliations and steps stay as they are unless the new entry names them.
 fn keep_omitted(entry: &mut Value, old: &Value) {
     let mut old = old.clone();
     if let Some((affiliated, members)) =
@@ -163,7 +163,7 @@ fn keep_omitted(entry: &mut Value, old: &Value) {
         let members: HashSet<_> = members.iter().map(uri).collect();
         affiliated.retain(|id| members.contains(&uri(id)));
     }
-    for name in ["keys", "secret", "members", "affiliated", "escalation"] {
+    for name in ["keys", "protection", "secret", "members", "affiliated", "escalation"] {
         if entry[name].is_null() && !old[name].is_null() {
             entry[name] = old[name].take();
         }

@@ -36,7 +36,7 @@ pub struct Person {
     #[serde(flatten)]
     pub named: Named,
     /// Where they last reported being, however long ago. Once an incident has ended: where they last were during it.
-    position: Option<Place>,
+    pub position: Option<Place>,
     #[schema(format = DateTime)]
     position_at: Option<String>,
     /// How old that position is, or was at the end. An old one keeps a member in an adhoc alert, though they may have left.

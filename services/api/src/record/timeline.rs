@@ -140,6 +140,7 @@ impl Whole {
     }
 
     /// Its own records of the audit trail, and those of its groups' calls and emergencies while it or its calls went on.
+    /// It also has each time that its originator's microphone was opened before it was closed.
     async fn trail(&self, pool: &Pool) -> anyhow::Result<Vec<Entry>> {
         let record = &self.own().record;
         let has_call = calls::calls(&self.calls, record.raised_at)
@@ -154,14 +155,27 @@ impl Whole {
                      (SELECT max(greatest(cancelled_at, pressed_at)) FROM controlling_incidents WHERE id = ANY($1)),
                      (SELECT max(handled_at) FROM controlling_handling WHERE incident_id = ANY($1))) AS last
                  FROM coalesce(to_timestamp($4 / 1e6) + interval '50 ms', now()) ended)
-             SELECT (extract(epoch FROM at) * 1e6)::bigint, action, actor, via, detail FROM span, audit
+             SELECT (extract(epoch FROM at) * 1e6)::bigint, action, actor, via, detail FROM (
+             SELECT audit.* FROM span, audit
              WHERE subject = ANY($2) AND at BETWEEN since - interval '10 s' AND last + interval '3 minutes' AND (alert_id = ANY($1)
                  OR (alert_id IS NULL AND action NOT IN ('refused', 'directory_changed') AND at BETWEEN since AND ended))
+             UNION ALL SELECT audit.* FROM span, audit
+             WHERE subject = $5 AND action IN ('listening_begun', 'floor_request_triggered')
+                 AND at BETWEEN since AND coalesce(to_timestamp($6::bigint / 1e6), now())) own
              ORDER BY at, n",
         );
         let (ids, groups): (Vec<Uuid>, Vec<&str>) = self.alerts.iter().map(|(id, it)| (*id, it.group.as_str())).unzip();
-        let rows: Vec<(Micros, String, String, String, String)> =
-            within_deadline(query.bind(ids).bind(groups).bind(record.raised_at).bind(end).fetch_all(pool)).await?;
+        let rows: Vec<(Micros, String, String, String, String)> = within_deadline(
+            query
+                .bind(ids)
+                .bind(groups)
+                .bind(record.raised_at)
+                .bind(end)
+                .bind(&record.originator)
+                .bind(self.closed_at)
+                .fetch_all(pool),
+        )
+        .await?;
         let entry =
             |(micros, action, actor, via, detail)| Entry { micros, action, actor, via, detail, ..Entry::default() };
         let mut entries = Vec::from_iter(rows.into_iter().map(entry));

@@ -15,6 +15,10 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
     if !request.has_icsi {
         return Err(Refusal::NoIcsi);
     }
+    // The alert of a private call outlasts that call, and so has to be cancelled without it.
+    if group.is_private() && request.info.alert_ind == Some(false) {
+        return cancellation::cancel(group, request);
+    }
     let definition = group.definition.as_ref().ok_or(Warning::NoGroupDocument)?;
     let is_iwfs_own = iwf::is_own(definition, request);
     // Step 3. It comes before the next test, so that an alert can still be ended on a group that has changed.
@@ -46,26 +50,28 @@ pub fn handle(group: &Group, request: &Request) -> Result<Decision, Refusal> {
         decision = decision.affiliate(sender);
     }
 
-    let (alert, others) = raised(group, request);
+    let (alert, others) = raised_to(group, request, group.affiliated());
     Ok(decision
         // Step 4b ii.
         .notify(notices::alert(&alert, others))
         // Step 4b iii D.
         .save(alert)
         // Steps 4b v and vi.
-        .notify(receipt(request)))
+        .notify(receipt(group, request)))
 }
 
-/// Tells the sender that their alert stands.
-pub fn receipt(request: &Request) -> Notice {
-    notices::receipt(request, Info::new().alert_ind(true)).on(Topic::Alert(request.sender.clone()))
+/// Tells the sender that their alert stands. If a private call has failed, only this names what they can cancel.
+pub fn receipt(group: &Group, request: &Request) -> Notice {
+    let mut notice = notices::receipt(request, Info::new().alert_ind(true));
+    notice.info.calling_group_id = group.is_private().then(|| group.id.clone());
+    notice.on(Topic::Alert(request.sender.clone()))
 }
 
-/// The sender's alert, and the other affiliated members. A user who alerts again still has one alert.
-pub fn raised(group: &Group, request: &Request) -> (Alert, Vec<McpttId>) {
+/// The sender's alert, and the others among `members`, who are sorted. A user who alerts again still has one alert.
+pub fn raised_to(group: &Group, request: &Request, members: Vec<McpttId>) -> (Alert, Vec<McpttId>) {
     let sender = &request.sender;
     let (earlier, kind) = (group.alert_of(sender), request.kind_on(group));
-    let mut others = if kind == Kind::Test { Vec::new() } else { group.affiliated() };
+    let mut others = if kind == Kind::Test { Vec::new() } else { members };
     others.retain(|member| member != sender);
     let alert = Alert {
         id: earlier.map_or(request.id, |alert| alert.id),

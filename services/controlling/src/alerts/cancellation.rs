@@ -3,9 +3,9 @@
 //! On a group that the interworking function controls, TS 29.379 12.2.2 has the same steps under the same numbers.
 
 use tocsin_incidents::Kind;
-use tocsin_mcptt::Info;
+use tocsin_mcptt::{CallKind, Info, Urgency};
 
-use crate::calls::procedures::Draft;
+use crate::calls::procedures::{Draft, urgency};
 use crate::decision::{Decision, Notice, Refusal, Topic};
 use crate::group::{Group, union};
 use crate::request::Request;
@@ -13,7 +13,12 @@ use crate::{authorisation, notices};
 
 pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
     let asks_to_end = request.info.emergency_ind == Some(false);
-    let may_end = asks_to_end && authorisation::may_cancel_emergency(request);
+    let may_end = asks_to_end
+        && if group.is_private() {
+            may_end_private_emergency(group, request)
+        } else {
+            authorisation::may_cancel_emergency(request)
+        };
     let ends_emergency = may_end && group.in_emergency;
     let emergency_stands = asks_to_end && !may_end && group.in_emergency;
     match (authorisation::may_cancel_alert(request), ends_emergency) {
@@ -36,6 +41,12 @@ pub fn cancel(group: &Group, request: &Request) -> Result<Decision, Refusal> {
             Ok(clear_alert(group, request, ends_emergency).notify(receipt))
         }
     }
+}
+
+/// Only one of the two can, or the control room.
+fn may_end_private_emergency(group: &Group, request: &Request) -> bool {
+    (request.from_api || group.call.legs.iter().any(|leg| leg.user == request.sender))
+        && urgency::check_may_end(request, Urgency::Emergency, CallKind::Private).is_ok()
 }
 
 /// Steps 1b i to iv: a re-INVITE to each member who has joined the call, and a MESSAGE to the others.

@@ -8,6 +8,9 @@ use crate::notices;
 
 /// Sends each standing alert to the affiliated members who have not been sent it, and stops retrying it for others.
 pub fn catch_up(group: &Group) -> Decision {
+    if group.is_private() {
+        return Decision::accept();
+    }
     let affiliated = &group.affiliated();
     group.alerts.iter().filter(|alert| alert.kind != Kind::Test).fold(Decision::accept(), |decision, alert| {
         let recipients = difference(affiliated, std::slice::from_ref(&alert.originator));

@@ -8,11 +8,11 @@ use futures_util::TryFutureExt;
 use tocsin_bus::{EmergencyNotification, SipResponse, Whereabouts};
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
-use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId};
+use tocsin_mcptt::{Exchange, Fix, GroupId, Location, McpttId, Warning};
 
 use super::alert;
 use crate::adhoc::members::{Checked, Proposal};
-use crate::calls::procedures::urgency;
+use crate::calls::procedures::{private_call, urgency};
 use crate::decision::{Cause, Decision, Refusal};
 use crate::group::Group;
 use crate::repository::{RequestId, Scope};
@@ -62,6 +62,7 @@ pub async fn handle(
         api_caller,
         text,
         is_order,
+        callees,
         ..
     } = notification;
     let Some(sender) = info.calling_user_id.clone() else {
@@ -90,6 +91,13 @@ pub async fn handle(
             ("adhoc alert", transaction.raise(&directory.adhoc_id(key)?, all_alerts, raise).await?)
         }
         (None, _) => return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri")),
+        (Some(id), _) if id == adhoc::alert_areas::group_id(&directory.service)? => {
+            ("request", Err(Warning::NoGroupDocument.into()))
+        }
+        (Some(id), None) if raises && id.is_of_private_call() && !callees.is_empty() => {
+            let raise = |group: &_| private_call::alert_alone(group, &request, callees.clone());
+            ("alert", transaction.raise(&id, Scope::AlertOf(&request.sender), raise).await?)
+        }
         (Some(id), _) if changes_criteria => {
             let adhoc = repository::load(&service.reads, directory, &id, all_alerts, None).await?.group.adhoc;
             let originator = adhoc.as_ref().map_or(&request.sender, |adhoc| &adhoc.originator);
@@ -154,6 +162,9 @@ impl Transaction<'_> {
     async fn cancel_group_alert(&self, id: &GroupId, request: &Request) -> Result<Result<(), Refusal>> {
         let asks_to_end = request.info.emergency_ind == Some(false);
         let handle = |group: &Group| alert::handle(group, request);
+        if id.is_of_private_call() {
+            return self.run(id, Scope::Call(&request.whose_alerts()), handle).await;
+        }
         let alone =
             |group: &Group| if asks_to_end && group.in_emergency { Err(Refusal::NeedsCall) } else { handle(group) };
         match self.run(id, Scope::AlertOf(request.originator()), alone).await? {

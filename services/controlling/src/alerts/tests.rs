@@ -19,6 +19,7 @@ fn id(name: &str) -> McpttId {
 fn request(allow: &[&str], info: Info) -> Request {
     let profile = serde_json::from_value(json!({"id": id("alice"), "allow": allow})).unwrap();
     Request {
+        from_dispatcher: false,
         id: Uuid::nil(),
         sender: id("alice"),
         profile: Some(profile),

@@ -9,21 +9,23 @@ use anyhow::Result;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{
-    Abandon, BusError, CallMedia, CloseSession, Inactive, InviteUsers, IsRunning, Progressed, Relay, SendRequests,
-    SipResponse, Ticketed,
+    Abandon, BusError, CallMedia, CloseSession, Inactive, InviteUsers, IsRunning, Progressed, Relay, RosterChanged,
+    SendRequests, SipResponse, Ticketed,
 };
 use tocsin_database::within_deadline;
 use tocsin_directory::View;
-use tocsin_mcptt::{CallKind, GroupId, McpttId, PublicIdentity};
+use tocsin_mcptt::{CallKind, GroupId, GroupPermission, McpttId, PublicIdentity};
 use tocsin_timing::calls::{MEDIA_WITHIN, RUNNING_WITHIN};
 use tocsin_timing::duration;
 use tocsin_timing::replicas::CONFIRM_MEDIA_LOST_AFTER;
 use tracing::Instrument;
 use uuid::Uuid;
 
+use super::floor_keys::Parties;
 use super::leg::Phase;
-use super::procedures::{deadlines, relocation, responses};
-use super::render::Stored;
+use super::procedures::{deadlines, private_call, relocation, responses};
+use super::render::{self, Stored};
+use super::tables;
 use crate::Controlling;
 use crate::decision::{Answer, Decision};
 use crate::group::Group;
@@ -50,6 +52,7 @@ struct Unsent {
 #[derive(Default)]
 pub struct Dispatch {
     media: Option<(Relay, CallMedia)>,
+    parties: Parties,
     closed: Option<(Relay, Uuid)>,
     answers: Vec<tocsin_bus::Answer>,
     kind: Option<CallKind>,
@@ -57,6 +60,10 @@ pub struct Dispatch {
     /// To be sent again, unless an edge still runs them.
     unanswered: Vec<Unsent>,
     abandoned: Vec<Uuid>,
+    /// The session whose subscribers have news.
+    roster: Option<Uuid>,
+    /// Those who have called or been invited just now, and the one who has called.
+    newcomers: (Vec<McpttId>, Option<McpttId>),
 }
 
 impl Dispatch {
@@ -76,16 +83,32 @@ impl Dispatch {
         if let Some(session) = &call.session {
             let hang_seconds = group.definition.as_ref().and_then(|definition| definition.document.hang_seconds);
             dispatch.media = session.relay.map(|relay| (relay, stored.media(group, session, version, hang_seconds)));
-            dispatch.kind = Some(session.kind);
+            (dispatch.kind, dispatch.parties) = (Some(session.kind), Parties::of(directory, group, call));
         }
         dispatch.closed = before
             .session
             .as_ref()
-            .filter(|_| call.relay() != before.relay())
+            .filter(|old| call.session.as_ref().is_none_or(|new| (new.id, new.relay) != (old.id, old.relay)))
             .and_then(|session| Some((session.relay?, session.id)));
+        let may_be_followed = group.adhoc.is_some()
+            || group.definition.as_ref().is_some_and(|it| it.allows(GroupPermission::ConferenceState));
+        let [were_in, are_in] = [before, call].map(|call| call.legs_in(Phase::Joined).map(|leg| &leg.user));
+        dispatch.roster =
+            before.session.as_ref().filter(|_| may_be_followed && were_in.ne(are_in)).map(|session| session.id);
+        if let Some(session) = call.session.as_ref().filter(|session| session.kind != CallKind::AmbientListening) {
+            let last_leg = before.session.as_ref().filter(|old| old.id == session.id).map_or(0, |old| old.last_leg);
+            let new = || call.legs.iter().filter(move |leg| leg.id > last_leg && leg.phase != Phase::Leaving);
+            let caller = new().find(|leg| leg.received.is_some()).map(|leg| leg.user.clone());
+            dispatch.newcomers = (new().map(|leg| leg.user.clone()).collect(), caller);
+        }
         for (key, answer) in &decision.answers {
             let response = match answer {
                 Answer::Refusal(response) => (**response).clone(),
+                Answer::Ringing(status) => {
+                    let mut response = SipResponse::new(*status);
+                    response.contact = call.session.as_ref().and_then(render::contact);
+                    response
+                }
                 Answer::Acceptance => {
                     call.leg_that_received(*key).map_or_else(|| SipResponse::new(480), |leg| stored.answer(leg))
                 }
@@ -124,8 +147,12 @@ impl Dispatch {
         let bus = &service.bus;
         let answering = async {
             // The media plane is ready before a 200 goes out (TS 24.379 17.4.2.2 notes 1 and 2).
-            if let Some((relay, session)) = self.media {
-                update_media(service, relay, session).await;
+            // Without its keys a leg's floor control would be in the clear. The next reminder tries again.
+            if let Some((relay, mut media)) = self.media
+                && let Ok(keys) = self.parties.keys(service).await
+            {
+                media.floor_keys = keys;
+                update_media(service, relay, media).await;
             }
             for answer in &self.answers {
                 let _ = bus.publish(answer).await;
@@ -133,6 +160,9 @@ impl Dispatch {
         };
         let asking = async {
             send(service, self.kind, self.new).await;
+            if let Some(session) = self.roster {
+                let _ = bus.publish(&RosterChanged(session)).await;
+            }
             for id in self.abandoned {
                 let _ = bus.publish(&Abandon(id)).await;
             }
@@ -147,35 +177,49 @@ impl Dispatch {
             });
             send(service, self.kind, join_all(checks).await.into_iter().flatten().collect()).await;
         };
+        let (parties, caller) = self.newcomers;
+        if !parties.is_empty() {
+            end_listening(service.clone(), caller, parties);
+        }
         tokio::join!(answering, asking);
     }
 }
 
+fn end_listening(service: Arc<Controlling>, caller: Option<McpttId>, parties: Vec<McpttId>) {
+    let ending = async move {
+        for id in within_deadline(tables::listened_to(&service.pool, &parties)).await.unwrap_or_default() {
+            let _ = service.decide_on_call(&id, |group| private_call::give_way(group, caller.as_ref(), &parties)).await;
+        }
+    };
+    tokio::spawn(ending.in_current_span());
+}
+
 async fn send(service: &Controlling, kind: Option<CallKind>, mut requests: Vec<Unsent>) {
     while !requests.is_empty() {
-        let (mut invitations, mut addressed) = (Vec::new(), Vec::new());
-        for Unsent { user, is_unaddressed, from, mut ticketed } in
-            requests.drain(..requests.len().min(REQUESTS_PER_EVENT))
-        {
-            if is_unaddressed {
-                invitations.push((user, ticketed));
-                continue;
-            }
-            let remote = &ticketed.request.dialog.remote.uri;
-            let keys =
-                async { anyhow::Ok(service.directory.view().await?.dialog_protection(&user, remote, &from).await?) };
-            // It must not go out in the clear, and its deadline brings it round again.
-            let Ok(protection) = within_deadline(keys).await else { continue };
-            ticketed.request.protection = protection;
-            addressed.push(ticketed);
-        }
+        let (invitations, addressed): (Vec<_>, Vec<_>) =
+            requests.drain(..requests.len().min(REQUESTS_PER_EVENT)).partition(|it| it.is_unaddressed);
+        let invitations = Vec::from_iter(invitations.into_iter().map(|it| (it.user, it.ticketed)));
         if !invitations.is_empty() {
             let _ = service.bus.publish(&InviteUsers { is_adhoc: kind == Some(CallKind::Adhoc), invitations }).await;
         }
-        if !addressed.is_empty() {
-            let _ = service.bus.publish(&SendRequests(addressed)).await;
+        // They must not go out in the clear, and their deadlines bring them round again.
+        if !addressed.is_empty()
+            && let Ok(protected) = within_deadline(protect(service, addressed)).await
+        {
+            let _ = service.bus.publish(&SendRequests(protected)).await;
         }
     }
+}
+
+async fn protect(service: &Controlling, requests: Vec<Unsent>) -> Result<Vec<Ticketed>> {
+    let dialogs = requests.iter().map(|it| (&it.user, it.ticketed.request.dialog.remote.uri.as_str(), &it.from));
+    let dialogs = Vec::from_iter(dialogs);
+    let keys = service.directory.view().await?.dialog_protections(&dialogs).await?;
+    let protected = requests.into_iter().zip(keys).map(|(Unsent { mut ticketed, .. }, protection)| {
+        ticketed.request.protection = protection;
+        ticketed
+    });
+    Ok(protected.collect())
 }
 
 /// A call whose media replica is gone, and that no other can take, is released so that its users know to call again.

@@ -3,13 +3,13 @@
 use std::net::SocketAddr;
 
 use tocsin_bus::{
-    CallMedia, Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse, SocketAddress,
+    CallMedia, Contact, MediaSession, Outgoing, Part, Participant, SESSION_PREFIX, SipResponse, SocketAddress, Talking,
 };
 use tocsin_directory::View;
-use tocsin_mcptt::{CallKind, GroupId, Info, PublicIdentity, Urgency, feature, sdp};
+use tocsin_mcptt::{AnswerMode, CallKind, GroupId, Info, McpttId, PublicIdentity, Urgency, feature, sdp};
 
 use super::leg::{Leg, MAX_FLOOR_PRIORITY, OutgoingRequest, Phase, Sent, Update};
-use super::state::{Call, Session};
+use super::state::{Call, EndToEnd, Session};
 use crate::group::Group;
 
 const DEFAULT_HANG_SECONDS: u32 = 30;
@@ -24,7 +24,9 @@ pub struct Stored<'a> {
     pub urgency: Urgency,
 }
 
-fn contact(session: &Session) -> Option<Contact> {
+const MAY_END_LISTENING: &str = "*;+g.3gpp.mcptt.ambient-listening-call-release";
+
+pub fn contact(session: &Session) -> Option<Contact> {
     Some(Contact { user: format!("{SESSION_PREFIX}{}", session.id.simple()), is_focus: true })
 }
 
@@ -33,7 +35,13 @@ fn sdp(session: &Session, leg: &Leg) -> Option<Part> {
     let (address, ports, mut ours) = (session.relay?.address, leg.ports?, leg.sdp.ours(&session.format));
     ours.audio = SocketAddr::new(address, ports.audio);
     ours.floor.iter_mut().for_each(|floor| floor.address = SocketAddr::new(address, ports.floor));
-    Some(Part::new(sdp::CONTENT_TYPE, ours.to_sdp(session.id.as_u128() as u32, leg.sdp.version())))
+    let mut security = sdp::Security::default();
+    if let Some(EndToEnd { security: calls, key_of }) = &session.protection {
+        security.key_management = calls.key_management.clone().filter(|_| *key_of != leg.user);
+        // A speech socket must not take it for speech that it can play.
+        security.is_savp = calls.is_savp || SocketAddress::named_by(&leg.dialog.target).is_some();
+    }
+    Some(Part::new(sdp::CONTENT_TYPE, ours.to_sdp_with(&security, session.id.as_u128() as u32, leg.sdp.version())))
 }
 
 impl Stored<'_> {
@@ -64,6 +72,10 @@ impl Stored<'_> {
             let mut info = self.urgency.indicate_for(Info::new().calling_group_id(self.group), true, session.kind);
             (info.criteria, info.preconfigured_group_id) =
                 (opening.criteria.clone(), opening.preconfigured_group_id.clone());
+            info.called_party_id.clone_from(&opening.called_party_id);
+            if session.kind == CallKind::AmbientListening {
+                response = response.with_header("Feature-Caps", MAY_END_LISTENING);
+            }
             response.parts.push((&info).into());
         }
         response
@@ -81,7 +93,12 @@ impl Stored<'_> {
         let partner = self.directory.partner_of(&leg.user);
         request.next_hop = partner.and_then(|partner| partner.next_hop.clone());
         match &sent.outgoing {
-            OutgoingRequest::Bye => Some(request),
+            OutgoingRequest::Bye => {
+                request
+                    .parts
+                    .extend(leg.release_reason.as_ref().map(|reason| Part::from(&Info::new().release_reason(reason))));
+                Some(request)
+            }
             // 6.3.3.1.18.
             OutgoingRequest::Info(info) => {
                 request.parts.push(Part::from(&**info));
@@ -104,6 +121,16 @@ impl Stored<'_> {
                 info.alert_ind = info.emergency_ind.map(|_| *with_alert);
                 info.mc_org = info.mc_org.filter(|_| *with_alert);
                 let location = session.opening.location.clone().filter(|_| leg.urgency != Urgency::Normal);
+                if session.kind.is_private() {
+                    // 11.1.1.4.1 and 11.1.6.4.1.
+                    (info.called_party_id, request.reports_ringing) = (Some(leg.user.clone()), true);
+                    let listening = session.heard_user().map(|heard| match *heard == leg.user {
+                        true => ("Alert-Info", "<file:///dev/null>"),
+                        false => ("Feature-Caps", MAY_END_LISTENING),
+                    });
+                    let fields = session.answer_mode.map(AnswerMode::header).into_iter().chain(listening);
+                    request.headers.extend(fields.map(|(name, value)| (name.into(), value.into())));
+                }
                 let request = request
                     .with_header("P-Asserted-Service", feature::ICSI)
                     .with_header("Accept-Contact", feature::ACCEPT_MCPTT)
@@ -153,8 +180,14 @@ impl Stored<'_> {
                 implicit_requests: leg.implicit_requests,
             })
         };
-        let hang_seconds =
-            if session.kind == CallKind::Adhoc { self.directory.service.adhoc_hang_seconds } else { hang_seconds };
+        // With 0, a quiet call goes on.
+        let hang_seconds = match session.kind {
+            _ if session.lacks_floor_control => Some(0),
+            CallKind::Chat | CallKind::AmbientListening => Some(0),
+            CallKind::Adhoc => self.directory.service.adhoc_hang_seconds,
+            kind if kind.is_private() => self.directory.service.private_hang_seconds,
+            _ => hang_seconds,
+        };
         // Anyone can write a Contact, so only a radio user's or a partner's counts. A partner may also be an IWF and nothing else.
         let is_gateway = |leg: &&Leg| {
             let (partner, is_socket) =
@@ -165,6 +198,16 @@ impl Stored<'_> {
         };
         let mut media = CallMedia::default();
         media.gateways = self.call.legs_in(Phase::Joined).filter(is_gateway).map(|leg| leg.id).collect();
+        // No leg has the number 0.
+        let leg_of =
+            |user: &McpttId| self.call.legs_in(Phase::Joined).find(|leg| leg.user == *user).map_or(0, |leg| leg.id);
+        media.talking = match session.heard_user() {
+            Some(heard) => Talking::Always(leg_of(heard)),
+            None if session.lacks_floor_control => Talking::Freely,
+            None if session.is_broadcast() => Talking::Broadcast(leg_of(&session.initiator)),
+            None => Talking::InTurn,
+        };
+        media.is_protected = session.protection.is_some();
         media.urgent_users.clone_from(&self.call.urgent_users);
         media.session = MediaSession {
             call: session.id,

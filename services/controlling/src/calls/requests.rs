@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tocsin_bus::{CallFrom, SipRequest, SipResponse, WhoTalks, Within};
-use tocsin_directory::View;
-use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, ResourceList, Warning, feature};
+use tocsin_directory::{Profile, View};
+use tocsin_mcptt::{AnswerMode, Bodies, CallKind, GroupId, Info, McpttId, ResourceList, Warning, feature};
 use uuid::Uuid;
 
 use super::leg::session_timer::TimerHeaders;
-use super::procedures::{Invite, adhoc_call, dialog, group_call, lone_alert, urgency};
+use super::procedures::{Invite, adhoc_call, dialog, group_call, lone_alert, private_call, urgency};
 use super::render::Stored;
 use super::tables;
 use crate::alerts::requests;
@@ -23,6 +23,8 @@ use crate::{Controlling, repository};
 
 /// The text that turns a BYE into a release for everyone (TS 24.379 17.2.3.1.1).
 const RELEASE_REASON: &str = "user requested release";
+
+type Procedure<'a> = &'a (dyn Fn(&Group, &Invite) -> Result<Decision, Refusal> + Sync);
 
 /// Our own participating function has vouched for the caller.
 pub async fn from_participating(service: Arc<Controlling>, CallFrom { user, request }: CallFrom) -> SipResponse {
@@ -54,7 +56,7 @@ pub async fn start(
     let (kind, named) = (CallKind::of(&bodies), bodies.info.as_ref().and_then(|info| info.requested_group()));
     let invite = read(service, directory, caller, caller, request, bodies).await?;
     let request_id = Some(RequestId::of(request));
-    let decide = async |id: &GroupId, procedure: fn(&Group, &Invite) -> Result<Decision, Refusal>| {
+    let decide = async |id: &GroupId, procedure: Procedure<'_>| {
         let decide = |group: &Group| {
             let outcome = procedure(group, &invite).or_else(|refusal| lone_alert::despite(refusal, group, &invite));
             Ok(outcome?.asked_by(caller))
@@ -63,13 +65,21 @@ pub async fn start(
     };
     let outcome = match (request.session(), kind, named) {
         (Some(session), _, named) => match (tables::group_of_session(&service.pool, session).await?, named) {
-            (Some(id), _) => decide(&id, rejoin).await?,
+            (Some(id), _) => decide(&id, &rejoin).await?,
             // The call is over, but there may be an alert to raise.
-            (None, Some(id)) => decide(&id, |_, _| Err(Warning::NoSuchCall.into())).await?,
+            (None, Some(id)) => decide(&id, &|_, _| Err(Warning::NoSuchCall.into())).await?,
             (None, None) => Err(Warning::NoSuchCall.into()),
         },
-        (_, CallKind::Prearranged, Some(id)) => decide(&id, group_call::start_or_join).await?,
-        (_, CallKind::Prearranged, None) => {
+        (_, kind, _) if kind.is_private() => match private_call::callees(&invite) {
+            Ok(callees) => {
+                let domain = directory.service.domain.as_deref().unwrap_or_default();
+                let id = GroupId::of_private_call(domain, kind, caller, &callees)?;
+                decide(&id, &|group, invite| private_call::start(group, invite, &callees)).await?
+            }
+            Err(refusal) => Err(refusal),
+        },
+        (_, CallKind::Prearranged | CallKind::Chat, Some(id)) => decide(&id, &group_call::start_or_join).await?,
+        (_, CallKind::Prearranged | CallKind::Chat, None) => {
             return Ok(SipResponse::new(400).because("mcptt-info names no group in mcptt-request-uri"));
         }
         (_, CallKind::Adhoc, named) => {
@@ -84,19 +94,16 @@ pub async fn start(
                         || (id.domain() == domain
                             && directory.user(&tocsin_mcptt::Uri::from(&id).into()).await?.is_none()) =>
                 {
-                    decide(&id, adhoc_call::start).await?
+                    decide(&id, &adhoc_call::start).await?
                 }
                 _ => Err(Refusal::IdInUse),
             };
             match proposed {
-                Err(Refusal::IdInUse) => decide(&directory.adhoc_id(request.key)?, adhoc_call::start).await?,
+                Err(Refusal::IdInUse) => decide(&directory.adhoc_id(request.key)?, &adhoc_call::start).await?,
                 outcome => outcome,
             }
         }
-        _ => Err(Refusal::explained(
-            Warning::NotAllowedByLocalPolicy,
-            "only prearranged and adhoc group calls are implemented",
-        )),
+        _ => Err(Refusal::explained(Warning::NotAllowedByLocalPolicy, "the session-type is not a known one")),
     };
     requests::log_criteria(caller, &outcome);
     announce_alert(service, &invite, &outcome).await;
@@ -114,6 +121,7 @@ async fn announce_alert(service: &Controlling, invite: &Invite, outcome: &Result
 fn rejoin(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
     match &group.call.session {
         Some(session) if session.kind == CallKind::Adhoc => adhoc_call::rejoin(group, invite),
+        Some(session) if session.kind.is_private() => private_call::rejoin(group, invite),
         Some(_) => group_call::start_or_join(group, invite),
         None => Err(Warning::NoSuchCall.into()),
     }
@@ -144,7 +152,7 @@ pub async fn within_dialog(
     let outcome = match request.method.as_str() {
         "CANCEL" => decide(&|group| dialog::cancel(group, within)).await?,
         "ACK" => {
-            let answer = request.bodies().ok().and_then(|bodies| bodies.sdp);
+            let answer = request.bodies().ok().and_then(|bodies| bodies.any_sdp);
             decide(&|group| dialog::ack(group, within, answer.as_ref())).await?
         }
         "BYE" => {
@@ -275,9 +283,18 @@ async fn read(
     if directory.partner_of(sender).is_none() {
         info.functional_alias = directory.if_active(sender, info.functional_alias).await?;
     }
+    let only_entry = bodies.list.as_ref().filter(|list| list.0.len() == 1).map(|list| list.0[0].user.clone());
     let (list, names_vacant_aliases) = with_holders(directory, bodies.list).await?;
+    let listed = list.as_ref().map(ResourceList::users).unwrap_or_default();
+    let (kind, mut uncallable) = (CallKind::named_in(&info), Vec::new());
+    if kind.is_private() {
+        let on_radio =
+            directory.users(&Vec::from_iter(&listed)).await?.into_iter().flatten().filter(|it| it.is_on_radio());
+        let refuses = |it: &Arc<Profile>| it.check_called_by(Some(sender), kind).is_err();
+        uncallable.extend(on_radio.filter(refuses).map(|profile| profile.id.clone()));
+    }
     let request = Request::new(directory, sender.clone(), sip.headers("Accept-Contact"), info, location).await?;
-    let request = Request { is_for_call: true, ..request };
+    let request = Request { is_for_call: true, from_dispatcher: sip.is_from_dispatcher(), ..request };
     let criteria = match request.info.criteria {
         Some(_) => Some(requests::check_criteria(service, directory, &request, originator, sip.received_at).await?),
         None => None,
@@ -286,9 +303,13 @@ async fn read(
     Ok(Invite {
         key: sip.key,
         within: sip.within.clone().unwrap_or_default(),
-        sdp: bodies.sdp,
+        sdp: bodies.any_sdp,
+        is_from_socket: sip.socket_user.is_some(),
         list,
         names_vacant_aliases,
+        names_one_alias: only_entry.is_some_and(|entry| !listed.contains(&entry)),
+        uncallable,
+        answer_mode: AnswerMode::asked(sip.headers("Answer-Mode").next(), sip.headers("Priv-Answer-Mode").next()),
         has_mcptt_tag: feature::accepts_mcptt(sip.headers("Accept-Contact")),
         resource_priority: sip
             .headers("Resource-Priority")

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use tocsin_bus::Relay;
-use tocsin_mcptt::sdp::Format;
-use tocsin_mcptt::{CallKind, McpttId, Urgency};
+use tocsin_mcptt::sdp::{Format, Security};
+use tocsin_mcptt::{AnswerMode, CallKind, McpttId, Urgency};
 use uuid::Uuid;
 
 use super::leg::{Leg, OutgoingRequest, Phase, Update};
@@ -58,6 +58,58 @@ pub struct Session {
     pub remind_at: i64,
     /// Its initiator has raised the group's urgency, and has not been answered yet.
     pub is_urgency_tentative: bool,
+    /// Whether two have been in it at once.
+    #[serde(default)]
+    pub has_had_company: bool,
+    /// Set while the initiator of a prearranged call waits for more than the first answer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attendance: Option<Attendance>,
+    /// For a private call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub answer_mode: Option<AnswerMode>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_floor_control: bool,
+    /// Set if speech is protected end to end. It is then relayed with not a bit changed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protection: Option<EndToEnd>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct EndToEnd {
+    /// The profile that everyone has to use, and a private call's key, which only the other side can open.
+    pub security: Security,
+    /// Who has sent that key.
+    pub key_of: McpttId,
+}
+
+impl Session {
+    pub fn is_savp(&self) -> bool {
+        self.protection.as_ref().is_some_and(|it| it.security.is_savp)
+    }
+
+    pub fn is_broadcast(&self) -> bool {
+        self.opening.info.as_ref().is_some_and(|info| info.broadcast_ind == Some(true))
+    }
+
+    /// For ambient listening: whose microphone is open.
+    pub fn heard_user(&self) -> Option<&McpttId> {
+        let info = self.opening.info.as_ref().filter(|_| self.kind == CallKind::AmbientListening)?;
+        if info.is_caller_heard() { Some(&self.initiator) } else { info.called_party_id.as_ref() }
+    }
+}
+
+/// Who has to answer before a call begins (TS 24.379 6.3.3.3).
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Attendance {
+    pub required: Vec<McpttId>,
+    /// Unset once it has run out.
+    pub tng1: Option<i64>,
+    /// How many in all.
+    pub minimum: usize,
+    /// Whether the call is given up without the required ones.
+    pub abandons: bool,
+    /// Whether the initiator may learn who has not answered.
+    pub names_absent: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -126,7 +178,8 @@ impl Call {
 
     /// The next deadline.
     pub fn due_at(&self) -> Option<i64> {
-        let session = self.session.iter().flat_map(|it| [it.determine_until, it.tng3, Some(it.remind_at)]);
+        let tng1 = |session: &Session| session.attendance.as_ref()?.tng1;
+        let session = self.session.iter().flat_map(|it| [it.determine_until, tng1(it), it.tng3, Some(it.remind_at)]);
         let legs = self.legs.iter().map(Leg::due_at);
         session
             .chain(legs)

@@ -1,8 +1,8 @@
 //! The `calls` and `call_legs` tables.
 
 use sqlx::{Postgres, QueryBuilder};
-use tocsin_database::{Pool, parsed};
-use tocsin_mcptt::GroupId;
+use tocsin_database::{Pool, joined, parsed, split};
+use tocsin_mcptt::{GroupId, McpttId};
 use uuid::Uuid;
 
 use super::leg::Phase;
@@ -83,6 +83,15 @@ pub async fn group_of_session(pool: &Pool, session: Uuid) -> sqlx::Result<Option
     let group: Option<String> =
         sqlx::query_scalar("SELECT group_id FROM calls WHERE session = $1").bind(session).fetch_optional(pool).await?;
     group.as_deref().map(parsed).transpose()
+}
+
+/// The ambient listening calls that any of these users is in.
+pub async fn listened_to(pool: &Pool, users: &[McpttId]) -> sqlx::Result<Vec<GroupId>> {
+    let query = "SELECT coalesce(string_agg(group_id, ' '), '') FROM calls
+                 WHERE group_id = ANY(ARRAY(
+                     SELECT group_id FROM call_legs WHERE user_id = ANY(string_to_array($1, ' ')) AND group_id LIKE 'sip:private-%'))
+                 AND strpos(state, '\"ambient_listening\"') > 0";
+    split(&sqlx::query_scalar::<_, String>(query).bind(joined(users)).fetch_one(pool).await?)
 }
 
 /// The media replicas that carry calls.

@@ -92,6 +92,8 @@ pub fn rows(
         let alert = alert.map(|alert| alert.id).or(decision.ended_alert);
         // Members who come to an alert without anybody asking are still part of its story.
         let origin = alert.filter(|_| decision.cause.is_none()).and_then(|id| origins.get(&id));
+        // TS 24.379 6.3.2.4.
+        let from = if notice.topics.contains(&Topic::Area) { &directory.own()?.participating } else { from };
         let template =
             Template::to_members(from, &notice.info, notice.location.as_ref()).with_text(notice.text.as_deref());
         for (destination, members) in by_destination(directory, group, &notice.to) {

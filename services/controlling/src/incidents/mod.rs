@@ -37,6 +37,8 @@ pub struct Incidents {
     bursts: StatementBatcher<call_records::Burst>,
     /// The alerts whose counts have changed since the API was last told.
     progressed: Mutex<HashSet<Uuid>>,
+    /// The same since the readers of participant lists were.
+    unlisted: Mutex<HashSet<Uuid>>,
 }
 
 impl Incidents {
@@ -45,6 +47,7 @@ impl Incidents {
             sightings: StatementBatcher::new(pool),
             bursts: StatementBatcher::new(pool),
             progressed: Mutex::default(),
+            unlisted: Mutex::default(),
         }
     }
 
@@ -61,6 +64,9 @@ pub async fn start(service: &Arc<Controlling>, bus: &Bus) -> Result<()> {
     bus.serve(service, call_records::on_talked).await?;
     bus.serve(service, recordings::on_recorded).await?;
     service.process.spawn_loop(deadlines::run(service.clone()));
+    let watched = service.clone();
+    let unlisted = move || std::mem::take(&mut *watched.incidents.unlisted.lock());
+    service.process.spawn_loop(crate::adhoc::participants::run(service.clone(), unlisted));
     service.process.spawn_loop(tell_of_progress(service.clone()));
     Ok(())
 }
@@ -70,6 +76,7 @@ async fn tell_of_progress(service: Arc<Controlling>) {
         tokio::time::sleep(TELL_OF_PROGRESS_EVERY).await;
         let alerts = Vec::from_iter(service.incidents.progressed.lock().drain());
         if !alerts.is_empty() {
+            service.incidents.unlisted.lock().extend(&alerts);
             let _ = service.bus.publish(&DeliveryProgressed(alerts)).await;
         }
     }

@@ -153,6 +153,8 @@ impl Commit {
         let may_miss_call = !scope.has_call() && !is_whole;
         let keeps_due_at = may_miss_call && (group.definition.is_some() || loaded.call_version.is_some());
         let call_version = loaded.call_version.filter(|_| scope.has_call());
+        let has_private_alert =
+            group.is_private() && group.alerting.len() + decision.saved.len() > usize::from(decision.cleared.is_some());
         let mut query = QueryBuilder::new(
             "WITH new AS MATERIALIZED (
                 SELECT *, to_timestamp(due / 1e6) AS due_at, CASE WHEN is_forgotten THEN now() END AS forgotten_at FROM (VALUES (",
@@ -176,7 +178,7 @@ impl Commit {
             .push_bind(decision.changes_members())
             .push_bind(adhoc.and_then(Adhoc::due_at).into_iter().chain(call.due_at()).min())
             .push_bind(keeps_due_at)
-            .push_bind(group.definition.is_none() && adhoc.is_none() && call.due_at().is_none())
+            .push_bind(group.definition.is_none() && adhoc.is_none() && call.due_at().is_none() && !has_private_alert)
             .push_bind(i64::from(
                 !(decision.notices.is_empty() && decision.saved.is_empty() && decision.cleared.is_none()),
             ))

@@ -74,6 +74,7 @@ struct AdhocRow {
     origin: Option<Fix>,
     revision: i64,
     partners: BTreeMap<String, PartnerShare>,
+    inside: Vec<McpttId>,
 }
 
 /// No correlated subquery may be a plain EXISTS, which the planner would answer by hashing a whole table.
@@ -223,13 +224,8 @@ async fn read(
         },
     );
     let alerts = off_the_runtime(is_large, || alerts.collect::<Result<_>>())?;
-    let adhoc = row.adhoc.map(|Json(AdhocRow { originator, criteria, epoch, origin, revision, partners })| Adhoc {
-        originator,
-        criteria,
-        epoch,
-        origin,
-        revision,
-        partners,
+    let adhoc = row.adhoc.map(|Json(AdhocRow { originator, criteria, epoch, origin, revision, partners, inside })| {
+        Adhoc { inside, originator, criteria, epoch, origin, revision, partners }
     });
     let matches = row.matches.map(|Json(MatchesRow(revision, epoch, anchor, members))| {
         off_the_runtime(is_large, || split(&members)).map(|members| Matches { revision, epoch, anchor, members })

@@ -115,7 +115,7 @@ pub fn push_adhoc(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
         Some(GroupChange::Save(adhoc)) => {
             query.push(
                 ", adhoc AS (
-                    INSERT INTO adhoc_groups (group_id, originator, criteria, epoch, origin, revision, partners) SELECT group_id, ",
+                    INSERT INTO adhoc_groups (group_id, originator, criteria, epoch, origin, revision, partners, inside) SELECT group_id, ",
             );
             (query.separated(", "))
                 .push_bind(adhoc.originator.as_str())
@@ -123,10 +123,11 @@ pub fn push_adhoc(query: &mut QueryBuilder<Postgres>, decision: &Decision) {
                 .push_bind(adhoc.epoch)
                 .push_bind(adhoc.origin.map(Json))
                 .push_bind(adhoc.revision)
-                .push_bind(Json(&adhoc.partners));
+                .push_bind(Json(&adhoc.partners))
+                .push_bind(Vec::from_iter(adhoc.inside.iter().map(|user| user.as_str())));
             query.push(
-                " FROM decided ON CONFLICT (group_id) DO UPDATE SET (criteria, epoch, origin, revision, partners) =
-                    (excluded.criteria, excluded.epoch, excluded.origin, excluded.revision, excluded.partners))",
+                " FROM decided ON CONFLICT (group_id) DO UPDATE SET (criteria, epoch, origin, revision, partners, inside) =
+                    (excluded.criteria, excluded.epoch, excluded.origin, excluded.revision, excluded.partners, excluded.inside))",
             );
         }
         Some(GroupChange::Forget) => {

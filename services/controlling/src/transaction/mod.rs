@@ -149,12 +149,13 @@ impl Controlling {
     ) -> Result<Decision, Refusal> {
         loaded.group.has_ports = !ports.is_refused;
         let mut decision = off_the_runtime(loaded.is_large(), || procedure(&loaded.group))?;
+        let in_emergency = decision.in_emergency_after(&loaded.group);
         if let Some(call) = decision.call.as_mut().filter(|_| !ports.is_refused)
             && !ports.give_to(call)
         {
             // No alert is to wait for the media service.
             guard.unlock_group();
-            ports.reserve_for(&self.bus, call).await;
+            ports.reserve_for(&self.bus, call, in_emergency || call.in_peril).await;
             if !ports.give_to(call) {
                 loaded.group.has_ports = false;
                 return procedure(&loaded.group);
@@ -183,6 +184,7 @@ impl Controlling {
     pub async fn refresh(self: &Arc<Self>, id: &GroupId) -> Result<()> {
         let directory = self.directory.view().await?;
         let refresh = |group: &Group| match &group.adhoc {
+            _ if adhoc::alert_areas::is_their_group(group) => Ok(adhoc::alert_areas::refresh(group)),
             Some(adhoc) => Ok(adhoc::members::refresh(group, adhoc)),
             None => Ok(late_entry::catch_up(group)),
         };

@@ -77,9 +77,14 @@ impl Shape {
             let mut inside = rings.iter().map(|(ring, bounds)| turns(at, bounds, 0.0).any(|at| encloses(ring, at)));
             inside.next() == Some(true) && !inside.any(|in_hole| in_hole)
         };
+        // Nearly all the edges of a long corridor are ruled out by their latitudes.
+        let reach = margin / LEAST_METRES_PER_DEGREE;
+        let is_level =
+            |[from, to]: &&[Point; 2]| (from[1].min(to[1]) - reach..=from[1].max(to[1]) + reach).contains(&at[1]);
         let is_near = |(ring, bounds): &(Ring, Bounds)| {
-            turns(at, bounds, 180.0)
-                .any(|at| ring.windows(2).any(|edge| metres_to_edge(at, edge[0], edge[1]) <= margin))
+            turns(at, bounds, 180.0).any(|at| {
+                ring.array_windows().filter(is_level).any(|[from, to]| metres_to_edge(at, *from, *to) <= margin)
+            })
         };
         self.0.iter().any(is_inside) || (margin > 0.0 && self.0.iter().flatten().any(is_near))
     }

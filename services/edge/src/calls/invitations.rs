@@ -20,11 +20,25 @@ const ASK_EVERY: Duration = Duration::from_secs(1);
 
 pub async fn answer(edge: &Edge, invite: &SipRequest, responder: &Responder, turn: Turn) -> SipResponse {
     responder.proceed(&Response::new(100));
-    wait_for_answer(edge, invite, turn).await
+    wait_for_answer(edge, invite, turn, |progress| tell_of_ringing(invite, responder, &progress)).await
 }
 
-pub async fn wait_for_answer(edge: &Edge, invite: &SipRequest, turn: Turn) -> SipResponse {
-    let (sender, mut answers) = mpsc::channel(1);
+/// Passes a 180 or a 183 on. They are not sent reliably, so a caller who requires that gets none (RFC 3262 section 3).
+pub fn tell_of_ringing(invite: &SipRequest, responder: &Responder, progress: &SipResponse) {
+    let is_reliable = invite.headers("Require").any(|tags| tags.to_ascii_lowercase().contains("100rel"));
+    if let Some(contact) = progress.contact.as_ref().filter(|_| !is_reliable) {
+        let contact = convert::contact(contact, &responder.local_address(), Some(responder.transport()));
+        responder.proceed(&Response::new(progress.status).with_header("Contact", contact));
+    }
+}
+
+pub async fn wait_for_answer(
+    edge: &Edge,
+    invite: &SipRequest,
+    turn: Turn,
+    on_progress: impl Fn(SipResponse),
+) -> SipResponse {
+    let (sender, mut answers) = mpsc::channel(4);
     edge.unanswered.lock().insert(invite.key, sender);
     let (mut reply, started) = (ask_first(edge, invite, turn).await, Instant::now());
     let protection = reply.protection.clone();
@@ -41,6 +55,9 @@ pub async fn wait_for_answer(edge: &Edge, invite: &SipRequest, turn: Turn) -> Si
             Some(answer) = answers.recv() => answer,
             reply = asking_again => reply,
         };
+        if (101..200).contains(&reply.status) {
+            on_progress(std::mem::replace(&mut reply, SipResponse::new(100)));
+        }
         if reply.status == 100 && started.elapsed() > duration(HOLD_INVITE_FOR) {
             reply = SipResponse::try_again();
         }

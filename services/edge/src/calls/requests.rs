@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tocsin_bus::{
-    Abandon, Forwarded, IsRunning, Outgoing, Part, Progressed, SendMessage, SendRequest, SendRequests, SipRequest,
-    SipResponse, SocketAddress, Ticket, Ticketed,
+    Abandon, Contact, Forwarded, IsRunning, Outgoing, Part, Progressed, SendMessage, SendRequest, SendRequests,
+    SipRequest, SipResponse, SocketAddress, Ticket, Ticketed,
 };
-use tocsin_sip::{Failure, Response};
+use tocsin_sip::{Failure, Responder, Response};
 use tocsin_timing::requests::WAIT_AT_ENTRY;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep};
@@ -15,7 +15,7 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use super::early_answers::EarlyAnswers;
-use super::sockets;
+use super::{invitations, sockets};
 use crate::{Edge, convert, inbound};
 
 const RESPONSES_PER_EVENT: usize = 32;
@@ -65,9 +65,10 @@ pub async fn send_all(edge: Arc<Edge>, SendRequests(requests): SendRequests) {
                 let _ = running.edge.progress.send(((ticket.clone(), response), sender));
                 receiver
             };
-            // Of the provisional responses, only an unconfirmed answer changes anything (RFC 4964).
+            // Of the provisional responses to a group call, only an unconfirmed answer changes anything (RFC 4964).
+            let reports_ringing = request.reports_ringing;
             let on_provisional = |response: &Response| {
-                if response.headers.get("P-Answer-State").is_some() {
+                if response.headers.get("P-Answer-State").is_some() || (reports_ringing && response.status == 180) {
                     report(convert::response_to_bus(response));
                 }
             };
@@ -116,10 +117,22 @@ pub async fn report_all(edge: Arc<Edge>, mut reported: mpsc::UnboundedReceiver<R
 }
 
 /// Sends a request on for the participating function, and gives the response to pass back.
-pub async fn forward(edge: &Arc<Edge>, request: SipRequest, onward: Outgoing) -> SipResponse {
+pub async fn forward(
+    edge: &Arc<Edge>,
+    request: SipRequest,
+    onward: Outgoing,
+    responder: Option<&Responder>,
+) -> SipResponse {
     // The same request has come by two ways (RFC 3261 8.2.2.2).
     let Some(running) = Running::start(edge, onward.id) else { return SipResponse::new(482) };
-    let response = run(&running, onward, |_| {}).await;
+    let mut ringing = SipResponse::new(180);
+    ringing.contact =
+        onward.contact.clone().filter(|_| onward.reports_ringing).map(|it| Contact { is_focus: false, ..it });
+    let on_provisional = |response: &Response| {
+        let responder = responder.filter(|_| response.status == 180);
+        responder.into_iter().for_each(|responder| invitations::tell_of_ringing(&request, responder, &ringing));
+    };
+    let response = run(&running, onward, on_provisional).await;
     let (event, started) = (Forwarded { request, response }, Instant::now());
     loop {
         // The far side is in the call already, so its 200 is not given up at the first failure.
@@ -136,7 +149,7 @@ async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Res
     if let Some(socket) = SocketAddress::of_own(&outgoing.dialog.target) {
         return Box::pin(sockets::send(&running.edge, socket, outgoing)).await;
     }
-    let (edge, Outgoing { method, dialog, sequence, next_hop, contact, headers, mut parts, protection, .. }) =
+    let (edge, Outgoing { method, dialog, sequence, next_hop, contact, headers, parts, protection, .. }) =
         (&running.edge, outgoing);
     let mut last_sequence = sequence;
     let sending = async {
@@ -156,8 +169,7 @@ async fn run(running: &Running, outgoing: Outgoing, on_provisional: impl Fn(&Res
             request.headers.push("Allow", inbound::ALLOWED.join(", "));
         }
         headers.into_iter().for_each(|(name, value)| request.headers.push(name, value));
-        Part::encrypt_all(&mut parts, protection.as_deref());
-        let request = request.with_parts(&convert::parts_from_bus(parts));
+        let request = request.with_parts(&convert::parts_from_bus(Part::protect_all(parts, protection.as_deref())));
         if method != "INVITE" {
             return edge.endpoint.request(request, &hop).await;
         }

@@ -63,11 +63,11 @@ pub async fn on_request(edge: Arc<Edge>, FromSocket { request, user }: FromSocke
     let mut event = received(&request);
     event.socket_user = Some(user);
     let mut reply = match event.method.as_str() {
-        "INVITE" => invitations::wait_for_answer(&edge, &event, Turn::urgent()).await,
+        "INVITE" => invitations::wait_for_answer(&edge, &event, Turn::urgent(), drop).await,
         _ => inbound::ask(&edge, event.clone()).await,
     };
     if let Some(onward) = reply.forward.take() {
-        reply = Box::pin(requests::forward(&edge, event.clone(), *onward)).await;
+        reply = Box::pin(requests::forward(&edge, event.clone(), *onward, None)).await;
     }
     if event.method == "INVITE" && reply.is_success() {
         (event.method, event.parts) = ("ACK".into(), Vec::new());

@@ -4,6 +4,7 @@
 
 mod tally;
 
+use std::cell::LazyCell;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -11,10 +12,11 @@ use std::time::Duration;
 
 use opentelemetry::KeyValue;
 use parking_lot::Mutex;
-use tocsin_bus::{BusError, CheckIn, Event, FanOut, Lease, Part, Recipient, Released, Report, Stage, Template};
+use tocsin_bus::{BusError, CheckIn, Event, FanOut, Lease, Recipient, Released, Report, Stage, Template};
 use tocsin_delivery::timing::{self, Micros, duration};
 use tocsin_delivery::{Answer, CheckIns, Renewal};
 use tocsin_mcptt::PublicIdentity;
+use tocsin_mcptt::protection::Outline;
 use tocsin_mcptt::xml::escape;
 use tocsin_sip::{Batch, Flight, Target};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -151,27 +153,26 @@ fn address(
     recipients: Vec<Recipient>,
     clients: &mut Clients,
 ) -> Batch {
-    let (mut targets, mut encrypted) = (Vec::with_capacity(recipients.len()), Vec::new());
-    let (told, hole): (HashSet<_>, _) = (told.iter().collect(), template.hole.unwrap_or_default());
+    let (told, hole): (HashSet<_>, _) = (told.iter().collect(), template.hole);
+    let outline = LazyCell::new(|| Outline::new(template.parts.iter().cloned().map(Into::into).collect(), hole));
+    let (mut targets, mut protected) = (Vec::with_capacity(recipients.len()), Vec::new());
     for recipient in recipients {
         if !told.is_empty() && told.contains(&recipient.to) {
             clients.skip(&recipient);
             continue;
         }
         let Some((hop, uri)) = edge.way_to(&recipient) else { continue };
-        let fill = if template.hole.is_some() { escape(recipient.user.as_str()).into_owned() } else { String::new() };
-        if recipient.protection.is_some() {
-            let mut parts = template.parts.clone();
-            parts.iter_mut().take(1).for_each(|first| drop(first.content.splice(hole..hole, fill.bytes())));
-            Part::encrypt_all(&mut parts, recipient.protection.as_deref());
-            encrypted.push((targets.len(), convert::parts_from_bus(parts)));
-        }
-        targets.push(Target { to: recipient.to.as_str().to_owned(), uri, fill, hop });
+        let fill = if hole.is_some() { escape(recipient.user.as_str()).into_owned() } else { String::new() };
         clients.expect(&recipient);
+        protected.extend(recipient.protection.map(|keys| (targets.len(), keys, fill.clone())));
+        targets.push(Target { to: recipient.to.as_str().to_owned(), uri, fill, hop });
     }
-    let (headers, parts) = (convert::headers_from_bus(template.headers), convert::parts_from_bus(template.parts));
-    let mut batch = Batch::new(template.from.as_str(), headers, &parts, hole, targets);
-    encrypted.iter().for_each(|(index, parts)| batch.set_body(*index, parts));
+    let (headers, parts) =
+        (convert::headers_from_bus(template.headers), convert::parts_from_bus(template.parts.clone()));
+    let mut batch = Batch::new(template.from.as_str(), headers, &parts, hole.unwrap_or_default(), targets);
+    for (index, keys, fill) in protected {
+        batch.set_body(index, &convert::parts_from_bus(outline.protect(&keys.sending, &fill)));
+    }
     batch
 }
 

@@ -64,11 +64,13 @@ pub async fn serve(edge: Arc<Edge>, reports: Arc<Reports>, mut requests: mpsc::R
             continue;
         }
         let Incoming { request, mut responder } = incoming;
-        let seat = if edge.process.is_stopping() && request.method != "ACK" {
-            Err(admission::out_of_service())
-        } else {
-            edge.admission.seat(&request)
+        // A balancer keeps a core's connection on this edge to the last, and a 503 would stand for all edges there.
+        let is_too_late = match request.method.as_str() {
+            "ACK" => false,
+            "INVITE" | "OPTIONS" => edge.process.is_stopping(),
+            _ => edge.process.is_closed(),
         };
+        let seat = if is_too_late { Err(admission::out_of_service()) } else { edge.admission.seat(&request) };
         let seat = match seat {
             Ok(seat) => seat,
             Err(refusal) => {
@@ -138,7 +140,7 @@ async fn answer(edge: &Arc<Edge>, request: &Request, responder: &mut Responder, 
         _ => turn.take(ask(edge, event.clone())).await,
     };
     if let Some(onward) = reply.forward.take() {
-        reply = calls::requests::forward(edge, event, *onward).await;
+        reply = calls::requests::forward(edge, event, *onward, Some(responder)).await;
     }
     if let Some(contact) = reply.contact.take() {
         let contact = convert::contact(&contact, &responder.local_address(), Some(responder.transport()));

@@ -2,15 +2,19 @@
 
 use std::time::{Duration, Instant};
 
+use tocsin_bus::Talking;
 use tocsin_mcptt::floor::{Kind, cause};
 
 use super::timers::{self, Timer};
-use super::{Floor, Leg, Rank, Talker};
+use super::{Floor, Leg, Output, Rank, Talker};
 use crate::speech::Buffer;
 
 const QUEUE_DEPTH: usize = 16;
 /// Speech that was on its way when a burst ended is no offence.
 const IN_FLIGHT: Duration = Duration::from_millis(500);
+
+/// The most that a Floor Granted can say.
+const LONGEST_GRANT: Duration = Duration::from_secs(u16::MAX as u64);
 
 impl Floor {
     /// An implicit request came through SIP, so its sender will not repeat it.
@@ -18,7 +22,7 @@ impl Floor {
         let Some(member) = self.members.get(&leg) else { return };
         let rank: Rank = (member.urgency(&self.urgent_users), priority.unwrap_or_default().min(member.about.priority));
         let refusal = match &self.talker {
-            _ if !member.about.remote.sends => cause::RECEIVE_ONLY,
+            _ if !self.may_talk(leg) => cause::RECEIVE_ONLY,
             _ if self.is_alone() => cause::ONLY_ONE_PARTICIPANT,
             None => return self.grant(leg, rank, is_implicit, now),
             // Its last burst is still being played, and it goes on behind that.
@@ -51,11 +55,13 @@ impl Floor {
 
     /// With `repeats`, the participant is not waiting with a timer of its own, so the grant is repeated (T20).
     fn grant(&mut self, leg: Leg, rank: Rank, repeats: bool, now: Instant) {
-        let until = now + self.talk_limit;
+        let until = now + if self.is_open() { LONGEST_GRANT } else { self.talk_limit };
         self.talker = Some(Talker { leg, rank, until, revoked: None, has_finished: false });
         self.timers.stop_all();
-        self.timers.start(Timer::T1, now + timers::T1);
-        self.timers.start(Timer::T2, until);
+        if !self.is_open() {
+            self.timers.start(Timer::T1, now + timers::T1);
+            self.timers.start(Timer::T2, until);
+        }
         if repeats {
             self.timers.repeat(Timer::T20, now);
         }
@@ -64,7 +70,12 @@ impl Floor {
     }
 
     pub(super) fn release(&mut self, leg: Leg, now: Instant) {
+        if self.is_open() {
+            // Nothing would change, and a Floor Granted in answer would bring another release.
+            return;
+        }
         if self.talker() == Some(leg) {
+            self.is_broadcast_over = self.talking == Talking::Broadcast(leg);
             return self.end_burst(now);
         }
         self.queue.retain(|(queued, _)| *queued != leg);
@@ -108,6 +119,7 @@ impl Floor {
             self.excuse(talker.leg, IN_FLIGHT, now);
         }
         self.buffer = Buffer::default();
+        self.outputs.extend(std::mem::take(&mut self.is_broadcast_over).then_some(Output::Inactive));
         if self.queue.is_empty() || self.is_alone() {
             self.queue.clear();
             self.sequence = self.sequence.wrapping_add(1);

@@ -8,7 +8,7 @@ mod timers;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use tocsin_bus::{MediaSession, Participant};
+use tocsin_bus::{MediaSession, Participant, Talking};
 use tocsin_mcptt::floor::{Kind, Message, NOT_QUEUED, cause, indicator};
 use tocsin_mcptt::{McpttId, Urgency};
 
@@ -25,7 +25,7 @@ pub enum Output {
     Floor(Leg, Message),
     /// A buffered packet of the talker, which is now to be relayed.
     Speech(Vec<u8>),
-    /// T4 has run out.
+    /// T4 has run out, or a broadcast is over.
     Inactive,
 }
 
@@ -88,6 +88,9 @@ pub struct Floor {
     /// The legs that carry several radio users.
     pub gateways: Vec<Leg>,
     pub urgent_users: BTreeMap<McpttId, Urgency>,
+    pub talking: Talking,
+    /// Set once the talker of a broadcast has released the floor.
+    is_broadcast_over: bool,
 }
 
 impl Floor {
@@ -109,6 +112,8 @@ impl Floor {
             outputs,
             gateways: Vec::new(),
             urgent_users: BTreeMap::new(),
+            talking: Talking::InTurn,
+            is_broadcast_over: false,
         }
     }
 
@@ -118,6 +123,21 @@ impl Floor {
 
     pub fn talking_user(&self) -> Option<&McpttId> {
         Some(self.members.get(&self.talker()?)?.user())
+    }
+
+    /// Whether speech is relayed without the floor being asked for.
+    pub fn is_open(&self) -> bool {
+        matches!(self.talking, Talking::Always(_) | Talking::Freely)
+    }
+
+    /// A leg's user, if they may talk.
+    pub fn open_to(&self, leg: Leg) -> Option<&McpttId> {
+        self.members.get(&leg).filter(|_| self.may_talk(leg)).map(Member::user)
+    }
+
+    fn may_talk(&self, leg: Leg) -> bool {
+        let is_another_s = matches!(self.talking, Talking::Broadcast(only) | Talking::Always(only) if only != leg);
+        !is_another_s && self.members.get(&leg).is_some_and(|member| member.about.remote.sends)
     }
 
     /// Takes the call's new state: who has left, who has joined, and who has asked for the floor through SIP.
@@ -147,6 +167,11 @@ impl Floor {
         match self.talker() {
             Some(leg) if before.contains_key(&leg) => self.pass_on(now),
             Some(_) if !before.is_empty() && self.is_alone() => self.revoke(cause::LEFT_ALONE, now),
+            _ => {}
+        }
+        match self.talking {
+            Talking::Always(leg) if self.talker.is_none() => asking = vec![leg],
+            Talking::Always(_) | Talking::Freely => asking.clear(),
             _ => {}
         }
         asking.iter().for_each(|leg| self.request(*leg, Some(u8::MAX), true, now));
@@ -231,7 +256,7 @@ impl Floor {
                 });
             }
             (false, _) => {
-                let may_request = self.members.get(&leg).map(|member| member.about.remote.sends);
+                let may_request = Some(self.may_talk(leg));
                 self.send(leg, Kind::Taken, |taken| {
                     (taken.granted_party, taken.may_request, taken.sequence, taken.granted_ssrc) =
                         (Some(party), may_request, sequence, ssrc)
@@ -265,6 +290,10 @@ impl Floor {
     fn send(&mut self, leg: Leg, kind: Kind, fill: impl FnOnce(&mut Message)) {
         let mut message = Message::new(kind, self.ssrc);
         let urgency = [indicator::NORMAL, indicator::IMMINENT_PERIL, indicator::EMERGENCY][self.urgency as usize];
+        let urgency = match self.talking {
+            Talking::Broadcast(_) => urgency & !indicator::NORMAL | indicator::BROADCAST,
+            _ => urgency,
+        };
         message.indicator = Some(urgency | if self.queues(leg) { indicator::QUEUEING } else { 0 });
         fill(&mut message);
         self.outputs.push(Output::Floor(leg, message));

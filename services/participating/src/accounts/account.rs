@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 use tocsin_bus::{Dialog, Wish};
+use tocsin_mcptt::conference::Roster;
+use tocsin_mcptt::protection::Key;
 use tocsin_mcptt::{GroupId, McpttId, PublicIdentity, Uri};
 use uuid::Uuid;
 
@@ -41,8 +43,14 @@ pub struct Account {
 #[serde(default)]
 pub struct Client {
     pub identity: Option<PublicIdentity>,
-    /// Unset for one that has a standing binding.
+    /// Unset for one that has a standing binding, unless it has uploaded a key.
     pub authorisation: Option<Authorisation>,
+    /// Set if only that upload has authorised it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_token: bool,
+    /// The key that it has uploaded. Only its binding's row has that, so that there is one place to seal.
+    #[serde(skip)]
+    pub key: Option<Key>,
     /// Unset until it has published. Until then it has the directory's affiliations, and those that are `implied`.
     pub groups: Option<BTreeSet<GroupId>>,
     /// The profile's implicit affiliations.
@@ -84,6 +92,9 @@ pub struct Subscription {
     pub watched: Watched,
     /// The value of Event, with any `id`.
     pub event: String,
+    /// For documents, their paths; for a roster, its session. `watched` then says nothing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub resources: Vec<String>,
     /// The subscriber's asserted identity.
     pub subscriber: Option<PublicIdentity>,
     /// The subscriber, if that is another user, whose log-off this account does not see.
@@ -91,7 +102,7 @@ pub struct Subscription {
     pub sequence: u32,
     /// Once that has passed, it gets its last NOTIFY.
     pub expires_at: i64,
-    /// The body that it last accepted.
+    /// The state that it was last told of.
     pub told: Option<String>,
     #[serde(rename = "chore")]
     pub task: PendingTask,
@@ -110,6 +121,12 @@ pub struct Facts {
     pub affiliated: BTreeSet<GroupId>,
     /// The aliases that the user holds.
     pub held: BTreeSet<Uri>,
+    /// The rosters that are subscribed to, by session.
+    pub rosters: BTreeMap<String, Roster>,
+    /// The entity tags of the documents that are subscribed to, by path. Unset if the user may have none.
+    pub documents: Option<BTreeMap<String, String>>,
+    /// What those depend on.
+    pub topics: BTreeSet<String>,
 }
 
 impl PendingTask {
@@ -127,14 +144,14 @@ impl Subscription {
         matches!(self.watched, Watched::Group(_))
     }
 
-    /// Whether it is to the clients' service settings, whatever `watched` says.
-    pub fn is_to_settings(&self) -> bool {
-        is_about_settings(&self.event)
+    pub fn package(&self) -> String {
+        package(&self.event)
     }
 }
 
-pub fn is_about_settings(event: &str) -> bool {
-    event.split(';').next().is_some_and(|package| package.trim().eq_ignore_ascii_case("poc-settings"))
+/// The event package in a value of Event.
+pub fn package(event: &str) -> String {
+    event.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
 }
 
 impl Client {
@@ -161,6 +178,11 @@ impl Account {
     /// The groups that any client wants.
     pub fn wanted(&self) -> BTreeSet<GroupId> {
         self.clients.values().flat_map(Client::wanted).cloned().collect()
+    }
+
+    /// What its subscriptions of an event package are to.
+    pub fn followed(&self, package: &str) -> BTreeSet<&String> {
+        self.subscriptions.iter().filter(|it| it.package() == package).flat_map(|it| &it.resources).collect()
     }
 
     pub fn wants_alias(&self, alias: &Uri) -> bool {

@@ -7,14 +7,15 @@ use anyhow::Result;
 use tocsin_bus::{Bound, SipRequest, SipResponse};
 use tocsin_directory::{Profile, View};
 use tocsin_mcptt::presence::{ClientSettings, FOREVER, SETTINGS_CONTENT_TYPE};
-use tocsin_mcptt::protection::encrypted_elements;
+use tocsin_mcptt::protection::Key;
 use tocsin_mcptt::{Info, McpttId, PublicIdentity, Warning};
 
 use super::account::{Account, Authorisation, Client, Facts, PendingTask, SECOND};
 use super::fields::{EntityTag, Refusal, check_client_id, expires, read_part};
+use super::opening::{self, Opened};
 use super::{repository, settle};
-use crate::location;
 use crate::service::Participating;
+use crate::{location, tokens};
 
 const SCOPE: &str = "3gpp:mc:ptt_service";
 /// Without a limit in the directory, a further client takes the place of the oldest.
@@ -35,11 +36,16 @@ fn failed(cause: impl ToString) -> Refusal {
 /// A PUBLISH of poc-settings: with a token (7.3.3), with settings alone (7.3.4), or to log off (7.3.5).
 pub async fn publish(
     service: &Arc<Participating>,
-    directory: &View,
+    directory: &Arc<View>,
     request: SipRequest,
     sender: Option<&Profile>,
 ) -> Result<SipResponse> {
-    let settings = match read_part(&request, SETTINGS_CONTENT_TYPE, ClientSettings::parse) {
+    let opened = match opening::open(service, directory, request).await? {
+        Ok(opened) => opened,
+        Err(refusal) => return Ok(*refusal),
+    };
+    let request = &opened.request;
+    let settings = match read_part(request, SETTINGS_CONTENT_TYPE, ClientSettings::parse) {
         Ok(settings) => settings,
         Err(error) => return Ok(error.into()),
     };
@@ -47,25 +53,25 @@ pub async fn publish(
     let Some(identity) = request.asserted.iter().min_by_key(|identity| identity.as_str().starts_with("tel:")) else {
         return Ok(*failed("no identity is asserted"));
     };
-    let seconds = expires(&request).unwrap_or(FOREVER);
+    let seconds = expires(request).unwrap_or(FOREVER);
     let applicant = Applicant { identity, seconds, settings: settings.clone() };
     if seconds > 0
-        && let Some(outcome) = authorise(service, directory, &request, applicant).await?
+        && let Some(outcome) = authorise(service, directory, &opened, sender, applicant).await?
     {
         return Ok(outcome.map_or_else(
             |refusal| *refusal,
             |(client, extra)| {
-                let mut response = EntityTag::accept(KIND, &client, &request, seconds);
+                let mut response = EntityTag::accept(KIND, &client, request, seconds);
                 (response.parts, response.protection) = (extra.parts, extra.protection);
                 response
             },
         ));
     }
 
-    let tag = EntityTag::matched_by(&request);
+    let tag = EntityTag::matched_by(request);
     let Some(sender) = sender else {
         return Ok(match tag {
-            _ if seconds == 0 => EntityTag::accept(KIND, "", &request, 0),
+            _ if seconds == 0 => EntityTag::accept(KIND, "", request, 0),
             Some(_) => SipResponse::new(412),
             None => *failed("there is no access token"),
         });
@@ -73,7 +79,10 @@ pub async fn publish(
     if tag.as_ref().is_some_and(|tag| tag.kind != KIND) {
         return Ok(SipResponse::new(412));
     }
-    let info = opened(directory, &request).await?.ok().and_then(|(info, _)| info).unwrap_or_default();
+    if let Err(refusal) = opened.check_sender(sender) {
+        return Ok(*refusal);
+    }
+    let info = request.bodies().ok().and_then(|bodies| bodies.info).unwrap_or_default();
     let named = tag
         .map(|tag| tag.client)
         .or(info.client_id.map(|id| id.to_string()))
@@ -100,64 +109,61 @@ pub async fn publish(
     })
     .await?;
     settle::promptly(service, &sender.id).await;
-    Ok(EntityTag::accept(KIND, &named.unwrap_or_default(), &request, seconds))
+    Ok(EntityTag::accept(KIND, &named.unwrap_or_default(), request, seconds))
 }
 
-/// The mcptt-info, and the user whose key has opened it. Until the token is read, only the key's ID says who that is.
-async fn opened(directory: &View, request: &SipRequest) -> Result<Result<(Option<Info>, Option<McpttId>), Refusal>> {
-    let encrypted: Vec<_> =
-        request.parts.iter().flat_map(|part| encrypted_elements(&part.content_type, &part.content)).collect();
-    if encrypted.is_empty() {
-        return Ok(request.bodies().map(|bodies| (bodies.info, None)).map_err(|error| SipResponse::from(error).into()));
-    }
-    let owners = match encrypted.iter().find_map(|(_, key)| *key) {
-        Some(key) => directory.owners_of_key(key).await?,
-        None => directory.bound_user(&request.asserted).await?.map(|user| user.id.clone()).into_iter().collect(),
-    };
-    let is_encrypted = |name: &str| encrypted.iter().any(|(element, _)| element == name);
-    for owner in directory.users(&owners.iter().collect::<Vec<_>>()).await?.into_iter().flatten() {
-        let Ok(bodies) = request.clone().decrypted(directory.client_protection(&owner, None).as_deref()).bodies()
-        else {
-            continue;
-        };
-        let has_both = bodies.info.as_ref().is_some_and(|info| info.access_token.is_some() && info.client_id.is_some());
-        if !has_both || is_encrypted("mcptt-access-token") == is_encrypted("mcptt-client-id") {
-            return Ok(Ok((bodies.info, Some(owner.id.clone()))));
-        }
-    }
-    Ok(Err(SipResponse::from(Warning::UnableToDecrypt).into()))
-}
-
-/// 7.3.2 and 7.3.3. Gives nothing if there is no token, and otherwise the client's ID and the 200.
+/// 7.3.2 and 7.3.3. Gives nothing if there is no token and no key to bind, and otherwise the client's ID and the 200.
+///
+/// `sender` is whoever is bound at the applicant's identity so far.
 pub async fn authorise(
     service: &Arc<Participating>,
     directory: &View,
-    request: &SipRequest,
+    opened: &Opened,
+    sender: Option<&Profile>,
     applicant: Applicant<'_>,
 ) -> Result<Option<Result<(String, SipResponse), Refusal>>> {
-    let (info, key_owner) = match opened(directory, request).await? {
-        Ok((info, key_owner)) => (info.unwrap_or_default(), key_owner),
-        Err(refusal) => return Ok(Some(Err(refusal))),
+    let info = match opened.request.bodies() {
+        Ok(bodies) => bodies.info.unwrap_or_default(),
+        Err(error) => return Ok(Some(Err(SipResponse::from(error).into()))),
     };
-    let Some(token) = &info.access_token else { return Ok(None) };
-    let client = info
+    let named = info
         .client_id
         .as_ref()
         .map(ToString::to_string)
         .or(applicant.settings.as_ref().and_then(|it| it.client.clone()));
-    let client = client.unwrap_or_else(|| applicant.identity.to_string());
-    let checked = identify(service, directory, token, applicant.identity).await?.and_then(|user| match key_owner {
-        Some(owner) if owner != user.id => Err(SipResponse::from(Warning::UnableToDecrypt).into()),
-        _ => check_client_id(&client).map(|()| user),
-    });
-    let user = match checked {
+    let user =
+        match (&info.access_token, sender.filter(|it| opened.upload.is_some() && !directory.suspended.has(&it.id))) {
+            (Some(token), _) => identify(service, directory, token, &[SCOPE], applicant.identity).await?,
+            (None, Some(sender)) if opened.check_sender(sender).is_err() => {
+                Err(SipResponse::from(Warning::UnableToDecrypt).into())
+            }
+            (None, Some(sender)) => {
+                let is_replaced =
+                    replace_key(service, &sender.id, opened, named.as_deref(), applicant.identity).await?;
+                let is_standing = sender
+                    .public_identity
+                    .as_ref()
+                    .is_some_and(|it| directory.is_same_identity(it, applicant.identity));
+                if is_replaced || !is_standing {
+                    return Ok(None);
+                }
+                Ok(Arc::new(sender.clone()))
+            }
+            (None, None) => return Ok(None),
+        };
+    let client = named.unwrap_or_else(|| applicant.identity.to_string());
+    let user = match user.and_then(|user| opened.check_sender(&user).and(check_client_id(&client)).map(|()| user)) {
         Ok(user) => user,
         Err(refusal) => return Ok(Some(Err(refusal))),
     };
 
     let limit = user.max_authorizations.or(directory.service.max_authorizations);
-    let bind = |account: &mut Account, facts: &Facts| bind(account, facts, request, &user, limit, &client, &applicant);
-    let Some((clients, is_new)) = repository::update(service, &user.id, bind).await? else {
+    let bind = |account: &mut Account, facts: &Facts| {
+        let (clients, is_new) = bind(account, facts, &opened.request, &user, limit, &client, &applicant)?;
+        let (key, has_changed) = set_key(account, &client, opened, info.access_token.is_none());
+        Some((clients, is_new || has_changed, key))
+    };
+    let Some((clients, is_new, key)) = repository::update(service, &user.id, bind).await? else {
         return Ok(Some(Err(SipResponse::from(Warning::TooManyAuthorisations).into())));
     };
     // A shared device has a new user.
@@ -176,35 +182,53 @@ pub async fn authorise(
     location::configure(service, &user.id);
     let mut response = SipResponse::new(200);
     response.parts.extend((clients > 1).then(|| (&Info::new().multiple_devices_ind(true)).into()));
-    response.protection = directory.client_protection(&user, Some(&client));
+    response.protection = directory.protection_under(&user.id, Some(&user), Some(&client), key.as_ref());
     Ok(Some(Ok((client, response))))
 }
 
+/// Gives the client's key from now on, and whether that is another. One that has shown its token in the clear has none.
+fn set_key(account: &mut Account, id: &str, opened: &Opened, lacks_token: bool) -> (Option<Key>, bool) {
+    let Some(client) = account.clients.get_mut(id) else { return (None, false) };
+    let key = opened.upload.clone().or(client.key.clone().filter(|_| opened.owner.is_some()));
+    let has_changed = key != client.key;
+    (client.key, client.lacks_token) = (key.clone(), lacks_token);
+    // It may have been sent alerts that it could not read.
+    account.owed_alerts = has_changed.then(PendingTask::new).or(account.owed_alerts);
+    (key, has_changed)
+}
+
+/// An upload without a token, by a client that has shown one before. Gives whether there is such a client.
+async fn replace_key(
+    service: &Participating,
+    user: &McpttId,
+    opened: &Opened,
+    named: Option<&str>,
+    identity: &PublicIdentity,
+) -> Result<bool> {
+    repository::update(service, user, |account, _| {
+        let there = account.authorised().filter(|(id, at, _)| *at == identity && !account.clients[*id].lacks_token);
+        let meant =
+            there.max_by_key(|(id, _, terms)| (named == Some(id.as_str()), terms.at)).map(|(id, ..)| id.clone());
+        meant.map(|id| set_key(account, &id, opened, false)).is_some()
+    })
+    .await
+}
+
 /// The user whom a token names.
-async fn identify(
+pub async fn identify(
     service: &Participating,
     directory: &View,
     token: &str,
+    scopes: &[&str],
     identity: &PublicIdentity,
 ) -> Result<Result<Arc<Profile>, Refusal>> {
-    let Some(idms) = &service.idms else { return Ok(Err(failed("no identity server is configured"))) };
-    let claims = match idms.check(token).await? {
-        Ok(claims) if claims.has_scope(SCOPE) => claims,
-        Ok(_) => return Ok(Err(failed(format_args!("the token's scope lacks {SCOPE}")))),
-        Err(cause) => return Ok(Err(failed(cause))),
+    let user = match tokens::bearer(service, directory, token, scopes).await? {
+        Ok(user) => user,
+        Err(unfit) => return Ok(Err(failed(unfit.cause()))),
     };
-    let Some(id) = claims.mcptt_id.and_then(|id| id.parse::<McpttId>().ok()) else {
-        return Ok(Err(failed("the token has no mcptt_id")));
-    };
-    let user =
-        directory.user(&id).await?.filter(|user| !user.is_on_radio() && directory.partner_of(&user.id).is_none());
-    let Some(user) = user else { return Ok(Err(failed(format_args!("{id} is not an MCPTT user of this system")))) };
-    if directory.suspended.has(&id) {
-        return Ok(Err(failed("the user is suspended")));
-    }
     let identities = std::slice::from_ref(identity);
     let is_anothers = |other: Arc<Profile>| {
-        other.id != id && other.public_identity.as_ref().is_some_and(|it| directory.is_same_identity(it, identity))
+        other.id != user.id && other.public_identity.as_ref().is_some_and(|it| directory.is_same_identity(it, identity))
     };
     if directory.bound_user(identities).await?.is_some_and(is_anothers)
         || directory.participating_partner(identities).or(directory.controlling_partner(identities)).is_some()
@@ -275,12 +299,19 @@ pub async fn log_off(service: &Arc<Participating>, user: &McpttId, identity: &Pu
 }
 
 /// A registration without a token prolongs the bindings that an earlier one made.
+///
+/// A key that came with a registration and no token lasts only while each registration brings it.
 pub async fn prolong(service: &Participating, user: &McpttId, identity: &PublicIdentity, seconds: u32) -> Result<()> {
     repository::update(service, user, |account, facts| {
-        let clients = account.clients.values_mut().filter(|client| client.identity.as_ref() == Some(identity));
-        for authorisation in clients.filter_map(|client| client.authorisation.as_mut()).filter(|it| it.is_registration)
-        {
-            authorisation.expires_at = facts.now + i64::from(seconds) * SECOND;
+        for client in account.clients.values_mut().filter(|client| client.identity.as_ref() == Some(identity)) {
+            match client.authorisation.as_mut().filter(|it| it.is_registration) {
+                Some(_) if client.lacks_token => {
+                    (client.authorisation, client.key, client.lacks_token) = (None, None, false);
+                    account.owed_alerts = Some(PendingTask::new());
+                }
+                Some(authorisation) => authorisation.expires_at = facts.now + i64::from(seconds) * SECOND,
+                None => {}
+            }
         }
     })
     .await

@@ -7,12 +7,15 @@
 mod account;
 mod aliases;
 pub mod authorisation;
+mod documents;
 pub mod fields;
 mod groups;
 mod notification;
+pub mod opening;
 mod partners;
 mod publication;
 pub mod repository;
+pub mod rosters;
 pub mod settle;
 mod subscription;
 
@@ -21,29 +24,45 @@ use std::sync::Arc;
 use anyhow::Result;
 use tocsin_bus::{SipRequest, SipResponse};
 use tocsin_directory::{Profile, View};
-use tocsin_mcptt::Warning;
+use tocsin_mcptt::{Warning, conference, xcap};
 
 use crate::service::{Participating, misdirected};
 
 /// The event package that a request names.
 pub fn event_of(request: &SipRequest) -> String {
-    let event = request.headers("Event").next().and_then(|value| value.split(';').next()).unwrap_or_default();
-    event.trim().to_ascii_lowercase()
+    account::package(request.headers("Event").next().unwrap_or_default())
+}
+
+/// Whether a request may show a token. It is then not yet known whose keys it is under: they may be a device's next user's.
+pub fn may_have_token(request: &SipRequest) -> bool {
+    let is_initial = request.within.as_ref().is_none_or(|within| within.is_initial);
+    match request.method.as_str() {
+        "PUBLISH" => event_of(request) == "poc-settings",
+        "SUBSCRIBE" => is_initial && event_of(request) == xcap::EVENT,
+        _ => false,
+    }
 }
 
 /// A PUBLISH or a SUBSCRIBE whose asserted identity can be believed.
 pub async fn answer(
     service: &Arc<Participating>,
-    directory: &View,
+    directory: &Arc<View>,
     request: SipRequest,
     sender: Option<&Profile>,
 ) -> Result<SipResponse> {
     let (event, is_publish) = (event_of(&request), request.method == "PUBLISH");
-    if event != "presence" && event != "poc-settings" {
-        return Ok(SipResponse::new(489).with_header("Allow-Events", "presence, poc-settings"));
+    let known = &["presence", "poc-settings", xcap::EVENT, conference::EVENT][..if is_publish { 2 } else { 4 }];
+    if !known.contains(&event.as_str()) {
+        return Ok(SipResponse::new(489).with_header("Allow-Events", known.join(", ")));
     }
     if !is_publish && request.within.as_ref().is_some_and(|within| !within.is_initial) {
         return subscription::refresh(service, &request, sender).await;
+    }
+    // A client may know another identity for the server of its documents, and a call has its own.
+    match event.as_str() {
+        xcap::EVENT => return documents::subscribe(service, directory, request, sender).await,
+        conference::EVENT => return rosters::subscribe(service, directory, &request, sender).await,
+        _ => {}
     }
     if let Some(partner) = directory.participating_partner(&request.asserted).filter(|_| event == "presence") {
         return partners::answer(service, directory, partner, &request).await;

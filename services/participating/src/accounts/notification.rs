@@ -5,12 +5,15 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use tocsin_bus::{Contact, Outgoing, Part, SendRequest};
+use tocsin_database::joined;
 use tocsin_directory::View;
 use tocsin_mcptt::presence::{self, ClientSettings, Entry, FOREVER, Presence, Subject};
-use tocsin_mcptt::{McpttId, Uri};
+use tocsin_mcptt::{McpttId, Uri, conference, feature, xcap};
 use uuid::Uuid;
 
 use super::account::{Account, Client, Facts, SECOND, Subscription, Watched};
+use super::{documents, rosters};
+use crate::service::Participating;
 
 /// The user part of our Contact is this and the account's user.
 pub const PREFIX: &str = "status-";
@@ -21,21 +24,27 @@ pub fn contact(user: &McpttId) -> Option<Contact> {
 
 /// When a subscription is next to be sent a NOTIFY.
 pub fn notify_at(account: &Account, facts: &Facts, subscription: &Subscription) -> i64 {
-    let is_current = subscription.told.as_ref().is_some_and(|told| *told == body(account, facts, subscription));
+    let is_current = subscription.told.is_some() && subscription.told == state(account, facts, subscription);
     if is_current { subscription.expires_at.max(subscription.task.not_before) } else { subscription.task.not_before }
 }
 
 pub fn due_at(account: &Account, facts: &Facts) -> Option<i64> {
-    account.subscriptions.iter().map(|subscription| notify_at(account, facts, subscription)).min()
+    let reading = (!facts.rosters.is_empty()).then_some(facts.now + rosters::READ_EVERY);
+    account.subscriptions.iter().map(|subscription| notify_at(account, facts, subscription)).chain(reading).min()
 }
 
-/// The present state.
-pub fn body(account: &Account, facts: &Facts, subscription: &Subscription) -> String {
-    if !subscription.is_to_settings() {
-        return presence_document(account, facts, &subscription.watched);
+/// A text that changes whenever there is news. Nothing once what is subscribed to is gone.
+pub fn state(account: &Account, facts: &Facts, subscription: &Subscription) -> Option<String> {
+    match subscription.package().as_str() {
+        xcap::EVENT => documents::state(facts, subscription),
+        conference::EVENT => rosters::of(facts, subscription).map(|roster| joined(&roster.users)),
+        "poc-settings" => {
+            let clients: Vec<_> =
+                account.authorised().map(|(id, _, it)| ClientSettings::new(id, it.is_manual)).collect();
+            Some(ClientSettings::all_to_xml(&clients))
+        }
+        _ => Some(presence_document(account, facts, &subscription.watched)),
     }
-    let clients: Vec<_> = account.authorised().map(|(id, _, it)| ClientSettings::new(id, it.is_manual)).collect();
-    ClientSettings::all_to_xml(&clients)
 }
 
 fn presence_document(account: &Account, facts: &Facts, watched: &Watched) -> String {
@@ -89,8 +98,15 @@ fn presence_document(account: &Account, facts: &Facts, watched: &Watched) -> Str
     document.to_xml(true)
 }
 
-pub async fn request(directory: &View, facts: &Facts, subscription: &Subscription, body: &str) -> Result<SendRequest> {
-    let state = match subscription.expires_at - facts.now {
+pub async fn request(
+    service: &Participating,
+    directory: &View,
+    facts: &Facts,
+    subscription: &Subscription,
+    state: Option<&str>,
+) -> Result<SendRequest> {
+    let progress = match subscription.expires_at - facts.now {
+        _ if state.is_none() => "terminated;reason=noresource".into(),
         left @ 1.. => format!("active;expires={}", (left / SECOND).clamp(1, FOREVER.into())),
         _ => "terminated;reason=timeout".into(),
     };
@@ -98,15 +114,30 @@ pub async fn request(directory: &View, facts: &Facts, subscription: &Subscriptio
         Watched::Group(group) => {
             (directory.controller_of(directory.group(group).await?.as_deref())?, directory.partner_of(&facts.user))
         }
+        _ if subscription.package() == conference::EVENT => (&directory.own()?.controlling, None),
         _ => (&directory.own()?.participating, None),
     };
     let mut request = Outgoing::new(Uuid::new_v4(), "NOTIFY", &subscription.dialog, subscription.sequence)
         .with_header("P-Asserted-Identity", format!("<{own}>"))
         .with_header("Event", &subscription.event)
-        .with_header("Subscription-State", state);
+        .with_header("Subscription-State", progress);
     (request.contact, request.next_hop) = (contact(&facts.user), partner.and_then(|partner| partner.next_hop.clone()));
-    let content_type =
-        if subscription.is_to_settings() { presence::SETTINGS_CONTENT_TYPE } else { presence::CONTENT_TYPE };
-    request.parts.push(Part::new(content_type, body));
+    let subscriber = subscription.subscriber.as_ref().map_or("", |identity| identity.as_str());
+    request.protection =
+        directory.dialog_protection(subscription.by.as_ref().unwrap_or(&facts.user), subscriber, own).await?;
+    match (subscription.package().as_str(), state) {
+        (_, None) => {}
+        (conference::EVENT, _) => {
+            request.parts.extend(
+                rosters::of(facts, subscription).into_iter().flat_map(|it| rosters::parts(facts, subscription, it)),
+            );
+            request = request.with_header("P-Preferred-Service", feature::ICSI);
+        }
+        (xcap::EVENT, Some(state)) => request
+            .parts
+            .push(Part::new(xcap::DIFF_CONTENT_TYPE, documents::body(&service.addresses.root, subscription, state))),
+        ("poc-settings", Some(state)) => request.parts.push(Part::new(presence::SETTINGS_CONTENT_TYPE, state)),
+        (_, Some(state)) => request.parts.push(Part::new(presence::CONTENT_TYPE, state)),
+    }
     Ok(SendRequest(request))
 }

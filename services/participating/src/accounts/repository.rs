@@ -1,13 +1,14 @@
 //! Reads an account in one statement, and commits a change to it in another.
 
 use anyhow::Result;
+use serde::Deserialize;
 use sqlx::types::Json;
 use tocsin_bus::BindingsChanged;
 use tocsin_database::{Pool, joined, parsed, split};
 use tocsin_mcptt::{McpttId, PublicIdentity};
 
 use super::account::{Account, Facts};
-use super::notification;
+use super::{documents, notification, rosters};
 use crate::service::Participating;
 
 #[derive(sqlx::FromRow)]
@@ -20,13 +21,19 @@ struct Row {
     provisioned: String,
     affiliated: String,
     held: String,
+    /// By client.
+    keys: Option<Json<serde_json::Value>>,
+    topics: Option<Vec<String>>,
+    directory_version: i64,
 }
 
 const LOAD: &str = "
     WITH provisioned AS (SELECT group_id FROM group_members WHERE user_id = $1 AND affiliated)
-    SELECT (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, state,
+    SELECT (extract(epoch FROM now()) * 1e6)::bigint AS now, coalesce(version, 0) AS version, state, topics,
+        (SELECT version FROM directory) AS directory_version,
         (extract(epoch FROM due_at) * 1e6)::bigint AS due_at,
         (SELECT public_identity FROM users WHERE id = $1) AS standing,
+        (SELECT jsonb_object_agg(client_id, uploaded_key) FROM bindings WHERE user_id = $1) AS keys,
         (SELECT coalesce(string_agg(group_id, ' '), '') FROM provisioned) AS provisioned,
         (SELECT coalesce(string_agg(group_id, ' '), '') FROM (
              SELECT group_id FROM provisioned
@@ -39,22 +46,23 @@ const LOAD: &str = "
 
 const COMMIT: &str = "
     WITH decided AS (
-        INSERT INTO accounts AS old (user_id, version, state, due_at, is_bound)
-        VALUES ($1, $2 + 1, $3, to_timestamp($4 / 1e6), jsonb_array_length($5) > 0)
+        INSERT INTO accounts AS old (user_id, version, state, due_at, is_bound, topics)
+        VALUES ($1, $2 + 1, $3, to_timestamp($4 / 1e6), jsonb_array_length($5) > 0, $6)
         ON CONFLICT (user_id) DO UPDATE
         SET (version, state, due_at, is_bound) = (excluded.version, excluded.state, excluded.due_at, excluded.is_bound),
-            since = CASE WHEN old.is_bound = excluded.is_bound THEN old.since ELSE now() END
+            topics = excluded.topics, since = CASE WHEN old.is_bound = excluded.is_bound THEN old.since ELSE now() END
         WHERE old.version = $2 RETURNING user_id),
     clients AS (
         SELECT user_id, it->>0 AS id, it->>1 AS identity, (it->2->'is_manual')::boolean AS is_manual,
-               to_timestamp((it->2->'at')::bigint / 1e6) AS at, to_timestamp((it->2->'expires_at')::bigint / 1e6) AS until
+               to_timestamp((it->2->'at')::bigint / 1e6) AS at, to_timestamp((it->2->'expires_at')::bigint / 1e6) AS until,
+               nullif(it->3, 'null') AS key
         FROM decided, jsonb_array_elements($5) it),
     unbound AS (
         DELETE FROM bindings USING decided WHERE bindings.user_id = decided.user_id AND client_id NOT IN (SELECT id FROM clients)),
     bound AS (
         INSERT INTO bindings AS old TABLE clients ON CONFLICT (user_id, client_id) DO UPDATE
-        SET (public_identity, is_manual, authorised_at, expires_at) =
-            (excluded.public_identity, excluded.is_manual, excluded.authorised_at, excluded.expires_at)
+        SET (public_identity, is_manual, authorised_at, expires_at, uploaded_key) =
+            (excluded.public_identity, excluded.is_manual, excluded.authorised_at, excluded.expires_at, excluded.uploaded_key)
         WHERE old IS DISTINCT FROM excluded)
     SELECT FROM decided";
 
@@ -66,15 +74,24 @@ pub async fn update<T>(
 ) -> Result<T> {
     loop {
         let row: Row = sqlx::query_as(LOAD).bind(user.as_str()).fetch_one(&service.pool).await?;
-        let facts = Facts {
+        let mut facts = Facts {
             user: user.clone(),
             now: row.now,
             standing: row.standing.as_deref().map(parsed).transpose()?,
             provisioned: split(&row.provisioned)?.into_iter().collect(),
             affiliated: split(&row.affiliated)?.into_iter().collect(),
             held: split(&row.held)?.into_iter().collect(),
+            rosters: Default::default(),
+            documents: None,
+            topics: Default::default(),
         };
-        let before: Account = row.state.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default();
+        let mut before: Account = row.state.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default();
+        // A key that is sealed under one which is gone must not keep its client from uploading another.
+        for (id, client) in &mut before.clients {
+            client.key = row.keys.as_ref().and_then(|keys| Deserialize::deserialize(&keys[id]).ok());
+        }
+        rosters::load(service, &before, &mut facts).await?;
+        documents::load(service, &before, row.directory_version, &mut facts).await?;
         let mut account = before.clone();
         account.expire(&facts);
         let outcome = change(&mut account, &facts);
@@ -82,7 +99,9 @@ pub async fn update<T>(
         // The tasks that a dead replica had begun are due when its lease ends.
         let due_at = due_at.map(|at| at.max(account.leased_until));
         let is_spuriously_due = row.due_at.is_some_and(|at| at <= row.now) && due_at.is_none_or(|at| at > row.now);
-        if account == before && !is_spuriously_due {
+        let follows = account.subscriptions.iter().any(|subscription| !subscription.resources.is_empty());
+        let topics = follows.then(|| Vec::from_iter(facts.topics.iter().cloned()));
+        if account == before && !is_spuriously_due && topics == row.topics {
             return Ok(outcome);
         }
         let commit = sqlx::query(COMMIT)
@@ -90,7 +109,10 @@ pub async fn update<T>(
             .bind(row.version)
             .bind(serde_json::to_string(&account)?)
             .bind(due_at)
-            .bind(Json(account.authorised().collect::<Vec<_>>()));
+            .bind(Json(Vec::from_iter(
+                account.authorised().map(|(id, at, terms)| (id, at, terms, &account.clients[id].key)),
+            )))
+            .bind(topics);
         if commit.fetch_optional(&service.pool).await?.is_some() {
             if before.authorised().next().is_some() != account.authorised().next().is_some() {
                 let _ = service.bus.publish(&BindingsChanged).await;

@@ -33,7 +33,7 @@ enum Task {
     Group(GroupId, Wish, Vec<String>),
     Alias { id: Uri, is_wanted: bool, takes_over: bool },
     Alerts,
-    Notify(Box<Subscription>, String),
+    Notify(Box<Subscription>, Option<String>),
 }
 
 /// Settles an account now, and waits a moment for that.
@@ -62,12 +62,14 @@ pub async fn on_affiliated(service: Arc<Participating>, AffiliatedImplicitly(use
 pub async fn sweep(service: Arc<Participating>) {
     let room = Arc::new(Semaphore::new(ACCOUNTS_AT_ONCE));
     loop {
-        for user in within_deadline(repository::due(&service.pool)).await.unwrap_or_default() {
+        let due = within_deadline(repository::due(&service.pool)).await.unwrap_or_default();
+        let pause = if due.len() < ACCOUNTS_AT_ONCE { SWEEP } else { SWEEP / 10 };
+        for user in due {
             let (seat, worker, span) =
                 (room.clone().acquire_owned().await, service.clone(), tracing::info_span!("settle", %user));
             service.process.spawn(async move { drop((settle(&worker, &user).await, seat)) }.instrument(span));
         }
-        sleep(SWEEP).await;
+        sleep(pause).await;
     }
 }
 
@@ -123,8 +125,8 @@ fn claim(account: &mut Account, facts: &Facts) -> Vec<(Uuid, Task)> {
             if notification::notify_at(account, facts, &account.subscriptions[index]) <= facts.now {
                 account.subscriptions[index].sequence += 1;
                 let it = account.subscriptions[index].clone();
-                let body = notification::body(account, facts, &it);
-                tasks.push((it.task.id, Task::Notify(it.into(), body)));
+                let state = notification::state(account, facts, &it);
+                tasks.push((it.task.id, Task::Notify(it.into(), state)));
             }
         }
     }
@@ -143,14 +145,14 @@ async fn perform(service: &Participating, facts: &Facts, task: &Task) -> Result<
         }
         Task::Alerts if service.bus.request(&NewClient(user.clone()), WAIT_FOR_SERVICE).await? => Outcome::Done,
         Task::Alerts => Outcome::Failed,
-        Task::Notify(it, body) => {
+        Task::Notify(it, state) => {
             if let Some(by) = &it.by
                 && (directory.suspended.has(by)
                     || directory.bound_user(it.subscriber.as_slice()).await?.is_none_or(|user| user.id != *by))
             {
                 return Ok(Outcome::Refused);
             }
-            let request = notification::request(&directory, facts, it, body).await?;
+            let request = notification::request(service, &directory, facts, it, state.as_deref()).await?;
             match service.bus.request(&request, WAIT_FOR_SERVICE).await?.status {
                 200..300 => Outcome::Done,
                 408 | 500 | 503 | 504 => Outcome::Failed,
@@ -201,11 +203,11 @@ fn conclude(account: &mut Account, facts: &Facts, results: &[(Uuid, Task, Outcom
                 Some(_) => account.owed_alerts = None,
                 None => {}
             },
-            Task::Notify(sent, body) => account.subscriptions.retain_mut(|it| match outcome {
+            Task::Notify(sent, state) => account.subscriptions.retain_mut(|it| match outcome {
                 _ if it.task.id != *id => true,
                 Outcome::Done => {
-                    (it.told, it.task) = (Some(body.clone()), PendingTask::new());
-                    sent.expires_at > *claimed_at
+                    (it.told, it.task) = (state.clone(), PendingTask::new());
+                    state.is_some() && sent.expires_at > *claimed_at
                 }
                 Outcome::Failed => {
                     it.told = None;

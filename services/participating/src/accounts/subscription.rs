@@ -9,7 +9,7 @@ use tocsin_directory::{Profile, View};
 use tocsin_mcptt::presence::ALIAS_REQUEST;
 use tocsin_mcptt::{McpttId, Permission, PublicIdentity, Warning};
 
-use super::account::{PendingTask, SECOND, Subscription, Watched, is_about_settings};
+use super::account::{PendingTask, SECOND, Subscription, Watched};
 use super::fields::{decoded, expires};
 use super::notification::{PREFIX, contact};
 use super::{repository, settle};
@@ -42,7 +42,7 @@ pub async fn subscribe(
         _ => (Watched::Groups, Permission::RequestAffiliatedGroups),
     };
     let user = info.requested_user().unwrap_or_else(|| sender.id.clone());
-    if user != sender.id && (!sender.may(permission) || request.headers("Event").any(is_about_settings)) {
+    if user != sender.id && (!sender.may(permission) || super::event_of(request) == "poc-settings") {
         return Ok(SipResponse::new(403).because("the sender may not follow another user"));
     }
     if directory.user(&user).await?.is_none() || directory.partner_of(&user).is_some() {
@@ -60,6 +60,28 @@ pub async fn start(
     watched: Watched,
     own: &PublicIdentity,
 ) -> Result<SipResponse> {
+    start_following(service, user, by, request, (watched, Vec::new()), own).await
+}
+
+/// The same for a user's own subscription to documents or to a roster.
+pub async fn follow(
+    service: &Arc<Participating>,
+    user: &McpttId,
+    request: &SipRequest,
+    resources: Vec<String>,
+    own: &PublicIdentity,
+) -> Result<SipResponse> {
+    start_following(service, user, None, request, (Watched::Groups, resources), own).await
+}
+
+async fn start_following(
+    service: &Arc<Participating>,
+    user: &McpttId,
+    by: Option<&McpttId>,
+    request: &SipRequest,
+    (watched, resources): (Watched, Vec<String>),
+    own: &PublicIdentity,
+) -> Result<SipResponse> {
     let dialog = &request.within.as_ref().context("no dialog")?.dialog;
     if dialog.target.is_empty() {
         return Ok(SipResponse::new(400).because("the SUBSCRIBE has no Contact"));
@@ -74,6 +96,7 @@ pub async fn start(
         account.subscriptions.push(Subscription {
             dialog: dialog.clone(),
             watched: watched.clone(),
+            resources: resources.clone(),
             event: request.headers("Event").next().unwrap_or_default().chars().take(256).collect(),
             subscriber: request.asserted.first().cloned(),
             by: by.cloned(),

@@ -1,9 +1,10 @@
 //! One of our users in a call that a partner controls.
 //!
 //! This function stands between the two as a back-to-back user agent, and stores both dialogs. Each request is
-//! passed on, and its response passed back. SDP is not touched, so speech flows directly between
-//! the client and the partner.
+//! passed on, and its response passed back. Unless the call needs a [`bridge`], SDP is not touched, and speech flows
+//! directly between the client and the partner.
 
+pub mod bridge;
 mod permissions;
 mod responses;
 
@@ -11,13 +12,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sqlx::types::Json;
+use tocsin_audit::{self as audit, Action, Entry};
 use tocsin_bus::{
-    Abandon, Contact, Dialog, Outgoing, Part, Party, SendRequests, SipRequest, SipResponse, Ticketed, Within,
+    Abandon, Contact, Dialog, Outgoing, Part, Party, Relay, SendRequests, SipRequest, SipResponse, Ticketed, Within,
 };
-use tocsin_database::{Pool, parsed};
+use tocsin_database::{Pool, joined, parsed};
 use tocsin_directory::{Partner, Profile, View};
 use tocsin_mcptt::body::has_type;
-use tocsin_mcptt::protection::Protection;
+use tocsin_mcptt::protection::{Protection, SIGNATURES_CONTENT_TYPE};
 use tocsin_mcptt::{Bodies, CallKind, GroupId, Info, McpttId, PublicIdentity, Warning, feature, info};
 use uuid::Uuid;
 
@@ -48,6 +50,8 @@ const PASSED_ON: [&str; 12] = [
     "P-Answer-State",
 ];
 
+const OF_PRIVATE_CALLS: [&str; 4] = ["Answer-Mode", "Priv-Answer-Mode", "Alert-Info", "Feature-Caps"];
+
 #[derive(sqlx::FromRow)]
 struct Relayed {
     id: Uuid,
@@ -55,16 +59,26 @@ struct Relayed {
     partner: String,
     to_client: Json<Dialog>,
     to_partner: Json<Dialog>,
-    #[sqlx(rename = "is_adhoc", try_from = "bool")]
-    kind: StoredKind,
+    kind: Json<CallKind>,
+    private: Option<Json<Private>>,
+    bridge: Option<Json<Relay>>,
 }
 
-struct StoredKind(CallKind);
+/// What later requests of a private call need not repeat.
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Private {
+    name: GroupId,
+    caller: McpttId,
+}
 
-impl From<bool> for StoredKind {
-    fn from(is_adhoc: bool) -> Self {
-        Self(CallKind::adhoc_if(is_adhoc))
-    }
+/// Earlier releases know only `is_adhoc`, and read all columns. So what is new is kept within one of those.
+const SELECT: &str = "
+    SELECT id, user_id, partner, to_client, to_partner, to_partner->'private' AS private, to_partner->'bridge' AS bridge,
+        coalesce(to_partner->'kind', CASE WHEN is_adhoc THEN '\"adhoc\"'::jsonb ELSE '\"prearranged\"' END) AS kind
+    FROM relayed_calls WHERE";
+
+fn select(condition: &str) -> sqlx::AssertSqlSafe<String> {
+    sqlx::AssertSqlSafe(format!("{SELECT} {condition}"))
 }
 
 /// The relayed call whose session a Request-URI names.
@@ -81,7 +95,7 @@ pub async fn to_partner(
     bodies: Bodies,
     group: Option<&GroupId>,
 ) -> Result<SipResponse> {
-    let earlier: Option<Relayed> = sqlx::query_as("SELECT * FROM relayed_calls WHERE id = $1 AND user_id = $2")
+    let earlier: Option<Relayed> = sqlx::query_as(select("id = $1 AND user_id = $2"))
         .bind(named(request))
         .bind(user.id.as_str())
         .fetch_optional(&service.pool)
@@ -94,7 +108,7 @@ pub async fn to_partner(
     let Some(partner) = partner else { return Ok(Warning::NoControllingFunction.into()) };
     let kind = earlier.as_ref().map_or(CallKind::of(&bodies), |earlier| earlier.kind.0);
     let info = bodies.info.clone().unwrap_or_default();
-    if let Some(refusal) = unauthorised(user, kind, &info, earlier.is_some()) {
+    if let Some(refusal) = unauthorised(user, kind, &info, earlier.as_ref()) {
         return Ok(refusal);
     }
     if has_alert_apart(user, kind, &info) || bodies.sdp.is_none() {
@@ -107,16 +121,22 @@ pub async fn to_partner(
     let mut to_partner = new_dialog(request.key, own);
     (to_partner.remote.uri, to_partner.target) =
         (partner.controlling.to_string(), session.unwrap_or_else(|| partner.controlling.to_string()));
-    let call = Relayed {
+    let mut call = Relayed {
         id: request.key,
         user_id: user.id.to_string(),
         partner: partner.domain.clone(),
         to_client: Json(within.dialog.clone()),
         to_partner: Json(to_partner),
-        kind: StoredKind(kind),
+        kind: Json(kind),
+        private: earlier.and_then(|earlier| earlier.private),
+        bridge: None,
     };
     let mut onward = call.onward(request, within, true, own, partner);
     onward.protection = directory.partner_protection(partner, own);
+    if let Err(refusal) = call.begin_bridge(service, directory, &mut onward.parts, true).await? {
+        emergency::pass_on_without_call(service, directory, user, request, &bodies).await?;
+        return Ok(*refusal);
+    }
     set_info(&mut onward, &vouched_for(directory, info, user, kind).await?);
     call.start(&service.pool, onward).await
 }
@@ -141,14 +161,36 @@ pub async fn to_client(
         partner: partner.domain.clone(),
         to_client,
         to_partner: Json(within.dialog.clone()),
-        kind: StoredKind(CallKind::of(bodies)),
+        kind: Json(CallKind::of(bodies)),
+        private: None,
+        bridge: None,
     };
     let mut onward = call.onward(request, within, false, &directory.own()?.participating, partner);
+    if call.kind.is_private() {
+        let own =
+            request.headers.iter().filter(|(name, _)| OF_PRIVATE_CALLS.iter().any(|it| it.eq_ignore_ascii_case(name)));
+        onward.headers.extend(own.cloned());
+        onward.reports_ringing = true;
+        let info = bodies.info.as_ref().context("no mcptt-info")?;
+        let caller = info.calling_user_id.clone().context("no caller")?;
+        // Another vendor names no group in a private call.
+        let of_pair = || GroupId::of_private_call(&partner.domain, call.kind.0, &caller, std::slice::from_ref(user));
+        call.private = Some(Json(Private { name: info.calling_group_id.clone().map_or_else(of_pair, Ok)?, caller }));
+    }
+    let caller = bodies.info.as_ref().and_then(|info| info.calling_user_id.as_ref());
+    // The partner has checked its user's right to listen, but it is our user who is heard.
+    if call.kind.0 == CallKind::AmbientListening {
+        let entry = Entry::new(Action::ListeningBegun, joined(caller), "sip", user);
+        audit::append(&service.pool, &[entry.with_detail(format!("by way of {}", partner.domain))]).await?;
+    }
     let invitation = vec![(user, within.dialog.call_id.as_str(), &mut onward)];
-    if let Some(refusal) = invitations::address(service, call.kind.0, invitation).await?.pop().flatten() {
+    if let Some(refusal) = invitations::address(service, call.kind.0, caller, invitation).await?.pop().flatten() {
         return Ok(refusal);
     }
     call.to_client = Json(onward.dialog.clone());
+    if let Err(refusal) = call.begin_bridge(service, directory, &mut onward.parts, false).await? {
+        return Ok(*refusal);
+    }
     call.start(&service.pool, onward).await
 }
 
@@ -166,6 +208,11 @@ fn new_dialog(key: Uuid, from: &PublicIdentity) -> Dialog {
 fn set_info(request: &mut Outgoing, info: &Info) {
     request.parts.retain(|part| !has_type(&part.content_type, info::CONTENT_TYPE));
     request.parts.push(Part::from(info));
+}
+
+/// Each hop signs anew.
+fn without_signatures(parts: &[Part]) -> Vec<Part> {
+    parts.iter().filter(|part| !has_type(&part.content_type, SIGNATURES_CONTENT_TYPE)).cloned().collect()
 }
 
 fn forwarding(request: Outgoing) -> SipResponse {
@@ -193,11 +240,11 @@ fn without_100rel((name, value): &(String, String)) -> Option<(String, String)> 
 impl Relayed {
     /// The call that a request belongs to, and whether the request is the client's.
     async fn find(pool: &Pool, within: &Within) -> sqlx::Result<Option<(Self, bool)>> {
-        let query = "SELECT * FROM relayed_calls WHERE (to_client->>'call_id' = $1 OR to_partner->>'call_id' = $1) AND NOT is_over";
+        let condition = "(to_client->>'call_id' = $1 OR to_partner->>'call_id' = $1) AND NOT is_over";
         let mut calls: Vec<Self> = Vec::new();
         // The far side's first request may overtake the storing of its 200, which completes its dialog.
         for pause in [10, 40, 150, 500, 0] {
-            calls = sqlx::query_as(query).bind(&within.dialog.call_id).fetch_all(pool).await?;
+            calls = sqlx::query_as(select(condition)).bind(&within.dialog.call_id).fetch_all(pool).await?;
             let mut dialogs = calls.iter().flat_map(|call| [&call.to_client, &call.to_partner]);
             if !dialogs.any(|dialog| dialog.call_id == within.dialog.call_id && dialog.remote.tag.is_empty()) {
                 break;
@@ -214,16 +261,37 @@ impl Relayed {
     }
 
     async fn start(&self, pool: &Pool, onward: Outgoing) -> Result<SipResponse> {
-        sqlx::query("INSERT INTO relayed_calls VALUES ($1, $2, $3, $4, $5, $6, false, now() + interval '4 minutes') ON CONFLICT DO NOTHING")
+        sqlx::query("INSERT INTO relayed_calls VALUES ($1, $2, $3, $4, $5 || jsonb_strip_nulls(jsonb_build_object('kind', $7::jsonb, 'private', $8::jsonb, 'bridge', $9::jsonb)), $6, false, now() + interval '4 minutes') ON CONFLICT DO NOTHING")
             .bind(self.id)
             .bind(&self.user_id)
             .bind(&self.partner)
             .bind(&self.to_client)
             .bind(&self.to_partner)
             .bind(self.kind.0 == CallKind::Adhoc)
+            .bind(self.kind)
+            .bind(&self.private)
+            .bind(self.bridge)
             .execute(pool)
             .await?;
         Ok(forwarding(onward.with_header("P-Asserted-Service", feature::ICSI)))
+    }
+
+    /// Sends a BYE to both sides, unless the call is still ringing.
+    async fn hang_up(&self, service: &Participating) -> Result<()> {
+        let directory = service.directory.view().await?;
+        let is_answered = !self.to_client.remote.tag.is_empty() && !self.to_partner.remote.tag.is_empty();
+        let Some(partner) = directory.partner(&self.partner).filter(|_| is_answered) else { return Ok(()) };
+        let (mut bye, within) = (SipRequest::default(), Within { sequence: LAST_SEQUENCE, ..Within::default() });
+        bye.method = "BYE".into();
+        let (own, ticket) = (&directory.own()?.participating, serde_json::value::to_raw_value(&())?);
+        let onward = |is_from_client| Ticketed {
+            ticket: ticket.clone(),
+            request: self.onward(&bye, &within, is_from_client, own, partner),
+        };
+        service.bus.publish(&SendRequests([true, false].map(onward).into())).await?;
+        self.close_bridge(service).await;
+        let query = "UPDATE relayed_calls SET is_over = true, expires_at = now() WHERE id = $1";
+        Ok(sqlx::query(query).bind(self.id).execute(&service.pool).await.map(drop)?)
     }
 
     /// The keys for the client's side, or for the partner's.
@@ -266,7 +334,7 @@ impl Relayed {
         onward.contact =
             self.contact(!is_from_client).filter(|_| matches!(request.method.as_str(), "INVITE" | "UPDATE"));
         onward.headers.extend(passed_on(&request.headers));
-        onward.parts.clone_from(&request.parts);
+        onward.parts = without_signatures(&request.parts);
         onward
     }
 }
@@ -278,7 +346,7 @@ pub async fn within_dialog(
     request: &SipRequest,
     within: &Within,
 ) -> Result<Option<SipResponse>> {
-    let Some((call, is_from_client)) = Relayed::find(&service.pool, within).await? else { return Ok(None) };
+    let Some((mut call, is_from_client)) = Relayed::find(&service.pool, within).await? else { return Ok(None) };
     let partner = directory.partner(&call.partner).context("the partner is no longer in the directory")?;
     let near = call.protection(directory, is_from_client).await?;
     let request = &request.clone().decrypted(near.as_deref());
@@ -305,40 +373,47 @@ pub async fn within_dialog(
             if let Some(info) = bodies.info.clone().filter(|_| is_from_client) {
                 let user =
                     directory.user(&parsed(&call.user_id)?).await?.context("the user is no longer in the directory")?;
-                if let Some(refusal) = unauthorised(&user, call.kind.0, &info, true) {
+                if let Some(refusal) = unauthorised(&user, call.kind.0, &info, Some(&call)) {
                     return Ok(Some(refusal.protected(near)));
                 }
                 if request.method == "INVITE" && has_alert_apart(&user, call.kind.0, &info) {
                     emergency::pass_on_without_call(service, directory, &user, request, &bodies).await?;
                 }
-                let info = vouched_for(directory, info, &user, call.kind.0).await?;
+                let mut info = vouched_for(directory, info, &user, call.kind.0).await?;
+                if call
+                    .private
+                    .as_ref()
+                    .zip(user.alert_recipient.as_ref())
+                    .is_some_and(|(private, only)| private.caller != *only)
+                {
+                    info.alert_ind = info.alert_ind.map(|_| false);
+                }
                 if let Some(refusal) = emergency::beyond_own_alert(directory, &info).await? {
                     return Ok(Some(refusal.protected(near)));
                 }
                 set_info(&mut onward, &info);
             }
-            forwarding(onward)
+            match call.lead_over_bridge(service, directory, &mut onward.parts, is_from_client).await? {
+                Ok(()) => forwarding(onward),
+                Err(refusal) if !is_from_client => *refusal,
+                // The partner never sees this request, and so not an alert that is in it.
+                Err(refusal) => {
+                    if let Some(user) = directory.user(&parsed(&call.user_id)?).await? {
+                        emergency::pass_on_without_call(service, directory, &user, request, &bodies).await?;
+                    }
+                    *refusal
+                }
+            }
         }
     }))
 }
 
 /// Ends the calls of these users, who are separated by blanks. One that is still ringing is ended once it is answered.
 pub async fn hang_up_on(service: &Participating, users: &str) -> Result<()> {
-    let query = "SELECT * FROM relayed_calls WHERE user_id = ANY(string_to_array($1, ' ')) AND NOT is_over";
+    let query = select("user_id = ANY(string_to_array($1, ' ')) AND NOT is_over");
     let calls: Vec<Relayed> = sqlx::query_as(query).bind(users).fetch_all(&service.pool).await?;
-    let directory = service.directory.view().await?;
-    for call in calls.iter().filter(|it| !it.to_client.remote.tag.is_empty() && !it.to_partner.remote.tag.is_empty()) {
-        let Some(partner) = directory.partner(&call.partner) else { continue };
-        let (mut bye, within) = (SipRequest::default(), Within { sequence: LAST_SEQUENCE, ..Within::default() });
-        bye.method = "BYE".into();
-        let (own, ticket) = (&directory.own()?.participating, serde_json::value::to_raw_value(&())?);
-        let onward = |is_from_client| Ticketed {
-            ticket: ticket.clone(),
-            request: call.onward(&bye, &within, is_from_client, own, partner),
-        };
-        service.bus.publish(&SendRequests([true, false].map(onward).into())).await?;
-        let query = "UPDATE relayed_calls SET is_over = true, expires_at = now() WHERE id = $1";
-        sqlx::query(query).bind(call.id).execute(&service.pool).await?;
+    for call in calls {
+        call.hang_up(service).await?;
     }
     Ok(())
 }

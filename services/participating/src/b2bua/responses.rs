@@ -9,7 +9,7 @@ use tocsin_mcptt::{Bodies, CallKind, Info, McpttId, Permission, Urgency};
 use tocsin_timing::requests::WAIT_FOR_SERVICE;
 use tracing::Instrument;
 
-use super::{Relayed, passed_on};
+use super::{Relayed, passed_on, without_signatures};
 use crate::service::Participating;
 use crate::{affiliation, emergency};
 
@@ -22,7 +22,8 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
         let Some((mut call, is_from_client)) = Relayed::find(&service.pool, within).await? else {
             return anyhow::Ok(back);
         };
-        back.protection = call.protection(&*service.directory.view().await?, is_from_client).await?;
+        let directory = service.directory.view().await?;
+        back.protection = call.protection(&directory, is_from_client).await?;
         let (near, far) = if is_from_client {
             (&mut call.to_client, &mut call.to_partner)
         } else {
@@ -37,19 +38,23 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
                 far.refresh_target(&answered.dialog)
             }
             (back.contact, back.warning, back.parts) =
-                (call.contact(is_from_client), response.warning.clone(), response.parts.clone());
+                (call.contact(is_from_client), response.warning.clone(), without_signatures(&response.parts));
         }
         let bodies = request.clone().decrypted(back.protection.as_deref()).bodies().unwrap_or_default();
         if request.method == "INVITE" && response.is_success() {
-            report_alert(&service, &parsed(&call.user_id)?, is_from_client, request.received_at, &bodies).await?;
+            report_alert(&service, &call, is_from_client, request.received_at, &bodies, &response).await?;
         }
-        let is_urgent = |info: &&Info| {
-            within.is_initial
-                && is_from_client
-                && CallKind::of(&bodies) == CallKind::Prearranged
-                && Urgency::is_asked_in(info)
+        // The other side has accepted the call, and nobody could be heard in it. A 500 would ask for a repeat.
+        if refreshes && call.lead_over_bridge(&service, &directory, &mut back.parts, !is_from_client).await?.is_err() {
+            call.hang_up(&service).await?;
+            return Ok(SipResponse::new(488).because("no media service can carry the call as it was answered"));
+        }
+        let affiliates = |info: &&Info| {
+            let is_asked =
+                call.kind.0 == CallKind::Chat || (call.kind.has_lasting_group() && Urgency::is_asked_in(info));
+            within.is_initial && is_from_client && is_asked
         };
-        if let Some(group) = bodies.info.as_ref().filter(is_urgent).and_then(Info::requested_group) {
+        if let Some(group) = bodies.info.as_ref().filter(affiliates).and_then(Info::requested_group) {
             affiliation::conclude(&service, &parsed(&call.user_id)?, &group, request.key, response.is_success()).await;
         }
         // These say that the partner lacks room, a codec or a server, and it may have dropped the alert with the call.
@@ -64,18 +69,22 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
             service.process.spawn(raise_alert_alone(service.clone(), user, invite, bodies.clone()).in_current_span());
         }
         let has_failed = within.is_initial && !response.is_success();
+        let is_over = request.method == "BYE" || response.status == 481;
+        if has_failed || is_over {
+            call.close_bridge(&service).await;
+        }
         // Each refresh of the session keeps the row for longer than any session timer runs. Responses are stored in any
         // order, so one changes only what it is about, and none changes a call that is over.
         sqlx::query(
             "WITH failed AS (DELETE FROM relayed_calls WHERE id = $1 AND $5)
-             UPDATE relayed_calls SET to_client = coalesce($2, to_client), to_partner = coalesce($3, to_partner), is_over = $4,
+             UPDATE relayed_calls SET to_client = coalesce($2, to_client), to_partner = coalesce(to_partner || $3, to_partner), is_over = $4,
                  expires_at = now() + CASE WHEN $4 THEN interval '1 hour' ELSE interval '1 day' END
              WHERE id = $1 AND NOT $5 AND NOT is_over",
         )
         .bind(call.id)
         .bind(refreshes.then_some(&call.to_client))
         .bind(refreshes.then_some(&call.to_partner))
-        .bind(request.method == "BYE" || response.status == 481)
+        .bind(is_over)
         .bind(has_failed)
         .execute(&service.pool)
         .await?;
@@ -90,20 +99,31 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
 /// Tells the control room of an alert that an accepted INVITE has raised or ended.
 async fn report_alert(
     service: &Participating,
-    user: &McpttId,
+    call: &Relayed,
     is_from_client: bool,
     at: i64,
     bodies: &Bodies,
+    response: &SipResponse,
 ) -> Result<()> {
     let (Some(info), directory) = (&bodies.info, service.directory.view().await?) else { return Ok(()) };
+    let user: &McpttId = &parsed(&call.user_id)?;
+    let private = call.private.as_ref().map(|private| private.name.clone());
     let alert = if is_from_client {
-        // Only the partner knows whether it has ended an alert, and it tells the members if so.
-        let may_alert = directory.user(user).await?.is_some_and(|user| user.may(Permission::ActivateAlert));
-        let group = info.requested_group().filter(|_| may_alert && info.alert_ind == Some(true));
-        group
-            .and_then(|group| AlertElsewhere::in_invite(group, &info.clone().calling_user_id(user), at, Sighting::Sent))
+        let (profile, own) = (directory.user(user).await?, info.clone().calling_user_id(user));
+        let is_granted = !response.warning.as_ref().is_some_and(|warning| warning.starts_with("149"));
+        match (info.alert_ind, private) {
+            (Some(true), private) if profile.is_some_and(|user| user.may(Permission::ActivateAlert)) => private
+                .or(info.requested_group())
+                .and_then(|group| AlertElsewhere::in_invite(group, &own, at, Sighting::Sent)),
+            // The partner tells everyone but our user that the alert has ended, and nobody else is ours.
+            (Some(false), Some(name)) if is_granted => {
+                AlertElsewhere::in_invite(name, &own, at, Sighting::Notified(user.clone()))
+            }
+            // In a group, it tells the members if so.
+            _ => None,
+        }
     } else {
-        let group = info.calling_group_id.clone();
+        let group = private.or(info.calling_group_id.clone());
         group.and_then(|group| AlertElsewhere::in_invite(group, info, at, Sighting::Notified(user.clone())))
     };
     if let Some(alert) = alert.filter(|alert| directory.partner_of(&alert.group).is_some()) {

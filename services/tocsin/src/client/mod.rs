@@ -1,6 +1,8 @@
 //! `tocsin client`.
 
 mod call;
+mod listen;
+mod power_on;
 mod recorder;
 
 use std::path::PathBuf;
@@ -36,6 +38,8 @@ pub struct Options {
     /// An access token, unless the directory binds the user
     #[arg(long, global = true, env = "TOCSIN_CLIENT_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    #[command(flatten)]
+    power_on: power_on::Options,
     /// The groups to affiliate to, separated by commas [default: as the directory says]
     #[arg(long, global = true, value_name = "GROUPS", value_delimiter = ',')]
     affiliate: Option<Vec<String>>,
@@ -62,6 +66,15 @@ pub struct Options {
     /// Offer AMR-WB bandwidth-efficient instead of octet-aligned
     #[arg(long, global = true)]
     bandwidth_efficient: bool,
+    /// A file with the user's keys from a KMS. The client then protects its XML and its floor control
+    #[arg(long, global = true, env = "TOCSIN_CLIENT_KEYS", value_name = "FILES", value_delimiter = ',')]
+    keys: Vec<PathBuf>,
+    /// The server's identity at that KMS [default: as the service's document says, or the participating function]
+    #[arg(long, global = true, env = "TOCSIN_CLIENT_SECURITY_IDENTITY", value_name = "URI")]
+    security_identity: Option<String>,
+    /// Leave floor control in the clear, for a group that has protect_floor_control turned off
+    #[arg(long, global = true)]
+    clear_floor_control: bool,
     #[command(subcommand)]
     action: Action,
 }
@@ -75,7 +88,7 @@ enum Transport {
 #[derive(Subcommand)]
 enum Action {
     /// Show alerts and join calls as they come, until Ctrl-C. Each LAT,LON that is typed moves the user
-    Listen,
+    Listen(listen::Options),
     /// Raise an emergency alert on a group, or an adhoc one for whoever meets some criteria
     Alert {
         /// The group's ID, or a name within the domain. With --criteria, the adhoc group whose criteria are to change
@@ -101,6 +114,15 @@ enum Action {
     },
     /// Make or join a call, until it ends or Ctrl-C
     Call(call::Options),
+    /// Have the client of a user who is down ask for the floor of their emergency call
+    FloorRequest {
+        /// Whose client
+        #[arg(value_name = "USER")]
+        of: String,
+        /// The call's group [default: it is a private call]
+        #[arg(long)]
+        group: Option<String>,
+    },
     /// Report a position
     Move {
         /// In degrees
@@ -125,27 +147,42 @@ impl Options {
         Ok(uri.parse::<Uri>()?.into())
     }
 
-    fn config(&self) -> Result<Config> {
-        let user = self.identity(self.user.as_deref().context("say who you are with --user")?)?;
-        let mut config = Config::new(user, socket_address("--server", &self.server)?);
+    /// It learns who the user is if they log in.
+    async fn config(&mut self) -> Result<Config> {
+        let server = socket_address("--server", &self.server)?;
+        let mut config = match self.power_on.config(server).await? {
+            Some(config) => config,
+            None => {
+                let user =
+                    self.identity(self.user.as_deref().context("say who you are with --user, or log in with --from")?)?;
+                let mut config = Config::new(user, server);
+                config.participating = self.identity("participating")?;
+                config.access_token = self.token.as_deref().map(|token| token.trim().into());
+                config
+            }
+        };
+        self.user = Some(config.user.to_string());
         config.identity = self.identity.clone().unwrap_or(config.identity);
-        config.participating = self.participating_psi.clone().map_or_else(|| self.identity("participating"), Ok)?;
+        config.participating = self.participating_psi.clone().unwrap_or(config.participating);
         config.transport = Some(match self.transport {
             Transport::Tcp => tocsin_sip::Transport::Tcp,
             Transport::Udp => tocsin_sip::Transport::Udp,
         });
-        config.answers_calls = matches!(self.action, Action::Listen);
+        (config.answers_calls, config.rings) = (matches!(self.action, Action::Listen(_)), true);
         config.octet_aligned = !self.bandwidth_efficient;
         config.password = self.password.as_deref().map(Into::into);
-        config.access_token = self.token.as_deref().map(|token| token.trim().into());
+        config.keys = (!self.keys.is_empty()).then(|| crate::kms::read_keys(&self.keys)).transpose()?.map(Into::into);
+        (config.security_identity, config.protects_floor_control) =
+            (self.security_identity.clone(), !self.clear_floor_control);
         Ok(config)
     }
 }
 
-pub async fn run(options: Options) -> Result<()> {
+pub async fn run(mut options: Options) -> Result<()> {
     let mut recorder = Recorder::create(options.record.as_deref())?;
-    let connecting = timeout(PATIENCE, Client::connect(options.config()?));
-    let (client, mut events) = connecting.await.map_err(|_| anyhow!("{} does not answer", options.server))??;
+    let config = options.config().await?;
+    let (server, connecting) = (config.server, timeout(PATIENCE, Client::connect(config)));
+    let (client, mut events) = connecting.await.map_err(|_| anyhow!("{server} does not answer"))??;
     if let Some(names) = &options.affiliate {
         client.affiliate(&names.iter().map(|name| options.identity(name)).collect::<Result<Vec<_>>>()?).await?;
     }
@@ -172,7 +209,11 @@ pub async fn run(options: Options) -> Result<()> {
 
 async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -> Result<()> {
     match &options.action {
-        Action::Listen => return listen(client, options.at, events).await,
+        Action::Listen(wanted) => return listen::run(wanted, client, options.at, events).await,
+        Action::FloorRequest { of, group } => {
+            let group = group.as_deref().map(|group| options.identity(group)).transpose()?;
+            return Ok(client.trigger_floor_request(&options.identity(of)?, group.as_ref()).await?);
+        }
         Action::Call(call) => return make_call(options, call, client, events).await,
         Action::Move { to } => return Ok(client.move_to(*to).await?),
         Action::Alert { group: None, criteria } => {
@@ -213,9 +254,12 @@ async fn make_call(
     events: &mut Receiver<Event>,
 ) -> Result<()> {
     let (callee, speech) = (wanted.callee(|name| options.identity(name))?, wanted.speech()?);
-    let call = client.call(&callee, wanted.urgency(), options.at).await?;
+    let call = client.call_with(&callee, &wanted.choices(options.at)).await?;
     say!("In the call on {}. Ctrl-C leaves it.", call.group());
     let talking = async {
+        if wanted.roster {
+            call.follow_roster().await.unwrap_or_else(|error| eprintln!("There is no roster: {error}"));
+        }
         if let Some(speech) = &speech {
             call.talk(speech).await?;
             say!("Sent {:.1} s of speech.", speech.duration().as_secs_f64());
@@ -227,27 +271,6 @@ async fn make_call(
         Ok(())
     };
     Ok(tokio::try_join!(talking, showing).map(drop)?)
-}
-
-async fn listen(client: &Client, at: Option<Position>, events: &mut Receiver<Event>) -> Result<()> {
-    if let Some(position) = at {
-        client.move_to(position).await?;
-    }
-    say!("Listening as {}. Type LAT,LON to move. Ctrl-C stops.", client.config().user);
-    // A thread of its own, because the runtime would wait for a read of standard input before it let the process end.
-    let (typed, mut lines) = tokio::sync::mpsc::unbounded_channel();
-    std::thread::spawn(move || std::io::stdin().lines().map_while(Result::ok).try_for_each(|line| typed.send(line)));
-    let moving = async {
-        while let Some(line) = lines.recv().await {
-            match line.parse() {
-                Ok(position) => client.move_to(position).await.unwrap_or_else(|error| eprintln!("{error}")),
-                Err(_) if line.trim().is_empty() => {}
-                Err(expected) => eprintln!("{expected}"),
-            }
-        }
-    };
-    tokio::join!(moving, show_until(events, |_| false));
-    Ok(())
 }
 
 async fn show_until(events: &mut Receiver<Event>, is_last: impl Fn(&Event) -> bool) {

@@ -2,13 +2,14 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU16, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rtp_types::{RtpPacket, RtpPacketBuilder};
+use tocsin_keys::srtp::{FloorGuard, Srtp};
 use tocsin_mcptt::floor::{Kind, Message};
-use tocsin_mcptt::sdp::{Description, FloorControl, Format};
+use tocsin_mcptt::sdp::{Description, FloorControl, Format, Security};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tokio::time::{Instant, interval, timeout};
@@ -45,12 +46,18 @@ pub struct Media {
     format: Mutex<Format>,
     floor: watch::Sender<Floor>,
     heard: Mutex<Speech>,
+    pub guard: Mutex<FloorGuard>,
+    /// What our SDP says of protected speech.
+    pub security: Security,
+    srtp: Option<Mutex<Srtp>>,
+    /// Unset in a call without floor control.
+    pub has_floor: AtomicBool,
     /// Set by the first message of the floor control server.
     pub is_known: CancellationToken,
 }
 
 impl Media {
-    pub async fn open(host: IpAddr, format: Format) -> io::Result<Self> {
+    pub async fn open(host: IpAddr, format: Format, (security, srtp): (Security, Option<Srtp>)) -> io::Result<Self> {
         let (ssrc, sequence, ..) = uuid::Uuid::new_v4().as_fields();
         Ok(Self {
             audio: UdpSocket::bind((host, 0)).await?,
@@ -62,6 +69,10 @@ impl Media {
             format: format.into(),
             floor: watch::Sender::new(Floor::NoPermission),
             heard: Mutex::default(),
+            guard: Mutex::default(),
+            security,
+            srtp: srtp.map(Mutex::new),
+            has_floor: true.into(),
             is_known: CancellationToken::new(),
         })
     }
@@ -71,14 +82,15 @@ impl Media {
         let (audio, address, format) =
             (self.audio.local_addr()?, self.control.local_addr()?, self.format.lock().clone());
         let floor = FloorControl { address, queueing: true, priority: None, implicit_request: false };
+        let floor = self.has_floor.load(Ordering::Relaxed).then_some(floor);
         Ok(match offer {
             Some(offer) => offer.answer(audio, address.port(), format),
-            None if self.audio.peer_addr().is_ok() => Description::new(audio, format, Some(floor)),
+            None if self.audio.peer_addr().is_ok() => Description::new(audio, format, floor),
             // A call that goes on already may have the other form.
             None => {
                 let other =
                     Format { payload_type: format.payload_type + 1, octet_aligned: !format.octet_aligned, ..format };
-                Description { formats: vec![format.clone(), other], ..Description::new(audio, format, Some(floor)) }
+                Description { formats: vec![format.clone(), other], ..Description::new(audio, format, floor) }
             }
         })
     }
@@ -87,7 +99,12 @@ impl Media {
     pub async fn connect(&self, server: &Description) -> io::Result<()> {
         self.format.lock().clone_from(&server.formats[0]);
         self.audio.connect(server.audio).await?;
-        self.control.connect(server.floor.as_ref().map_or(server.audio, |floor| floor.address)).await
+        self.has_floor.store(server.floor.is_some(), Ordering::Relaxed);
+        match &server.floor {
+            Some(floor) => self.control.connect(floor.address).await?,
+            None => self.is_known.cancel(),
+        }
+        Ok(())
     }
 
     pub fn next_version(&self) -> u32 {
@@ -107,18 +124,26 @@ impl Media {
                 biased;
                 received = self.audio.recv(&mut speech) => self.on_speech(&speech[..received.unwrap_or(0)]),
                 received = self.control.recv(&mut control) => {
-                    for message in Message::parse_all(&control[..received.unwrap_or(0)]).unwrap_or_default() {
+                    let packet = self.guard.lock().open(&control[..received.unwrap_or(0)]).unwrap_or_default();
+                    for message in Message::parse_all(&packet).unwrap_or_default() {
                         self.on_floor(&message).await;
                         show(&message);
                     }
                 }
                 // RFC 6263 4.1.
-                _ = keep_alive.tick() => drop(tokio::join!(self.audio.send(&[]), self.control.send(&[]))),
+                _ = keep_alive.tick() => drop(tokio::join!(self.audio.send(&[]), self.send_control(&[]))),
             }
         }
     }
 
+    async fn send_control(&self, packet: &[u8]) {
+        let Some(datagram) = self.guard.lock().protect(packet) else { return };
+        let _ = self.control.send(&datagram).await;
+    }
+
     fn on_speech(&self, packet: &[u8]) {
+        let Ok(opened) = self.srtp.as_ref().map(|srtp| srtp.lock().open(packet)).transpose() else { return };
+        let packet = opened.as_deref().unwrap_or(packet);
         let (format, mut heard) = (self.format.lock(), self.heard.lock());
         if let Ok(packet) = RtpPacket::parse(packet)
             && packet.payload_type() == format.payload_type
@@ -131,7 +156,7 @@ impl Media {
     async fn on_floor(&self, message: &Message) {
         self.is_known.cancel();
         if message.wants_ack {
-            let _ = self.control.send(&message.ack(self.ssrc, 0).to_bytes()).await;
+            self.send_control(&message.ack(self.ssrc, 0).to_bytes()).await;
         }
         let now = *self.floor.borrow();
         self.floor.send_replace(match (now, message.kind) {
@@ -143,7 +168,7 @@ impl Media {
             (Floor::PendingRelease, Kind::Idle | Kind::Taken) => Floor::NoPermission,
             // Nobody here wants it any more.
             (Floor::NoPermission, Kind::Granted) => {
-                let _ = self.control.send(&Message::new(Kind::Release, self.ssrc).to_bytes()).await;
+                self.send_control(&Message::new(Kind::Release, self.ssrc).to_bytes()).await;
                 now
             }
             _ => now,
@@ -154,7 +179,7 @@ impl Media {
     async fn ask(&self, kind: Kind, pending: Floor) {
         self.floor.send_replace(pending);
         for _ in 0..ATTEMPTS {
-            let _ = self.control.send(&Message::new(kind, self.ssrc).to_bytes()).await;
+            self.send_control(&Message::new(kind, self.ssrc).to_bytes()).await;
             if timeout(REPEAT_AFTER, self.floor.subscribe().wait_for(|floor| *floor != pending)).await.is_ok() {
                 return;
             }
@@ -163,6 +188,9 @@ impl Media {
 
     /// Takes the floor, waiting in the queue if need be, sends the speech at its own pace, and releases the floor.
     pub async fn talk(&self, speech: &Speech) -> Result<(), Error> {
+        if !self.has_floor.load(Ordering::Relaxed) {
+            return self.send(speech).await;
+        }
         self.ask(Kind::Request, Floor::PendingRequest).await;
         let _ = self.floor.subscribe().wait_for(|floor| *floor != Floor::Queued).await;
         let state = *self.floor.borrow();
@@ -192,6 +220,10 @@ impl Media {
                 .timestamp(frame.wrapping_mul(SAMPLES_PER_FRAME))
                 .payload(payload.as_slice())
                 .write_vec_unchecked();
+            let packet = match &self.srtp {
+                Some(srtp) => srtp.lock().protect(&packet).unwrap_or_default(),
+                None => packet,
+            };
             self.audio.send(&packet).await.map_err(Error::Media)?;
         }
         // The last frame's time passes, so the release does not overtake it.

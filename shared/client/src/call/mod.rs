@@ -1,18 +1,20 @@
-//! Group calls (TS 24.379 10.1.1.2, 17.2).
+//! Calls (TS 24.379 10.1.1.2, 10.1.2.2, 11.1, 17.2).
 
+mod floor_trigger;
 mod media;
 mod request;
+mod ringing;
 mod signalling;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use tocsin_mcptt::{GroupId, Info, Urgency};
-use tocsin_sip::{Dialog, Request};
+use tocsin_mcptt::{CallKind, GroupId, Info, Urgency, conference, info};
+use tocsin_sip::{Dialog, Part, Request};
 use tokio_util::sync::CancellationToken;
 
 use self::media::Media;
-pub use self::request::Callee;
+pub use self::request::{CallOptions, Callee};
 use crate::client::Session;
 use crate::{Error, Megc, Speech};
 
@@ -25,7 +27,7 @@ pub struct Call {
 
 pub(crate) struct Leg {
     group: GroupId,
-    is_adhoc: bool,
+    kind: CallKind,
     dialog: Dialog,
     sequence: AtomicU32,
     media: Media,
@@ -41,7 +43,7 @@ impl Leg {
 }
 
 impl Call {
-    /// Its group.
+    /// Its group. A private call has a name of that form too.
     pub fn group(&self) -> &GroupId {
         &self.leg.group
     }
@@ -80,10 +82,18 @@ impl Call {
     async fn change(&self, urgency: Urgency, is_on: bool) -> Result<(), Error> {
         let (session, leg) = (&self.session, &self.leg);
         let info = Info::new().request_uri(&leg.group).client_id(&session.config.client_id);
-        let parts = vec![request::indicating(info, urgency, is_on, leg.is_adhoc)];
+        let parts = vec![Part::new(info::CONTENT_TYPE, request::indicating(info, urgency, is_on, leg.kind).to_xml())];
         session.invite(leg.request("INVITE"), &leg.media, parts).await?;
         session.state.lock().on_own_urgency(&leg.group, urgency, is_on);
         Ok(())
+    }
+
+    /// From now on, an [`Event::Roster`](crate::Event::Roster) comes whenever someone joins or leaves.
+    pub async fn follow_roster(&self) -> Result<(), Error> {
+        let mut request = self.session.new_request("SUBSCRIBE");
+        request.uri.clone_from(&self.leg.dialog.target);
+        let parts = [Part::new(info::CONTENT_TYPE, Info::new().request_uri(&self.leg.group).to_xml())];
+        self.session.subscribe(request, conference::EVENT, conference::CONTENT_TYPE, &parts).await.map(drop)
     }
 
     /// Leaves. The others stay in the call.

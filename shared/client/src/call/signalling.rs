@@ -1,31 +1,41 @@
 //! The SIP side of calls. The client does not offer session timers, so the server refreshes each dialog.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
+use tocsin_keys::srtp::Srtp;
 use tocsin_mcptt::floor::Kind;
-use tocsin_mcptt::sdp::{self, Description, Format};
-use tocsin_mcptt::{Bodies, CallKind, GroupId, Location, Position, Urgency, feature, location};
+use tocsin_mcptt::sdp::{self, Description, Format, Security};
+use tocsin_mcptt::{AnswerMode, Bodies, CallKind, GroupId, Location, McpttId, Urgency, Warning, feature, location};
 use tocsin_sip::{Dialog, Part, Request, Responder, Response};
 
 use super::media::Media;
-use super::{Call, Callee, Leg};
+use super::{Call, CallOptions, Callee, Leg};
 use crate::client::{Session, bodies, refusal};
 use crate::{Error, Event, Megc};
 
 const PAYLOAD_TYPE: u8 = 97;
 const MAX_CALLS: usize = 64;
 
+/// For a private call that the server has not named.
+fn name_for(kind: CallKind, caller: &McpttId, callees: &[McpttId]) -> Option<GroupId> {
+    GroupId::of_private_call(caller.domain(), kind, caller, callees).ok().filter(|_| kind.is_private())
+}
+
 impl Session {
-    pub(crate) async fn call(
-        self: &Arc<Self>,
-        callee: &Callee,
-        urgency: Urgency,
-        at: Option<Position>,
-    ) -> Result<Call, Error> {
-        urgency.permission(callee.is_adhoc()).into_iter().try_for_each(|permission| self.require(permission))?;
+    pub(crate) async fn call(self: &Arc<Self>, callee: &Callee, options: &CallOptions) -> Result<Call, Error> {
+        let (urgency, at, kind) = (options.urgency, options.position, callee.kind());
+        urgency.permission_for(kind).into_iter().try_for_each(|permission| self.require(permission))?;
         let format = Format { payload_type: PAYLOAD_TYPE, octet_aligned: self.config.octet_aligned, modes: 0 };
-        let media = Media::open(self.host, format).await.map_err(Error::Media)?;
-        let mut parts = callee.parts(&self.config.client_id, urgency);
+        let protection = match (options.end_to_end, &self.keys, callee) {
+            (false, ..) => Default::default(),
+            (_, Some(keys), Callee::Private(user) | Callee::ListenTo(user)) => keys.key_for(user)?,
+            (_, Some(_), _) => return Err(Error::Keys("only a call to one user can be protected end to end".into())),
+            (_, None, _) => return Err(Error::Keys("the client has no keys".into())),
+        };
+        let media = Media::open(self.host, format, protection).await.map_err(Error::Media)?;
+        media.has_floor.store(!options.without_floor_control, Ordering::Relaxed);
+        let mut parts = callee.parts(&self.config.client_id, options);
         let report =
             |at| if urgency == Urgency::Normal { Location::report(at, None) } else { Location::emergency_report(at) };
         parts.extend(self.position(at).map(|at| Part::new(location::CONTENT_TYPE, report(at).to_xml())));
@@ -35,21 +45,35 @@ impl Session {
             in_emergency.into_iter().for_each(|group| self.state.lock().group_mut(group).megc = megc);
         };
         set_megc(Megc::Requested);
-        let request = self.new_request("INVITE");
+        let mode = if kind == CallKind::AmbientListening { Some(AnswerMode::ForcedAuto) } else { options.answer_mode };
+        let mut request = self.new_request("INVITE");
+        mode.map(AnswerMode::header).into_iter().for_each(|(name, value)| request.headers.set(name, value));
         let response = self.invite(request, &media, parts).await.inspect_err(|_| set_megc(Megc::Capable))?;
         let sequence = response.headers.cseq().map_or(1, |(sequence, _)| sequence);
 
-        let (dialog, Bodies { info, sdp, .. }) =
+        let (dialog, Bodies { info, any_sdp, .. }) =
             (Dialog::answered(&response), bodies(response.parts()).unwrap_or_default());
         let group = info.and_then(|info| info.calling_group_id).or(callee.group().cloned());
+        let group = group.or_else(|| name_for(kind, &self.config.user, callee.users()));
         let joining = async {
-            let (group, answer) = group.zip(sdp.and_then(Result::ok)).ok_or(Error::UnusableAnswer)?;
+            let answer =
+                any_sdp.and_then(Result::ok).filter(|(_, it)| it.is_protected() == media.security.is_protected());
+            let (group, (answer, _)) = group.zip(answer).ok_or(Error::UnusableAnswer)?;
             media.connect(&answer).await.map_err(Error::Media).map(|()| group)
         };
         match joining.await {
             Ok(group) => {
                 self.state.lock().on_own_urgency(&group, urgency, true);
-                Ok(self.start_call(group, callee.is_adhoc(), dialog, sequence, media))
+                if options.alerts
+                    && urgency == Urgency::Emergency
+                    && kind.carries_alerts()
+                    && !response.warning().is_some_and(|it| it.starts_with("149"))
+                {
+                    let mut state = self.state.lock();
+                    state.raise(&group);
+                    state.on_alert_response(true);
+                }
+                Ok(self.start_call(group, kind, dialog, sequence, media))
             }
             // RFC 3261 13.2.2.4.
             Err(error) => {
@@ -69,10 +93,12 @@ impl Session {
     ) -> Result<Response, Error> {
         parts.insert(0, self.sdp(media, None).map_err(Error::Media)?);
         let request = request.with_header("Contact", self.contact_header()).with_parts(&parts);
+        let request = self.protected(request);
         let mut response = self.ring(request.clone()).await?;
         if let Some(again) = self.with_credentials(request, &response) {
             response = self.ring(again).await?;
         }
+        let response = self.opened_response(response);
         if response.is_success() { Ok(response) } else { Err(refusal(&response)) }
     }
 
@@ -89,19 +115,22 @@ impl Session {
 
     fn sdp(&self, media: &Media, offer: Option<&Description>) -> std::io::Result<Part> {
         let ours = media.describe(offer)?;
-        Ok(Part::new(sdp::CONTENT_TYPE, ours.to_sdp(ours.audio.port().into(), media.next_version())))
+        let mut security = media.security.clone();
+        security.key_management.take_if(|_| offer.is_some());
+        Ok(Part::new(sdp::CONTENT_TYPE, ours.to_sdp_with(&security, ours.audio.port().into(), media.next_version())))
     }
 
     fn start_call(
         self: &Arc<Self>,
         group: GroupId,
-        is_adhoc: bool,
+        kind: CallKind,
         dialog: Dialog,
         sequence: u32,
         media: Media,
     ) -> Call {
+        *media.guard.lock() = self.floor_guard(&group);
         let (microphone, ended) = (Default::default(), self.closed.child_token());
-        let leg = Arc::new(Leg { group, is_adhoc, dialog, sequence: sequence.into(), media, microphone, ended });
+        let leg = Arc::new(Leg { group, kind, dialog, sequence: sequence.into(), media, microphone, ended });
         self.legs.lock().insert(leg.dialog.call_id.clone(), leg.clone());
         let (listener, events) = (leg.clone(), self.events.clone());
         tokio::spawn(leg.ended.clone().run_until_cancelled_owned(async move {
@@ -135,10 +164,10 @@ impl Session {
             ("INVITE", None) if request.headers.tag("To").is_none() => {
                 let tag = tocsin_sip::token();
                 responder.set_tag(&tag);
-                self.on_invite(Dialog::answering(request, &tag), &bodies).await.unwrap_or_else(|refusal| *refusal)
+                self.on_invite(request, &tag).await.unwrap_or_else(|refusal| *refusal)
             }
             ("INVITE", Some(leg)) => {
-                let offer = bodies.sdp.as_ref().and_then(|offer| offer.as_ref().ok());
+                let offer = bodies.any_sdp.as_ref().and_then(|offer| offer.as_ref().ok()).map(|(offer, _)| offer);
                 self.accept(&leg.media, offer, &bodies).await.unwrap_or_else(|refusal| *refusal)
             }
             ("BYE", Some(_)) => {
@@ -154,22 +183,49 @@ impl Session {
         }
     }
 
-    async fn on_invite(self: &Arc<Self>, dialog: Dialog, bodies: &Bodies) -> Result<Response, Box<Response>> {
-        let info = bodies.info.clone().unwrap_or_default();
-        let (Some(Ok(offer)), Some(group)) = (&bodies.sdp, info.calling_group_id.clone()) else {
-            return Err(Response::new(488).because("it is not a group call with AMR-WB").into());
+    pub(super) async fn on_invite(self: &Arc<Self>, request: &Request, tag: &str) -> Result<Response, Box<Response>> {
+        let mut bodies = bodies(request.parts()).unwrap_or_default();
+        let (kind, info) = (CallKind::of(&bodies), bodies.info.get_or_insert_default());
+        let of_caller = info
+            .calling_user_id
+            .as_ref()
+            .and_then(|caller| name_for(kind, caller, std::slice::from_ref(&self.config.user)));
+        info.calling_group_id = info.calling_group_id.take().or(of_caller);
+        let (info, bodies) = (info.clone(), &bodies);
+        let (Some(Ok((offer, security))), Some(group)) = (&bodies.any_sdp, info.calling_group_id.clone()) else {
+            return Err(Response::new(488).because("it is not an MCPTT call with AMR-WB").into());
         };
         if !self.config.answers_calls || self.legs.lock().len() >= MAX_CALLS {
             return Err(Response::new(486).into());
         }
-        let media = Media::open(self.host, offer.formats[0].clone()).await.or(Err(Response::new(500)))?;
+        let protection = self.protection_as_offered(security, info.calling_user_id.as_ref())?;
+        let media = Media::open(self.host, offer.formats[0].clone(), protection).await.or(Err(Response::new(500)))?;
         let response = self.accept(&media, Some(offer), bodies).await?;
         let (by, urgency) = (info.calling_user_id.clone(), Urgency::of(&info));
-        let joined = Event::CallJoined { group: group.clone(), by, urgency };
+        let joined = match kind == CallKind::AmbientListening && !info.is_caller_heard() {
+            true => Event::AskedToTalk { group: group.clone() },
+            false => Event::CallJoined { group: group.clone(), by, urgency },
+        };
         // Whoever reads the event finds the call.
-        self.start_call(group, CallKind::of(bodies) == CallKind::Adhoc, dialog, 0, media);
+        self.start_call(group, kind, Dialog::answering(request, tag), 0, media);
         let _ = self.events.try_send(joined);
         Ok(response)
+    }
+
+    /// The client has no group's key, so it can take protected speech only in a private call (TS 24.379 11.1.1.2.1.2).
+    fn protection_as_offered(
+        &self,
+        offered: &Security,
+        caller: Option<&McpttId>,
+    ) -> Result<(Security, Option<Srtp>), Box<Response>> {
+        let Some(key) = &offered.key_management else {
+            let refusal = || Response::new(488).because("the client has no key for protected speech").into();
+            return if offered.is_savp { Err(refusal()) } else { Ok(Default::default()) };
+        };
+        let srtp = self.keys.as_ref().zip(caller).and_then(|(keys, caller)| keys.key_from(caller, key));
+        let mut ours = offered.clone();
+        ours.key_management = None;
+        Ok((ours, Some(srtp.ok_or_else(|| self.refusal(Warning::KeyNotAuthentic))?)))
     }
 
     async fn accept(

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use tocsin_mcptt::info::{ALERTED, UNACKNOWLEDGED};
 use tocsin_mcptt::{ClientId, GroupId, Info, Location, McpttId};
 
 use crate::event::Event;
@@ -203,6 +204,20 @@ impl State {
 
     /// Takes a MESSAGE from the server, and gives what to show.
     pub fn on_message(&mut self, info: &Info, location: Option<&Location>) -> Vec<Event> {
+        // 6.3.2.4.
+        if let Some(is_inside) = info.emergency_alert_area_ind {
+            return vec![Event::AlertArea { is_inside }];
+        }
+        // 6.3.3.1.24.
+        if let Some((group, alerted)) =
+            info.calling_group_id.clone().zip(info.users(ALERTED)).filter(|_| info.adhoc_alert_ind.is_none())
+        {
+            return vec![Event::Participants {
+                group,
+                alerted,
+                unacknowledged: info.users(UNACKNOWLEDGED).unwrap_or_default(),
+            }];
+        }
         match (info.is_receipt(), &info.calling_group_id) {
             (true, _) if info.client_id.as_ref() != Some(&self.client_id) => Vec::new(),
             (true, Some(group)) if info.adhoc_alert_ind_rcvd == Some(true) => {
@@ -229,7 +244,11 @@ impl State {
             let group = self.group_mut(&group);
             (group.megc, group.meg) = (Megc::Capable, Meg::NoEmergency);
         }
-        Some(Event::Receipt { alert_stands, emergency_stands: info.emergency_ind })
+        Some(Event::Receipt {
+            alert_stands,
+            emergency_stands: info.emergency_ind,
+            group: info.calling_group_id.clone(),
+        })
     }
 
     /// 12.1.1.3 steps 1 to 6, and 12.1A.1.3.

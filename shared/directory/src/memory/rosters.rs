@@ -10,6 +10,7 @@ use parking_lot::RwLock;
 use serde::Deserialize;
 use sqlx::types::Json;
 use tocsin_database::{Pool, parsed};
+use tocsin_mcptt::protection::Key;
 use tocsin_mcptt::{GroupId, McpttId, Uri};
 
 use super::Part;
@@ -25,7 +26,7 @@ const CHANGES: &str = "
         SELECT json_agg(json_build_array(number, roster, key, CASE roster
             WHEN 'bindings' THEN (
                 SELECT json_agg(json_build_array(public_identity, (extract(epoch FROM expires_at) * 1e6)::bigint, client_id,
-                                                 (extract(epoch FROM authorised_at) * 1e6)::bigint, is_manual))
+                                                 (extract(epoch FROM authorised_at) * 1e6)::bigint, is_manual, uploaded_key::text))
                 FROM participating_bindings WHERE user_id = key)
             WHEN 'contacts' THEN (
                 SELECT json_agg(json_build_array(contact, (extract(epoch FROM expires_at) * 1e6)::bigint))
@@ -57,17 +58,24 @@ type Counter = (i64, i64, i64, Option<Json<Vec<Change>>>);
 #[derive(Deserialize)]
 struct Change(i64, String, String, Option<Vec<Stored>>);
 
-/// A text and when it expires. A binding also has its client, when it was authorised, and whether it answers by hand.
+/// A text and when it expires. A binding also has its client, when it was authorised, whether it answers by hand, and its key.
 /// A leg has its user in the client's place.
 #[derive(Deserialize)]
-struct Stored(String, #[serde(default)] i64, #[serde(default)] String, #[serde(default)] i64, #[serde(default)] bool);
+struct Stored(
+    String,
+    #[serde(default)] i64,
+    #[serde(default)] String,
+    #[serde(default)] i64,
+    #[serde(default)] bool,
+    #[serde(default)] Option<String>,
+);
 
 /// Times are microseconds of the database's clock.
-#[derive(Clone, Copy)]
 pub struct Terms {
     pub expires_at: i64,
     pub authorised_at: i64,
     pub is_manual: bool,
+    pub key: Option<Box<Key>>,
 }
 
 /// How a group's affiliations differ from those that the directory sets up.
@@ -167,8 +175,13 @@ impl Rosters {
 
 fn replace<const INDEXES: usize>(table: &mut Table<Terms, INDEXES>, key: &str, rows: &[Stored]) {
     table.remove(key);
-    for &Stored(ref text, expires_at, ref client, authorised_at, is_manual) in rows {
-        table.insert([key, text, client], Terms { expires_at, authorised_at, is_manual });
+    for &Stored(ref text, expires_at, ref client, authorised_at, is_manual, ref uploaded) in rows {
+        match uploaded.as_deref().map(serde_json::from_str).transpose() {
+            Ok(uploaded) => {
+                table.insert([key, text, client], Terms { expires_at, authorised_at, is_manual, key: uploaded })
+            }
+            Err(error) => tracing::error!(%error, user = key, "cannot read a client's key, so it is not sent to"),
+        }
     }
 }
 

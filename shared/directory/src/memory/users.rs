@@ -35,13 +35,13 @@ pub struct Users {
 pub struct Address {
     /// Their standing binding.
     pub identity: Option<PublicIdentity>,
-    /// The profile, if it has keys.
+    /// The profile, if it has keys or requires protection.
     pub with_keys: Option<Arc<Profile>>,
 }
 
 impl Address {
     pub(crate) fn of(profile: Arc<Profile>) -> Self {
-        Self { identity: profile.public_identity.clone(), with_keys: profile.keys.is_some().then_some(profile) }
+        Self { identity: profile.public_identity.clone(), with_keys: is_protected(&profile).then_some(profile) }
     }
 }
 
@@ -53,9 +53,9 @@ impl Users {
     /// Nothing also for a user whose profile cannot be read, so that they keep nobody else from being told.
     pub fn address(&self, id: &McpttId) -> Option<Address> {
         let row = self.table.find(ID, id.as_str()).next()?;
-        match row.value.as_ref().as_ref()?.keys {
-            Some(_) => profile(id.clone(), row).ok().map(Address::of),
-            None => Some(Address { identity: optional(row.text(IDENTITY)).ok()?, with_keys: None }),
+        match is_protected(row.value.as_ref().as_ref()?) {
+            true => profile(id.clone(), row).ok().map(Address::of),
+            false => Some(Address { identity: optional(row.text(IDENTITY)).ok()?, with_keys: None }),
         }
     }
 
@@ -84,6 +84,10 @@ impl Users {
         }
         self.table.insert([id.as_str(), identity, name], rest);
     }
+}
+
+fn is_protected(profile: &Profile) -> bool {
+    profile.keys.is_some() || profile.requires_protection()
 }
 
 fn optional(identity: &str) -> sqlx::Result<Option<PublicIdentity>> {

@@ -27,6 +27,11 @@ fn error(cause: impl ToString) -> XmlError {
 impl Element {
     /// Reads a document in any encoding that it declares or marks. A DTD is refused.
     pub fn parse(document: &[u8]) -> Result<Self, XmlError> {
+        Self::parse_up_to(document, MAX_ELEMENTS)
+    }
+
+    /// The same, with another limit on the number of elements.
+    pub fn parse_up_to(document: &[u8], max_elements: usize) -> Result<Self, XmlError> {
         let text = decode(document, None)?;
         let mut reader = NsReader::from_str(&text);
         reader.config_mut().expand_empty_elements = true;
@@ -40,8 +45,8 @@ impl Element {
                 Event::Start(_) if depth == MAX_DEPTH => {
                     return Err(error(format_args!("elements are nested more than {MAX_DEPTH} deep")));
                 }
-                Event::Start(_) if elements == MAX_ELEMENTS => {
-                    return Err(error(format_args!("there are more than {MAX_ELEMENTS} elements")));
+                Event::Start(_) if elements == max_elements => {
+                    return Err(error(format_args!("there are more than {max_elements} elements")));
                 }
                 Event::Start(start) => {
                     elements += 1;

@@ -1,5 +1,6 @@
 //! Logs, traces and metrics.
 
+mod exporter;
 mod logs;
 mod metrics;
 mod traces;
@@ -15,8 +16,8 @@ use crate::Settings;
 
 /// Sets up logs, traces and metrics, once per process.
 pub fn init(settings: &Settings) -> Result<()> {
-    let exporter = traces::exporter();
-    let trouble = exporter.as_ref().err().map(ToString::to_string);
+    let exporter = exporter::from_variables();
+    let trouble = exporter.as_ref().err().map(|error| format!("{error:#}"));
     tracing_subscriber::registry()
         .with(logs::layer(settings)?)
         .with(traces::layer(exporter.ok().flatten()))

@@ -1,9 +1,8 @@
-//! Trace context, which travels with events and stored work, and the export of spans by OTLP.
+//! Trace context, which travels with events and stored work, and the spans that are exported.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
 use opentelemetry::Context;
 use opentelemetry::propagation::{Extractor, TextMapPropagator};
 use opentelemetry::trace::{TraceContextExt, TracerProvider};
@@ -18,36 +17,17 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::registry::LookupSpan;
 
+use super::exporter::keyword;
+
 const TRACEPARENT: &str = "traceparent";
 const MAX_CALL_ID: usize = 256;
 
 static EXPORTING: OnceLock<SdkTracerProvider> = OnceLock::new();
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().map(|value| value.trim().to_lowercase()).filter(|value| !value.is_empty())
-}
-
-/// Nothing is exported unless it is asked for.
-pub fn exporter() -> Result<Option<SpanExporter>> {
-    let otlp =
-        |name: &str| ["TRACES_", ""].iter().find_map(|signal| variable(&format!("OTEL_EXPORTER_OTLP_{signal}{name}")));
-    match variable("OTEL_TRACES_EXPORTER").as_deref() {
-        _ if variable("OTEL_SDK_DISABLED").is_some_and(|value| value == "true") => return Ok(None),
-        None if otlp("ENDPOINT").is_none() => return Ok(None),
-        Some("none") => return Ok(None),
-        None | Some("otlp") => {}
-        Some(other) => bail!("OTEL_TRACES_EXPORTER is {other}, and only otlp is implemented"),
-    }
-    if let Some(other) = otlp("PROTOCOL").filter(|protocol| protocol != "http/protobuf") {
-        bail!("OTEL_EXPORTER_OTLP_PROTOCOL is {other}, and only http/protobuf is implemented");
-    }
-    Ok(Some(SpanExporter::builder().with_http().build()?))
-}
-
 pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(exporter: Option<SpanExporter>) -> impl Layer<S> {
     let (mut resource, provider) = (Resource::builder(), SdkTracerProvider::builder());
-    let is_named = variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|attributes| attributes.contains("service.name="));
-    if !is_named && variable("OTEL_SERVICE_NAME").is_none() {
+    let is_named = keyword("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|attributes| attributes.contains("service.name="));
+    if !is_named && keyword("OTEL_SERVICE_NAME").is_none() {
         resource = resource.with_service_name("tocsin");
     }
     let tracer = match exporter {

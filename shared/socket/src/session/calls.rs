@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use futures_util::FutureExt;
 use tocsin_bus::{SipRequest, SipResponse};
+use tocsin_mcptt::sdp::CANNOT_HEAR;
 use tocsin_mcptt::{Info, McpttId, Urgency};
 
 use super::Session;
@@ -39,11 +40,11 @@ impl Session {
 
     async fn try_to_call(&mut self, mut callee: Callee) -> Result<(), Refusal> {
         let (seat, user) = (self.seat.clone(), self.seat.acting(callee.user.take()).await?);
-        let is_new_adhoc = !callee.users.is_empty() || callee.criteria.is_some();
+        let is_new = !callee.users.is_empty() || callee.criteria.is_some() || callee.one_user().is_some();
         let present = self.leg.as_ref().map(|leg| leg.place.group.clone());
-        callee.group = callee.group.or(seat.group.clone().or(present).filter(|_| !is_new_adhoc));
-        if callee.group.is_some() == is_new_adhoc {
-            return Err(refusal(400, "give either a group, or users or criteria"));
+        callee.group = callee.group.or(seat.group.clone().or(present).filter(|_| !is_new));
+        if callee.group.is_some() == is_new {
+            return Err(refusal(400, "give either a group, or users, criteria, private or listen_to"));
         }
         if seat.group.is_some() && callee.group != seat.group {
             return Err(refusal(400, "this socket is for its own group only"));
@@ -123,6 +124,9 @@ impl Session {
         match answered {
             Answered::Asked(Ok(leg)) | Answered::Unasked(_, Ok(leg)) => self.enter(*leg, None),
             Answered::Asked(Err(refusal)) => self.refuse(&refusal),
+            Answered::Unasked(_, Err(refusal)) if refusal.cause.as_ref().is_some_and(|it| it.contains(CANNOT_HEAR)) => {
+                self.refuse(&refusal)
+            }
             Answered::Unasked(place, Err(refusal)) => {
                 self.way_back = matches!(refusal.status, 408 | 500..600).then_some(place)
             }
@@ -202,6 +206,7 @@ impl Session {
         {
             return Err(refusal(486, "the speech socket is in a call"));
         }
+        dialling::check_audible(&request.bodies().unwrap_or_default()).inspect_err(|refusal| self.refuse(refusal))?;
         let (leg, by, response) = self.seat.answer(request).await?;
         self.enter(leg, by);
         Ok(response)
@@ -231,6 +236,7 @@ impl Session {
             Route::Services(_) => request,
         };
         let bodies = request.bodies().map_err(SipResponse::from)?;
+        dialling::check_audible(&bodies)?;
         let offer = bodies.sdp.transpose().map_err(dialling::unusable)?;
         let (response, has_moved) = leg.client.accept(&request, offer.as_ref()).await.map_err(dialling::unusable)?;
         leg.client.dialog.refresh_target(dialog);

@@ -67,6 +67,9 @@ pub struct Leg {
     /// The session interval to ask for, and the least that the peer's side accepts.
     pub session_seconds: u32,
     pub min_session_seconds: Option<u32>,
+    /// What our BYE gives as its `<release-reason>`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub release_reason: Option<String>,
 }
 
 /// The peer's latest INVITE or UPDATE, and what our 200 to it says.
@@ -137,6 +140,7 @@ impl Leg {
             timer: None,
             session_seconds: SESSION_SECONDS,
             min_session_seconds: None,
+            release_reason: None,
         }
     }
 

@@ -55,11 +55,22 @@ pub struct OfferAnswer {
     /// Whether our address has changed, and the peer has yet to accept it.
     #[serde(default)]
     pub(super) is_moving: bool,
+    /// Whether our first offer leaves floor control out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_floor_control: bool,
 }
 
 impl OfferAnswer {
     pub(super) fn new() -> Self {
-        Self { state: State::Settled, remote: None, ours: None, due: None, version: 0, is_moving: false }
+        Self {
+            state: State::Settled,
+            remote: None,
+            ours: None,
+            due: None,
+            version: 0,
+            is_moving: false,
+            lacks_floor_control: false,
+        }
     }
 
     /// The peer's latest SDP, with only the format in use.
@@ -91,7 +102,7 @@ impl OfferAnswer {
                 priority: Some(MAX_FLOOR_PRIORITY),
                 implicit_request: false,
             };
-            return Description::new(NO_ADDRESS, format.clone(), Some(floor));
+            return Description::new(NO_ADDRESS, format.clone(), Some(floor).filter(|_| !self.lacks_floor_control));
         };
         let offered = remote.formats.first().unwrap_or(format);
         let modes = if offered.modes == 0 { format.modes } else { offered.modes };

@@ -1,7 +1,7 @@
 //! Our own requests on a leg: when each goes, when it is tried again, and what its response means.
 
 use tocsin_bus::SipResponse;
-use tocsin_mcptt::sdp::Description;
+use tocsin_mcptt::sdp::{Description, Security};
 use tocsin_mcptt::{McpttId, Urgency};
 use tocsin_timing::SECOND;
 use tocsin_timing::calls::CHECK_EVERY;
@@ -68,13 +68,13 @@ impl Leg {
         &mut self,
         response: &SipResponse,
         now: i64,
-        usable: impl Fn(&Description) -> Option<Description>,
+        usable: impl Fn(&(Description, Security)) -> Option<Description>,
     ) -> Outcome {
         let Some(Sent { outgoing, outdated, .. }) = self.sent.take() else { return Outcome::Nothing };
         let (timer, is_first) =
             (TimerHeaders::read(&response.headers), matches!(outgoing, OutgoingRequest::Invite { .. }));
         let is_accepted = outgoing.has_offer() && response.is_success();
-        let sdp = is_accepted.then(|| response.bodies().ok()?.sdp).flatten();
+        let sdp = is_accepted.then(|| response.bodies().ok()?.any_sdp).flatten();
         let answer = sdp.as_ref().and_then(|sdp| usable(sdp.as_ref().ok()?));
         // RFC 3261 13.2.2.4.
         let is_usable = answer.is_some() || (sdp.is_none() && !is_first);

@@ -5,6 +5,7 @@ use tocsin_mcptt::{CallKind, Info, Permission, Urgency, Warning};
 use tocsin_timing::calls::DETERMINE_FOR;
 
 use super::{Draft, Invite, admission, urgency};
+use crate::adhoc::alert_areas;
 use crate::calls::state::Membership;
 use crate::decision::{Decision, Refusal};
 use crate::group::{Adhoc, Group};
@@ -17,6 +18,9 @@ pub fn start(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
     let offer = admission::check_media_and_tags(group, invite)?;
     // Steps 3A to 3D of later releases.
     let asked = urgency::authorised(group, invite, CallKind::Adhoc)?;
+    if alert_areas::is_their_group(group) {
+        return Err(Warning::CannotDetermineParticipants.into());
+    }
     // Step 4.
     let is_on_alert = info.adhoc_alert_group_ind == Some(true);
     if !authorisation::may_call(request, Permission::AdhocCall)
@@ -89,14 +93,20 @@ pub fn rejoin(group: &Group, invite: &Invite) -> Result<Decision, Refusal> {
 
 fn join(group: &Group, invite: &Invite, offer: Option<Description>, asked: Urgency) -> Result<Decision, Refusal> {
     let (request, session) = (&invite.request, group.call.session.as_ref().ok_or(Warning::NoSuchCall)?);
-    let is_member = session.members.get(&request.sender).is_some_and(|membership| *membership != Membership::Removed);
-    if !is_member
+    let membership = session.members.get(&request.sender);
+    // The control room handles an incident wherever it is, so a dispatcher need not meet its criteria.
+    let is_incident = group.has_had_alerts || group.in_emergency || group.call.in_peril;
+    let is_guest = membership.is_none() && request.from_dispatcher && is_incident;
+    if !(is_guest || membership.is_some_and(|membership| *membership != Membership::Removed))
         || (request.sender != session.initiator
             && !authorisation::may_call(request, Permission::AdhocCallParticipation))
     {
         return Err(Warning::MayNotJoinAdhocCall.into());
     }
     let mut draft = Draft::new(group, Decision::accept());
+    if let Some(session) = draft.call.session.as_mut().filter(|_| is_guest) {
+        session.members.insert(request.sender.clone(), Membership::Listed);
+    }
     let leg = draft.admit(invite, offer, asked)?;
     draft.raise_urgency(leg, request, asked);
     Ok(draft.finish())

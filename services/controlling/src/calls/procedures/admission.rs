@@ -3,14 +3,13 @@
 use std::collections::BTreeMap;
 
 use tocsin_bus::SipResponse;
-use tocsin_mcptt::sdp::{Description, Format};
+use tocsin_mcptt::sdp::{self, Description, Format, Security};
 use tocsin_mcptt::{CallKind, Info, Urgency, Warning};
 use tocsin_timing::calls::REMIND_EVERY;
 
-use super::draft::MAX_LEGS;
 use super::{Draft, Invite};
 use crate::calls::leg::{Phase, Received, Update, session_timer};
-use crate::calls::state::{Membership, Session};
+use crate::calls::state::{EndToEnd, Membership, Session};
 use crate::decision::Refusal;
 use crate::group::Group;
 
@@ -18,22 +17,54 @@ use crate::group::Group;
 const DEFAULT_FORMAT: Format = Format { payload_type: 96, octet_aligned: false, modes: 0 };
 
 /// The peer's SDP with the one format that suits the call.
-pub fn usable(group: &Group, sdp: &Description) -> Result<Description, Refusal> {
+pub fn usable(group: &Group, (sdp, security): &(Description, Security)) -> Result<Description, Refusal> {
     let relay = group.call.relay().map(|relay| relay.address).or(group.media_address);
     if let Some(ours) = relay.filter(|ours| !sdp.can_reach(*ours)) {
         // RFC 6157 4.1: an answer has the address family of its offer.
         return Err(Refusal::Media(format!("speech needs {}", if ours.is_ipv4() { "IPv4" } else { "IPv6" })));
     }
-    let suits =
-        |format: &&Format| group.call.session.as_ref().is_none_or(|it| format.narrowed_to(&it.format).is_some());
-    let format = sdp.formats.iter().find(suits);
+    let Some(session) = &group.call.session else {
+        return Ok(Description { formats: sdp.formats[..1].into(), ..sdp.clone() });
+    };
+    if security.is_savp != session.is_savp() {
+        return Err(Refusal::Media(format!(
+            "the call's speech needs RTP/{}AVP",
+            if session.is_savp() { "S" } else { "" }
+        )));
+    }
+    let suitable = Vec::from_iter(sdp.formats.iter().filter(|format| format.narrowed_to(&session.format).is_some()));
+    if suitable.is_empty() {
+        return Err(Refusal::Media("AMR-WB's octet-align or mode-set does not suit the call".into()));
+    }
+    // SRTP authenticates the payload type, so the relay cannot rewrite it.
+    let number = session.format.payload_type;
+    let format = suitable.into_iter().find(|format| session.protection.is_none() || format.payload_type == number);
     let format =
-        format.ok_or_else(|| Refusal::Media("AMR-WB's octet-align or mode-set does not suit the call".into()))?;
+        format.ok_or_else(|| Refusal::Media(format!("the call's protected speech needs the payload type {number}")))?;
     Ok(Description { formats: vec![format.clone()], ..sdp.clone() })
 }
 
-/// The same for a request's offer, if it has one.
+fn protects_media(group: &Group) -> bool {
+    group.definition.as_ref().is_some_and(|it| it.document.protect_media == Some(true))
+}
+
+/// How a new call's speech is protected, if it is. Only the key of a private call is passed on (TS 24.379 6.3.2.2.3).
+fn end_to_end(group: &Group, invite: &Invite, kind: CallKind) -> Option<EndToEnd> {
+    let offered = invite.sdp.iter().flatten().next().map(|(_, security)| security.clone());
+    let is_protected = protects_media(group)
+        || invite.preconfigured_group.is_some()
+        || offered.as_ref().is_some_and(Security::is_protected);
+    let mut security = offered.unwrap_or(Security::savp(None));
+    security.key_management.take_if(|_| !kind.is_private());
+    is_protected.then(|| EndToEnd { security, key_of: invite.request.sender.clone() })
+}
+
+/// What [`usable`] makes of a request's offer, if it has one.
 pub fn offer_in(group: &Group, invite: &Invite) -> Result<Option<Description>, Refusal> {
+    let is_protected = group.call.session.as_ref().map_or(protects_media(group), |it| it.protection.is_some());
+    if invite.is_from_socket && is_protected {
+        return Err(Refusal::Media(sdp::CANNOT_HEAR.into()));
+    }
     let offer = invite.sdp.clone().transpose().map_err(|error| Refusal::Media(error.to_string()))?;
     offer.map(|offer| usable(group, &offer)).transpose()
 }
@@ -87,6 +118,11 @@ impl Draft<'_> {
             is_unconfirmed: false,
             tng3: None,
             is_urgency_tentative: false,
+            has_had_company: false,
+            attendance: None,
+            answer_mode: None,
+            protection: end_to_end(self.group, invite, kind),
+            lacks_floor_control: kind == CallKind::Private && offer.as_ref().is_some_and(|offer| offer.floor.is_none()),
             remind_at: now + REMIND_EVERY,
         });
         self.has_opened = true;
@@ -103,18 +139,16 @@ impl Draft<'_> {
         if !self.group.has_ports {
             return Err(Refusal::NoPorts);
         }
-        if self.call.legs.len() >= MAX_LEGS {
-            return Err(Warning::TooManyParticipants.into());
-        }
         // The same dialog cannot be made twice (RFC 3261 8.2.2.2).
         if self.call.legs.iter().any(|leg| leg.dialog.call_id == invite.within.dialog.call_id) {
             return Err(Refusal::Other(Box::new(SipResponse::new(482))));
         }
         self.remove_user(sender);
+        self.find_place(asked, invite.request.from_dispatcher)?;
         let session = self.call.session.as_mut().ok_or(Warning::NoSuchCall)?;
         let is_initiator = session.id == invite.request.id;
         let membership =
-            if session.kind == CallKind::Adhoc && is_initiator { Membership::Listed } else { Membership::Matched };
+            if !session.kind.has_lasting_group() && is_initiator { Membership::Listed } else { Membership::Matched };
         session
             .members
             .entry(sender.clone())

@@ -1,6 +1,6 @@
 //! What the passing of time does to a call.
 
-use tocsin_bus::SipResponse;
+use tocsin_bus::{SipResponse, SocketAddress};
 use tocsin_mcptt::{CallKind, McpttId, Urgency};
 use tocsin_timing::calls::REMIND_EVERY;
 use uuid::Uuid;
@@ -10,8 +10,14 @@ use crate::alerts::correction;
 use crate::calls::leg::Elapsed;
 use crate::calls::state::MessageFallback;
 use crate::decision::{AlertState, Decision, Notice, Topic};
-use crate::group::Group;
+use crate::group::{Group, union};
 use crate::{adhoc, notices};
+
+/// The members who are in the call by a dispatcher's socket, and so need not be affiliated.
+fn dispatchers(group: &Group) -> impl Iterator<Item = &McpttId> {
+    let on_sockets = group.call.legs.iter().filter(|leg| SocketAddress::named_by(&leg.dialog.target).is_some());
+    on_sockets.map(|leg| &leg.user).filter(|user| group.has_member(user) && !group.radio_users.contains(user))
+}
 
 /// Invites the members who have come, drops those who have gone or are suspended, and acts on the call's deadlines. Members for whom
 /// there was no room get another chance too.
@@ -19,7 +25,7 @@ pub fn catch_up(group: &Group) -> Decision {
     let mut draft = Draft::new(group, Decision::accept());
     match &group.adhoc {
         Some(adhoc) => adhoc::members::follow_in_call(&mut draft, adhoc),
-        None => draft.follow(&group.affiliated(), None),
+        None => draft.follow(&union(&draft.wanted_members(), dispatchers(group)), None),
     }
     let users = draft.call.legs.iter().map(|leg| &leg.user);
     for user in Vec::from_iter(users.filter(|user| group.suspended.contains(user)).cloned()) {
@@ -39,6 +45,7 @@ pub fn on_inactive(group: &Group, call: Uuid) -> Decision {
 pub fn release(group: &Group, call: Uuid) -> Decision {
     let mut draft = Draft::new(group, Decision::accept());
     if group.call.session.as_ref().is_some_and(|session| session.id == call) {
+        draft.say_why_listening_ends("administrator-action");
         draft.release(&SipResponse::try_again());
     }
     draft.finish()
@@ -58,10 +65,12 @@ impl Draft<'_> {
         }
         if let Some(session) = &mut self.call.session {
             session.determine_until.take_if(is_due);
+            session.attendance.iter_mut().for_each(|attendance| _ = attendance.tng1.take_if(is_due));
             if session.remind_at <= now {
                 session.remind_at = now + REMIND_EVERY;
             }
             if session.tng3.take_if(is_due).is_some() {
+                self.say_why_listening_ends("private-call-expiry");
                 self.release(&SipResponse::new(480));
             }
         }

@@ -1,7 +1,7 @@
 //! A peer's requests within a call's dialog, and its CANCEL (RFC 3261 sections 9, 12, 14 and 15, RFC 3311).
 
 use tocsin_bus::{SipResponse, Within};
-use tocsin_mcptt::sdp::{Description, SdpError};
+use tocsin_mcptt::sdp::{Description, SdpError, Security};
 use tocsin_mcptt::{CallKind, Urgency};
 
 use super::{Draft, Invite, adhoc_modification, admission, urgency};
@@ -44,7 +44,7 @@ pub fn cancel(group: &Group, within: &Within) -> Result<Decision, Refusal> {
 pub fn ack(
     group: &Group,
     within: &Within,
-    answer: Option<&Result<Description, SdpError>>,
+    answer: Option<&Result<(Description, Security), SdpError>>,
 ) -> Result<Decision, Refusal> {
     let (index, mut draft) = (find(group, within)?, Draft::new(group, Decision::accept()));
     let leg = &mut draft.call.legs[index];
@@ -76,6 +76,15 @@ pub fn bye(group: &Group, within: &Within, releases: bool) -> Result<Decision, R
         if releases {
             draft.release(&SipResponse::new(480));
         }
+    }
+    // 6.3.8.1.
+    if draft
+        .call
+        .session
+        .as_ref()
+        .is_some_and(|it| it.is_broadcast() && it.initiator == leg.user && leg.phase != Phase::Leaving)
+    {
+        draft.release(&SipResponse::new(480));
     }
     Ok(draft.finish())
 }

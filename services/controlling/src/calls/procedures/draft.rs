@@ -12,22 +12,21 @@ use crate::calls::state::{Call, Membership, MessageFallback, Session};
 use crate::decision::{Answer, Decision, Topic};
 use crate::group::Group;
 
-/// The most legs in one call.
-pub const MAX_LEGS: usize = 1000;
-
 pub struct Draft<'a> {
     pub group: &'a Group,
     pub call: Call,
     pub decision: Decision,
     /// Whether this decision has started a session, which it may also have released.
     pub has_opened: bool,
+    /// The invitations that this decision has seen refused.
+    pub refusals: Vec<(McpttId, SipResponse)>,
 }
 
 impl<'a> Draft<'a> {
     /// Goes on from a decision that has been made so far.
     pub fn new(group: &'a Group, mut decision: Decision) -> Self {
         let call = decision.call.take().unwrap_or_else(|| group.call.clone());
-        let mut draft = Self { group, call, decision, has_opened: false };
+        let mut draft = Self { group, call, decision, has_opened: false, refusals: Vec::new() };
         draft.catch_up_with_cancellations();
         draft
     }
@@ -42,7 +41,7 @@ impl<'a> Draft<'a> {
 
     /// Without a session, that of the calls that the group can have.
     pub fn kind(&self) -> CallKind {
-        self.call.session.as_ref().map_or(CallKind::Prearranged, |session| session.kind)
+        self.call.session.as_ref().map_or_else(|| self.group.call_kind(), |session| session.kind)
     }
 
     /// Adds a leg to the session, and gives its index.
@@ -51,15 +50,16 @@ impl<'a> Draft<'a> {
             session.last_leg += 1;
             session.last_leg
         });
-        let leg = Leg { urgency: self.urgency(), ..Leg::new(id, user, phase, dialog) };
+        let mut leg = Leg { urgency: self.urgency(), ..Leg::new(id, user, phase, dialog) };
+        leg.sdp.lacks_floor_control = self.call.session.as_ref().is_some_and(|session| session.lacks_floor_control);
         self.call.legs.push(leg);
         self.call.legs.len() - 1
     }
 
     /// Invites a user who is not in the call. With an alert, that is theirs to be told of, whether or not they join.
     pub fn invite(&mut self, user: &McpttId, membership: Membership, alert: Option<&McpttId>) {
+        let has_room = self.group.has_ports && self.has_place();
         let Some(session) = &mut self.call.session else { return };
-        let has_room = self.group.has_ports && self.call.legs.len() < MAX_LEGS;
         // Without room, one who matches stays new, and is invited the next time that the matches are followed.
         if has_room || membership != Membership::Matched {
             session.members.insert(user.clone(), membership);
@@ -202,11 +202,21 @@ impl<'a> Draft<'a> {
     }
 
     fn answer_or_release(&mut self) {
+        self.keep_first_to_answer();
+        if self.waits_for_attendance() {
+            return;
+        }
         let [invited, joined] = [Phase::Invited, Phase::Joined].map(|phase| self.call.legs_in(phase).count());
         let calling = self.call.legs.iter().position(|leg| leg.phase == Phase::Calling);
         let Some(session) = &mut self.call.session else { return };
         session.is_unconfirmed &= joined < 2;
-        let needs_company = session.kind != CallKind::Adhoc || session.is_unconfirmed;
+        session.has_had_company |= joined > 1;
+        let needs_company = match session.kind {
+            CallKind::Adhoc => session.is_unconfirmed,
+            // Whoever joins it first waits for the others.
+            CallKind::Chat => session.has_had_company,
+            _ => true,
+        };
         match calling {
             // 17.4.2.2: on the first member's 200.
             Some(index) if joined > 0 => {
@@ -217,6 +227,7 @@ impl<'a> Draft<'a> {
             Some(_) if session.kind == CallKind::Adhoc && session.members.len() < 2 => {
                 self.release(&Warning::CannotDetermineParticipants.into())
             }
+            Some(_) if session.kind.is_private() => self.release(&self.private_refusal()),
             // 6.3.8.1. An adhoc call goes on with one participant, as others may come to match.
             _ if joined == 0 || (joined == 1 && invited == 0 && needs_company) => self.release(&SipResponse::new(480)),
             _ => {}

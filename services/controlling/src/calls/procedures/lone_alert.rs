@@ -1,8 +1,9 @@
 //! An alert that came in an INVITE, and that no call will carry. It stands all the same, and goes by MESSAGE.
 
 use tocsin_bus::SipResponse;
+use tocsin_mcptt::CallKind;
 
-use super::{Draft, Invite};
+use super::{Draft, Invite, private_call};
 use crate::alerts::alert;
 use crate::calls::leg::Received;
 use crate::decision::{Answer, Decision, Notice, Refusal, Topic};
@@ -18,15 +19,31 @@ pub fn despite(refusal: Refusal, group: &Group, invite: &Invite) -> Result<Decis
     if invite.request.info.alert_ind != Some(true) || matches!(response.status, 403 | 482) {
         return Err(refusal);
     }
-    let mut decision = alert::handle(group, &invite.request).map_err(|_| refusal)?;
+    let raised = match group.is_private() && invite.within.is_initial {
+        true => {
+            private_call::callees(invite).and_then(|callees| private_call::alert_alone(group, &invite.request, callees))
+        }
+        false => Draft::new(group, Decision::accept()).alert_apart(&invite.request),
+    };
+    let mut decision = raised.map_err(|_| refusal)?;
     decision.answers.push((invite.key, Answer::Refusal(response.into())));
     Ok(decision)
 }
 
 impl Draft<'_> {
+    fn alert_apart(&self, request: &Request) -> Result<Decision, Refusal> {
+        match self.kind() {
+            CallKind::AmbientListening => Err(Refusal::AlertNotAllowed),
+            kind if kind.is_private() => {
+                private_call::alert_alone(self.group, request, self.parties_beside(&request.sender))
+            }
+            _ => alert::handle(self.group, request),
+        }
+    }
+
     /// For a call that goes ahead, but not as an emergency.
     pub(super) fn alert_by_message(&mut self, request: &Request) {
-        if let Ok(raised) = alert::handle(self.group, request) {
+        if let Ok(raised) = self.alert_apart(request) {
             self.decision.saved.extend(raised.saved);
             self.decision.notices.extend(raised.notices);
         }

@@ -1,22 +1,26 @@
-//! Group calls: adhoc ones (TS 24.379 clause 17), and prearranged ones as far as emergencies need them (10.1.1.4).
+//! Calls: prearranged and chat ones (TS 24.379 10.1), private ones (11.1) and adhoc ones (17).
 
 pub mod adhoc_call;
 pub mod adhoc_modification;
 mod admission;
+mod attendance;
+mod chat;
 pub mod deadlines;
 pub mod dialog;
 mod draft;
 mod ended_alerts;
 pub mod group_call;
 pub mod lone_alert;
+mod places;
+pub mod private_call;
 mod radio;
 pub mod relocation;
 pub mod responses;
 pub mod urgency;
 
 use tocsin_bus::Within;
-use tocsin_mcptt::sdp::{Description, SdpError};
-use tocsin_mcptt::{GroupId, ResourceList};
+use tocsin_mcptt::sdp::{Description, SdpError, Security};
+use tocsin_mcptt::{AnswerMode, GroupId, McpttId, ResourceList};
 use uuid::Uuid;
 
 pub use self::draft::Draft;
@@ -31,11 +35,17 @@ pub struct Invite {
     pub request: Request,
     pub key: Uuid,
     pub within: Within,
-    pub sdp: Option<Result<Description, SdpError>>,
+    pub sdp: Option<Result<(Description, Security), SdpError>>,
+    pub is_from_socket: bool,
     /// With each functional alias replaced by its holders.
     pub list: Option<ResourceList>,
     /// Whether the list named only aliases that nobody holds.
     pub names_vacant_aliases: bool,
+    /// Whether it had one entry, which named an alias.
+    pub names_one_alias: bool,
+    /// For a private call: the listed radio users who may not be called. Our participating function checks the others.
+    pub uncallable: Vec<McpttId>,
+    pub answer_mode: Option<AnswerMode>,
     /// Whether an Accept-Contact has the `g.3gpp.mcptt` tag.
     pub has_mcptt_tag: bool,
     pub resource_priority: Vec<String>,

@@ -1,7 +1,7 @@
 //! Responses to our own requests.
 
 use tocsin_bus::SipResponse;
-use tocsin_mcptt::Urgency;
+use tocsin_mcptt::{CallKind, Urgency};
 use uuid::Uuid;
 
 use super::{Draft, admission};
@@ -29,11 +29,19 @@ impl Draft<'_> {
         }
         let (group, leg) = (self.group, &mut self.call.legs[index]);
         let (user, is_urgent) = (leg.user.clone(), leg.urgency != Urgency::Normal);
+        if leg.phase == Phase::Invited && !response.is_success() {
+            // What lies in the way to a callee, or is meant for us, only makes them unavailable to the caller.
+            let is_own = matches!(response.status, 400 | 403..=406 | 409..=499 | 600..);
+            self.refusals.push((user.clone(), if is_own { response.relayed() } else { SipResponse::new(480) }));
+        }
         match leg.take_response(response, group.now, |answer| admission::usable(group, answer).ok()) {
             Outcome::Nothing => {}
             Outcome::Accepted { has_told, outdated, is_usable } => {
                 match is_usable {
-                    true => self.on_joined(index, has_told),
+                    true => {
+                        self.take_key_of_first_answer(&user, response);
+                        self.on_joined(index, has_told)
+                    }
                     false => self.hang_up(index, SipResponse::new(480)),
                 }
                 if let Some(originator) = outdated {
@@ -54,7 +62,16 @@ impl Draft<'_> {
 
     /// 17.4.2.2: a member's participating function vouches that its client will answer, so the initiator may talk.
     fn on_provisional(&mut self, index: usize, response: &SipResponse) {
+        if response.status == 180 && self.kind().is_private() {
+            return self.pass_ringing_on();
+        }
+        let needs_answer = self.call.session.as_ref().is_some_and(|session| {
+            session.attendance.is_some()
+                || session.lacks_floor_control
+                || matches!(session.kind, CallKind::FirstToAnswer | CallKind::AmbientListening)
+        });
         let is_unconfirmed = response.status == 183
+            && !needs_answer
             && response.headers("P-Answer-State").any(|state| state.to_ascii_lowercase().starts_with("unconfirmed"));
         let is_first_news = is_unconfirmed
             && self.call.legs[index].phase == Phase::Invited

@@ -6,7 +6,7 @@ use tocsin_incidents::Kind;
 use tocsin_mcptt::{CallKind, GroupPermission, Info, McpttId, Permission, Urgency, Warning};
 use tocsin_timing::SECOND;
 
-use super::{Draft, Invite, admission};
+use super::{Draft, Invite, admission, private_call};
 use crate::alerts::{alert, cancellation};
 use crate::calls::leg::{OutgoingRequest, Phase, Update};
 use crate::decision::{Decision, Notice, Refusal, Topic};
@@ -17,9 +17,18 @@ use crate::{authorisation, notices};
 
 /// The most urgent reading of an INVITE that its sender and its group may have (6.3.3.1.13.2, 6.3.3.1.13.5).
 pub fn authorised(group: &Group, invite: &Invite, kind: CallKind) -> Result<Urgency, Refusal> {
+    let members = group.call.session.iter().filter(|_| kind.is_private()).flat_map(|session| session.members.keys());
+    authorised_with(group, invite, kind, &Vec::from_iter(members.filter(|it| **it != invite.request.sender).cloned()))
+}
+
+/// The same, given the other parties of a private call.
+pub fn authorised_with(group: &Group, invite: &Invite, kind: CallKind, others: &[McpttId]) -> Result<Urgency, Refusal> {
     let (request, most) = (&invite.request, Urgency::most_in(&invite.request.info));
     admission::check_priority(group, invite)?;
     let is_allowed = |urgency: &Urgency| match urgency.permission_for(kind) {
+        Some(_) if kind.is_private() => {
+            private_call::can_have(kind, *urgency) && authorisation::may_call_in_emergency(request, others)
+        }
         Some(of_user) => {
             let is_emergency = *urgency == Urgency::Emergency;
             let of_group =
@@ -28,7 +37,7 @@ pub fn authorised(group: &Group, invite: &Invite, kind: CallKind) -> Result<Urge
                 && authorisation::may_call(request, of_user)
         }
         // What is left of a call for help is its alert.
-        None => most == Urgency::Normal || may_alert(group, request),
+        None => most == Urgency::Normal || (kind.carries_alerts() && may_alert(group, request, others)),
     };
     Urgency::readings(&request.info).find(is_allowed).ok_or_else(|| {
         // 6.3.3.1.14.
@@ -38,8 +47,11 @@ pub fn authorised(group: &Group, invite: &Invite, kind: CallKind) -> Result<Urge
     })
 }
 
-fn may_alert(group: &Group, request: &Request) -> bool {
-    group.definition.as_ref().is_some_and(|it| authorisation::may_alert(request, it))
+fn may_alert(group: &Group, request: &Request, others: &[McpttId]) -> bool {
+    match &group.definition {
+        Some(definition) => authorisation::may_alert(request, definition),
+        None => group.is_private() && authorisation::may_alert_users(request, others),
+    }
 }
 
 /// The urgency that a request would end, if that is the group's.
@@ -53,11 +65,13 @@ pub fn to_be_ended(group: &Group, info: &Info) -> Option<Urgency> {
 pub fn check_may_end(request: &Request, urgency: Urgency, kind: CallKind) -> Result<(), Refusal> {
     let permission =
         if urgency == Urgency::Emergency { Permission::CancelGroupEmergency } else { Permission::CancelImminentPeril };
-    if authorisation::has(request, permission) {
-        Ok(())
-    } else {
-        Err(Refusal::saying(&urgency.indicate_for(Info::new(), true, kind)))
-    }
+    let may_end = match kind.is_private() {
+        true if authorisation::may_call(request, Permission::CancelPrivateEmergency) => true,
+        // The control room ends any emergency with the one permission.
+        true => request.from_api && authorisation::has(request, permission),
+        false => authorisation::has(request, permission),
+    };
+    if may_end { Ok(()) } else { Err(Refusal::saying(&urgency.indicate_for(Info::new(), true, kind))) }
 }
 
 /// A MESSAGE that ends a group's emergency or peril, and says nothing of an alert (12.1.3.3).
@@ -97,10 +111,10 @@ impl Draft<'_> {
     /// TNG3 limits an ordinary call only.
     pub fn restart_tng3(&mut self) {
         let (group, is_normal) = (self.group, self.urgency() == Urgency::Normal);
-        let seconds = if self.kind() == CallKind::Adhoc {
-            group.service.adhoc_max_call_seconds
-        } else {
-            group.definition.as_ref().and_then(|it| it.document.max_call_seconds)
+        let seconds = match self.kind() {
+            CallKind::Adhoc => group.service.adhoc_max_call_seconds,
+            kind if kind.is_private() => group.service.private_max_call_seconds,
+            _ => group.definition.as_ref().and_then(|it| it.document.max_call_seconds),
         };
         if let Some(session) = &mut self.call.session {
             session.tng3 = seconds
@@ -119,6 +133,9 @@ impl Draft<'_> {
         if asked == Urgency::Normal {
             return false;
         }
+        // Someone in need must be able to talk, so the call is no longer a broadcast.
+        let of_another = self.call.session.iter_mut().filter(|session| session.initiator != *sender);
+        of_another.filter_map(|session| session.opening.info.as_mut()).for_each(|opening| opening.broadcast_ind = None);
         if asked < before {
             self.correct_later(index, before.indicate_for(Info::new().imminentperil_ind(false), true, kind));
             return false;
@@ -133,7 +150,7 @@ impl Draft<'_> {
                 self.call.tng2 = group
                     .service
                     .emergency_seconds
-                    .filter(|seconds| *seconds > 0)
+                    .filter(|seconds| *seconds > 0 && !kind.is_private())
                     .map(|seconds| group.now + i64::from(seconds) * SECOND);
             }
             self.restart_tng3();
@@ -143,12 +160,12 @@ impl Draft<'_> {
 
         let mut notice = Notice::new(self.audience(), notices::notification(group, sender));
         let wants_alert = kind.carries_alerts() && asked == Urgency::Emergency && request.info.alert_ind == Some(true);
-        let has_alert = wants_alert && may_alert(group, request);
+        let has_alert = wants_alert && may_alert(group, request, &self.parties_beside(sender));
         if has_alert {
-            let (alert, others) = alert::raised(group, request);
+            let (alert, others) = alert::raised_to(group, request, self.audience());
             notice = notices::alert(&alert, others);
             self.decide(|decision| decision.save(alert));
-            let receipt = Box::new(alert::receipt(request).info);
+            let receipt = Box::new(alert::receipt(group, request).info);
             self.call.legs[index].received.iter_mut().for_each(|invite| invite.alert_receipt = Some(receipt.clone()));
         } else if wants_alert {
             self.correct_later(index, Info::new().emergency_ind(true).alert_ind(false));
@@ -156,7 +173,9 @@ impl Draft<'_> {
         // A call on the group of an adhoc call for help belongs to that, whoever makes it.
         let owner = group.adhoc.as_ref().map_or(sender, |adhoc| &adhoc.originator);
         let alert = self.decision.saved.iter().chain(&group.alerts).find(|alert| alert.originator == *owner);
-        if is_news && alert.is_none_or(|alert| matches!(alert.kind, Kind::Order | Kind::Test)) {
+        // So does a dispatcher's call on a group that has an alert.
+        let answers_alert = request.from_dispatcher && !group.alerting.is_empty();
+        if is_news && !answers_alert && alert.is_none_or(|alert| matches!(alert.kind, Kind::Order | Kind::Test)) {
             self.decision.declared = Some(Declared::new(group, request, asked, self.audience()).into());
         }
         notice.to.retain(|member| member != sender);
@@ -173,7 +192,10 @@ impl Draft<'_> {
                 (opening.mc_org, opening.imminentperil_ind) =
                     (notice.info.mc_org.clone(), notice.info.imminentperil_ind.filter(|is_on| !is_on));
             }),
-            _ if asked > before => self.announce(notice, Some(sender)),
+            _ if asked > before || kind.is_private() => {
+                self.invite_to_chat(request, &mut notice, has_alert);
+                self.announce(notice, Some(sender))
+            }
             _ => self.decide(|decision| decision.notify(notice)),
         }
         has_alert
@@ -224,11 +246,11 @@ impl Draft<'_> {
     }
 
     /// Of an adhoc call, only those who are in it hear of its urgency.
-    fn audience(&self) -> Vec<McpttId> {
-        if self.kind() == CallKind::Adhoc {
-            self.call.legs_in(Phase::Joined).map(|leg| leg.user.clone()).collect()
-        } else {
-            self.group.affiliated()
+    pub(super) fn audience(&self) -> Vec<McpttId> {
+        match self.kind() {
+            CallKind::Adhoc => self.call.legs_in(Phase::Joined).map(|leg| leg.user.clone()).collect(),
+            kind if kind.is_private() => self.call.session.iter().flat_map(|it| it.members.keys()).cloned().collect(),
+            _ => self.group.affiliated(),
         }
     }
 
@@ -249,7 +271,8 @@ impl Draft<'_> {
         }
         let mut topics = notice.topics.clone();
         topics.extend(Some(Topic::Emergency).filter(|topic| !notice.topics.contains(topic)));
-        for topic in topics.iter().filter(|_| kind.has_lasting_group()) {
+        // The emergency of any other call ends with it, but not its alert.
+        for topic in topics.iter().filter(|topic| kind.has_lasting_group() || matches!(topic, Topic::Alert(_))) {
             joined
                 .iter()
                 .filter(|user| Some(*user) != by)
@@ -260,7 +283,7 @@ impl Draft<'_> {
         notice.to.retain(|member| {
             let has_other_way =
                 self.group.with_other_clients.contains(member) || self.group.radio_users.contains(member);
-            !joined.contains(member) || (kind.has_lasting_group() && has_other_way)
+            !joined.contains(member) || (kind.carries_alerts() && has_other_way)
         });
         self.decide(|decision| decision.notify(notice));
     }
