@@ -1,9 +1,11 @@
 //! The client's keys, and what they protect (TS 33.180 5.4, 5.6, 9).
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::UNIX_EPOCH;
 
+use parking_lot::Mutex;
 use tocsin_keys::mikey::{self, Addressee, Message, Purpose};
 use tocsin_keys::srtp::{FloorGuard, Srtp};
 use tocsin_keys::{KeyError, Time};
@@ -26,6 +28,8 @@ pub(crate) struct OwnKeys {
     xml: Protection,
     /// How many floor control streams there have been under it, each with an SSRC of its own.
     streams: AtomicU32,
+    /// The RANDs of the private calls that it has taken, each with the time of its message.
+    taken: Mutex<HashMap<Vec<u8>, Time>>,
 }
 
 fn now() -> Time {
@@ -46,7 +50,15 @@ impl OwnKeys {
             config.security_identity.clone().or_else(served).unwrap_or_else(|| config.participating.to_string());
         let cipher = shared.cipher(Derivation::Ts33180, config.user.as_str());
         let xml = Protection { receiving: vec![cipher.clone()], sending: cipher };
-        Some(Self { user: config.user.clone(), of_kms, server, shared, xml, streams: AtomicU32::new(1) })
+        Some(Self {
+            user: config.user.clone(),
+            of_kms,
+            server,
+            shared,
+            xml,
+            streams: AtomicU32::new(1),
+            taken: Mutex::default(),
+        })
     }
 
     /// Everyone is taken to have the user's own KMS.
@@ -68,11 +80,16 @@ impl OwnKeys {
         Ok((Security::savp(Some(offered)), Srtp::new(&key, true)))
     }
 
-    /// The key in a private call's offer, if it is authentic and from this caller.
+    /// The key in a private call's offer, if it is authentic, new and from this caller. With a key that has been used,
+    /// a recording of that call could be played as a new one.
     pub fn key_from(&self, caller: &McpttId, offered: &str) -> Option<Srtp> {
         let message =
             Message::from_sdp(offered).ok().filter(|message| message.is_from(caller.as_str(), &self.of_kms))?;
-        Srtp::new(&message.open(Purpose::PrivateCall, self.user.as_str(), &self.of_kms, now()).ok()?, false)
+        let now = now();
+        let key = message.open(Purpose::PrivateCall, self.user.as_str(), &self.of_kms, now).ok()?;
+        let mut taken = self.taken.lock();
+        taken.retain(|_, time| time.0 + mikey::PRIVATE_CALL_SECONDS >= now.0);
+        Srtp::new(&key, false).filter(|_| taken.insert(message.rand.bytes().into(), message.time).is_none())
     }
 
     fn opened(&self, parts: Vec<Part>) -> (Vec<Part>, Result<(), BodyError>) {
@@ -127,4 +144,19 @@ impl Session {
         }
         guard
     }
+}
+
+#[test]
+fn a_private_calls_key_is_taken_once_and_only_from_its_caller() {
+    let kms = tocsin_keys::lab::Kms::generate("kms.example.org", 86_400);
+    let period = kms.certificate().period_at(now());
+    let [alice, bob] = ["alice", "bob"].map(|name| {
+        let mut config =
+            Config::new(format!("sip:{name}@example.org").parse().unwrap(), "127.0.0.1:5060".parse().unwrap());
+        config.keys = Some(kms.keys_for(config.user.as_str(), period..period + 2).into());
+        OwnKeys::of(&config).unwrap()
+    });
+    let [first, second] = [(); 2].map(|()| alice.key_for(&bob.user).unwrap().0.key_management.unwrap());
+    assert!(bob.key_from(&bob.user, &first).is_none());
+    assert_eq!([&first, &first, &second].map(|offer| bob.key_from(&alice.user, offer).is_some()), [true, false, true]);
 }

@@ -107,8 +107,12 @@ impl KeySet {
 
     fn read(element: &Element) -> Result<Self, KeyError> {
         let [first, second, third] = KEY_ELEMENTS.map(|(name, length)| key(element, name, length));
-        let (kms, uri) = (text(element, "KmsUri")?, text(element, "UserUri")?);
-        Ok(Self::new(kms, uri, number(element, "KeyPeriodNo")?, [first?, second?, third?]))
+        let (kms, uri, number) = set_name(element)?;
+        Ok(Self::new(&kms, &uri, number, [first?, second?, third?]))
+    }
+
+    fn is_named(&self, (kms, uri, number): &SetName) -> bool {
+        (&self.kms, &self.uri, self.number) == (kms, uri, *number)
     }
 
     pub(crate) fn to_element(&self, certificate: &Certificate) -> Element {
@@ -146,6 +150,21 @@ impl KeySet {
 pub struct Keys {
     pub(crate) certificates: Vec<Certificate>,
     pub(crate) sets: Vec<KeySet>,
+    pub(crate) revoked: Revoked,
+}
+
+/// What any document has revoked, whether it came before or after the one with the keys.
+#[derive(Default)]
+pub(crate) struct Revoked {
+    certificates: Vec<Certificate>,
+    sets: Vec<SetName>,
+}
+
+/// A key set's KMS, identity and period.
+type SetName = (String, String, u64);
+
+fn set_name(element: &Element) -> Result<SetName, KeyError> {
+    Ok((text(element, "KmsUri")?.into(), text(element, "UserUri")?.into(), number(element, "KeyPeriodNo")?))
 }
 
 /// Leaves out the secrets.
@@ -156,7 +175,8 @@ impl std::fmt::Debug for Keys {
 }
 
 impl Keys {
-    /// Takes in every certificate and key set of a KMS's response, but for those that are revoked.
+    /// Takes in every certificate and key set of a KMS's response, in the place of earlier ones of the same name. Those that
+    /// it revokes are dropped for good.
     pub fn add(&mut self, document: &[u8]) -> Result<(), KeyError> {
         if document.len() > MAX_BYTES {
             return Err(error(format_args!("it is larger than {MAX_BYTES} bytes")));
@@ -177,14 +197,35 @@ impl Keys {
         if certificates.is_empty() && sets.is_empty() {
             return Err(error("it holds neither a KmsCertificate nor a KmsKeySet"));
         }
-        let holds =
-            |it: &&Element| !it.child("Revoked").is_some_and(|flag| ["true", "1"].contains(&flag.text.as_str()));
-        for certificate in certificates.into_iter().filter(holds).map(Certificate::read) {
-            let certificate = certificate?;
-            self.certificates.retain(|known| known.uri != certificate.uri);
-            self.certificates.push(certificate);
+        let is_revoked =
+            |it: &Element| it.child("Revoked").is_some_and(|flag| ["true", "1"].contains(&flag.text.as_str()));
+        for element in certificates {
+            let certificate = Certificate::read(element)?;
+            if is_revoked(element) {
+                self.certificates.retain(|known| *known != certificate);
+                self.revoked.certificates.push(certificate);
+            } else if !self.revoked.certificates.contains(&certificate) {
+                self.certificates.retain(|known| known.uri != certificate.uri);
+                // What has been checked against the earlier one says nothing of this.
+                self.sets.iter_mut().filter(|set| set.kms == certificate.uri).for_each(|set| _ = set.receiver.take());
+                self.certificates.push(certificate);
+            }
         }
-        sets.into_iter().filter(holds).try_for_each(|set| KeySet::read(set).map(|set| self.sets.push(set)))
+        for element in sets {
+            let name = set_name(element)?;
+            self.sets.retain(|known| !known.is_named(&name));
+            if is_revoked(element) {
+                self.revoked.sets.push(name);
+            } else if !self.revoked.sets.contains(&name) {
+                self.sets.push(KeySet::read(element)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a document has revoked a certificate.
+    pub fn has_revoked_certificate(&self) -> bool {
+        !self.revoked.certificates.is_empty()
     }
 
     /// All certificates.
@@ -198,14 +239,17 @@ impl Keys {
         found.ok_or_else(|| error(format_args!("there is no certificate of the KMS {kms:.200}")))
     }
 
-    /// An identity's keys for a time, with the certificate of their KMS.
+    /// An identity's keys for a time, with the certificate of their KMS. It fails if they have been found not to fit that.
     pub fn set_of(&self, uri: &str, time: Time) -> Result<(&Certificate, &KeySet), KeyError> {
         let own = self.sets.iter().filter(|set| set.uri == uri);
         let mut own = own.filter_map(|set| Some((self.certificate(&set.kms).ok()?, set)));
-        let found = own.find(|(certificate, set)| certificate.period_at(time) == set.number);
-        found.ok_or_else(|| {
-            error(format_args!("there are no keys of {uri:.200} for that key period, or no certificate for them"))
-        })
+        match own.find(|(certificate, set)| certificate.period_at(time) == set.number) {
+            Some((_, set)) if set.receiver.get().is_some_and(Option::is_none) => Err(set.misfit()),
+            Some(found) => Ok(found),
+            None => Err(error(format_args!(
+                "there are no keys of {uri:.200} for that key period, or no certificate for them, or either is revoked"
+            ))),
+        }
     }
 
     /// Checks an identity's keys for a time, and makes them ready for use.
@@ -251,7 +295,11 @@ pub(crate) fn key(element: &Element, name: &str, length: usize) -> Result<Zeroiz
     if element.child(name).is_some_and(|key| !key.descendants("CipherValue").is_empty()) {
         return Err(error(format_args!("{name} is encrypted under a transport key, which is not supported")));
     }
-    let digits = Zeroizing::new(String::from_iter(text(element, name)?.split_whitespace()));
-    let bytes = hex::decode(digits.as_str()).ok().map(Zeroizing::new).filter(|bytes| bytes.len() == length);
+    // Each buffer has its final size, so that no copy is left behind unwiped.
+    let written = text(element, name)?;
+    let (mut digits, mut bytes) = (Zeroizing::new(Vec::with_capacity(written.len())), Zeroizing::new(vec![0; length]));
+    digits.extend(written.bytes().filter(|byte| !byte.is_ascii_whitespace()));
+    let is_whole = base16ct::mixed::decode(&*digits, &mut bytes).is_ok_and(|decoded| decoded.len() == length);
+    let bytes = is_whole.then_some(bytes);
     bytes.ok_or_else(|| error(format_args!("a {}'s {name} is not {length} bytes in hexadecimal", element.name)))
 }

@@ -62,7 +62,7 @@ impl Kms {
     /// An identity's keys for some key periods.
     pub fn keys_for(&self, uri: &str, periods: Range<u64>) -> Keys {
         let sets = periods.map(|number| self.key_set(uri, number, &Zeroizing::new(random()))).collect();
-        Keys { certificates: vec![self.certificate.clone()], sets }
+        Keys { certificates: vec![self.certificate.clone()], sets, ..Keys::default() }
     }
 
     /// The same, as a document that [`Keys::add`] reads.

@@ -72,6 +72,10 @@ impl Kms {
             keys_in([&document]).map(|keys| (document, keys))
         };
         let (init, keys) = ask("init".into()).await?;
+        // As a failure, this would leave the keys in use that were fetched before.
+        if keys.certificates().is_empty() && keys.has_revoked_certificate() {
+            return Ok(vec![init]);
+        }
         let root = keys.certificates().first().context("the answer to init has no certificate")?;
         let at = |time: Time| {
             format!("keyprov/{}/{:08X}00000000", utf8_percent_encode(own, NON_ALPHANUMERIC), time.0 as u32)

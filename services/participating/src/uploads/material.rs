@@ -1,5 +1,7 @@
 //! Keeps the server's own keys current, from files and from a KMS.
 
+use std::fs::File;
+use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +10,6 @@ use parking_lot::Mutex;
 use tocsin_directory::Directory;
 use tocsin_keys::kms::{self, Keys};
 use tocsin_runtime::{Process, Settings, telemetry};
-use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, sleep};
 use zeroize::Zeroizing;
 
@@ -29,17 +30,21 @@ pub struct Material {
     own: Mutex<Option<String>>,
 }
 
+/// The buffer does not grow, which would leave copies of the keys behind unwiped.
+fn read_file(path: &str) -> std::io::Result<Zeroizing<Vec<u8>>> {
+    let (file, most) = (File::open(path)?, kms::MAX_BYTES as u64 + 1);
+    let mut content = Zeroizing::new(Vec::with_capacity(file.metadata()?.len().min(most) as usize + 1));
+    file.take(most).read_to_end(&mut content)?;
+    Ok(content)
+}
+
 async fn read(paths: &[String]) -> Result<Vec<Document>> {
-    let mut documents = Vec::new();
-    for path in paths {
-        let mut content = Zeroizing::new(Vec::new());
-        let reading = async {
-            tokio::fs::File::open(path).await?.take(kms::MAX_BYTES as u64 + 1).read_to_end(&mut content).await
-        };
-        reading.await.with_context(|| format!("TOCSIN_KMS_KEYS: cannot read {path}"))?;
-        documents.push((path.clone(), content));
-    }
-    Ok(documents)
+    let paths = paths.to_vec();
+    let document = |path: String| {
+        let content = read_file(&path).with_context(|| format!("TOCSIN_KMS_KEYS: cannot read {path}"))?;
+        Ok((path, content))
+    };
+    tokio::task::spawn_blocking(move || paths.into_iter().map(document).collect()).await?
 }
 
 pub fn keys_in<'a>(documents: impl IntoIterator<Item = &'a Document>) -> Result<Keys> {

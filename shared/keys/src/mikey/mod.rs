@@ -14,8 +14,11 @@ use crate::{KeyError, Time, error};
 
 /// The MIME type of a part that holds one.
 pub const CONTENT_TYPE: &str = "application/mikey";
-/// For how long a message is taken before its time, and at least for how long after it.
+/// For how long a message is taken before its time, and at least for how long an upload is taken after it.
 const CLOCKS_MAY_DIFFER: u64 = 24 * 3600;
+/// For how many seconds after its time the key of a private call is taken. Its receiver has to know repeats for that long
+/// (RFC 3830 5.4).
+pub const PRIVATE_CALL_SECONDS: u64 = 3600;
 
 /// The numbers of the payloads.
 mod payload {
@@ -116,14 +119,18 @@ impl Message {
 
     /// Checks its purpose, its receiver, its age and its signature, and then gives its key. `own` is the receiver's URI.
     ///
-    /// It may be one key period old, because a client may send the same again.
+    /// An upload may be one key period old, because a client may send the same again.
     pub fn open(&self, purpose: Purpose, own: &str, keys: &Keys, now: Time) -> Result<Key, KeyError> {
         if self.key_id[0] >> 4 != purpose as u8 {
             return Err(error("its key has another purpose"));
         }
         let theirs = keys.certificate(&self.initiators_kms)?;
         let (before, after) = (self.time.0.saturating_sub(now.0), now.0.saturating_sub(self.time.0));
-        if before > CLOCKS_MAY_DIFFER || after > theirs.period.max(CLOCKS_MAY_DIFFER) {
+        let oldest = match purpose {
+            Purpose::PrivateCall => PRIVATE_CALL_SECONDS,
+            Purpose::ClientServer => theirs.period.max(CLOCKS_MAY_DIFFER),
+        };
+        if before > CLOCKS_MAY_DIFFER || after > oldest {
             return Err(error("its time is too far from ours"));
         }
         let (ours, set) = keys.set_of(own, self.time)?;

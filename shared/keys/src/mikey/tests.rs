@@ -25,8 +25,11 @@ fn key() -> Key {
 
 fn upload(hides_identities: bool) -> Vec<u8> {
     let kms = kms();
-    let keys =
-        Keys { certificates: vec![kms.certificate().clone()], sets: vec![kms.key_set(USER, 1388, &number("23456"))] };
+    let keys = Keys {
+        certificates: vec![kms.certificate().clone()],
+        sets: vec![kms.key_set(USER, 1388, &number("23456"))],
+        ..Keys::default()
+    };
     let addressee = Addressee { hides_identities, ..Addressee::new(SERVER, kms.certificate(), NOW).unwrap() };
     addressee.message_with(&key(), USER, &keys, &number("34567")).unwrap()
 }
@@ -126,4 +129,39 @@ fn keys_last_until_their_first_gap_and_a_faulty_document_is_named() {
         let error = keys.add(good.replace(from, to).as_bytes()).and_then(|()| keys.prepare(SERVER, NOW)).unwrap_err();
         assert!(error.to_string().contains(cause), "{error}");
     }
+}
+
+#[test]
+fn what_one_document_revokes_is_not_used_although_another_has_it() {
+    let good = kms().document_for(SERVER, 1388..1389);
+    for end in ["</KmsCertificate>", "</KmsKeySet>"] {
+        let revoking = good.replace(end, &format!("<Revoked>true</Revoked>{end}"));
+        for documents in [[&good, &revoking], [&revoking, &good]] {
+            let mut keys = Keys::default();
+            documents.into_iter().for_each(|it| keys.add(it.as_bytes()).unwrap());
+            assert!(opened(&keys, &upload(false), NOW).is_err(), "{end}");
+            assert_eq!(keys.seconds_left(SERVER, NOW), 0);
+        }
+    }
+}
+
+#[test]
+fn the_keys_of_a_kms_with_new_secrets_replace_its_old_ones_and_keys_that_do_not_fit_count_as_none() {
+    let mut keys = Kms::generate("kms.example.org", PERIOD).keys_for(SERVER, 1388..1389);
+    keys.add(kms().document_for(SERVER, 1388..1389).as_bytes()).unwrap();
+    assert_eq!(opened(&keys, &upload(false), NOW), Ok(key()));
+
+    keys.add(Kms::generate("kms.example.org", PERIOD).document_for(USER, 1388..1389).as_bytes()).unwrap();
+    assert!(keys.prepare(SERVER, NOW).unwrap_err().to_string().contains("do not fit"));
+    assert_eq!(keys.seconds_left(SERVER, NOW), 0);
+}
+
+#[test]
+fn a_private_calls_key_is_taken_for_an_hour() {
+    let (key, kms) = (Purpose::PrivateCall.generate(), kms());
+    let addressee = Addressee::new(SERVER, kms.certificate(), NOW).unwrap();
+    let message = Message::parse(&addressee.message(&key, USER, &kms.keys_for(USER, 1388..1389)).unwrap()).unwrap();
+    let keys = servers_keys();
+    let opened_after = |seconds| message.open(Purpose::PrivateCall, SERVER, &keys, Time(NOW.0 + seconds)).ok();
+    assert_eq!([3600, 3601].map(opened_after), [Some(key), None]);
 }

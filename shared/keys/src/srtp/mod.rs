@@ -102,6 +102,10 @@ impl Windows {
         self.0.iter().find(|window| window.ssrc == ssrc).map(|window| window.highest)
     }
 
+    fn has_room_for(&self, ssrc: u32) -> bool {
+        self.0.len() < Self::MAX_SENDERS || self.highest(ssrc).is_some()
+    }
+
     fn note(&mut self, ssrc: u32, index: u64) -> Result<(), Rejected> {
         let known = self.0.iter().position(|window| window.ssrc == ssrc).map(|place| self.0.remove(place));
         let Window { mut highest, mut seen, .. } = known.unwrap_or(Window { ssrc, highest: index, seen: 0 });

@@ -34,9 +34,10 @@ impl Srtp {
         Some(Self { sending: sending?, receiving: receiving?, sent: Windows::default(), received: Windows::default() })
     }
 
-    /// Nothing if it is not RTP, or if its sequence number has been used.
+    /// Nothing if it is not RTP, or if its sequence number has been used or may have been: only 256 SSRCs are remembered.
     pub fn protect(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         let (header, payload, ssrc, index) = split(packet, &self.sent)?;
+        self.sent.has_room_for(ssrc).then_some(())?;
         self.sent.note(ssrc, index).ok()?;
         Some([header, &self.sending.seal(ssrc, index, header, payload), &self.sending.mki].concat())
     }

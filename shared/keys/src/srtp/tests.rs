@@ -70,3 +70,11 @@ fn speech_outlasts_a_wrap_of_its_sequence_numbers_and_has_a_key_for_each_directi
     assert_eq!((callee.open(&sent[1]), caller.open(&sent[0])), (Err(Rejected::Replayed), Err(Rejected::Unauthentic)));
     assert_eq!(caller.protect(&packet(0)), None);
 }
+
+#[test]
+fn no_number_of_senders_makes_speech_repeat_a_nonce() {
+    let mut caller = Srtp::new(&Purpose::PrivateCall.generate(), true).unwrap();
+    let packet = |ssrc: u32| [&[0x80, 97, 0, 5, 0, 0, 0, 0][..], &ssrc.to_be_bytes(), b"speech"].concat();
+    assert_eq!((0..300).filter_map(|ssrc| caller.protect(&packet(ssrc))).count(), 256);
+    assert_eq!(caller.protect(&packet(0)), None);
+}

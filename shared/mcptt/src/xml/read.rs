@@ -55,7 +55,7 @@ impl Element {
                 Event::End(_) => {
                     let mut closed = open.pop().filter(|_| depth > 0).ok_or_else(|| error("a stray end tag"))?;
                     closed.text = if closed.children.is_empty() {
-                        writable(closed.text.trim()).into_owned()
+                        writable(trimmed(std::mem::take(&mut closed.text))).into_owned()
                     } else {
                         String::new()
                     };
@@ -122,6 +122,13 @@ fn namespace(resolved: ResolveResult<'_>) -> Result<Cow<'_, str>, XmlError> {
 fn writable<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
     let text = text.into();
     if text.contains(is_forbidden) { text.replace(is_forbidden, "\u{FFFD}").into() } else { text }
+}
+
+/// In place, so that no copy of a key is left behind.
+fn trimmed(mut text: String) -> String {
+    text.truncate(text.trim_end().len());
+    text.drain(..text.len() - text.trim_start().len());
+    text
 }
 
 /// The reader does not check names, and what is read here may be written to others.
