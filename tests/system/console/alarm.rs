@@ -1,5 +1,7 @@
 //! The alarm, and what the console says when something is down.
 
+use std::time::{Duration, Instant};
+
 use rustix::process::Signal;
 
 use super::*;
@@ -65,7 +67,10 @@ fn the_console_says_what_is_down_and_what_that_means() {
     }
 
     scene.stack.processes["api"].signal(Signal::STOP);
+    let paused_at = Instant::now();
     page.sees(".notices", "New alerts are not shown here");
+    // It does not wait for the stream to time out. The margin is for a busy machine.
+    assert!(paused_at.elapsed() < Duration::from_secs(10));
     page.is_accessible("no-contact");
     scene.send("bob", raise()).is_ok();
     scene.stack.processes["api"].signal(Signal::CONT);
@@ -88,4 +93,38 @@ fn an_alert_is_shown_although_a_proxy_holds_the_stream_back_and_the_clock_is_slo
     scene.send("bob", raise()).is_ok();
     page.sees(".alarm", "Bob Berg");
     page.finds(r"/ ([2-9]|[1-5]\d) s ago/.test(document.querySelector('.alarm').textContent)");
+
+    let path = crate::operator_api::path_of(&scene.items("/v1/alerts")[0], "acknowledgement");
+    scene.stack.post("api", &path, json!({"user": id("fred"), "to": id("eve")})).has(200, json!({}));
+    page.sees(".notices", "Bob Berg is now yours to handle");
+    scene.stack.post("api", &path, json!({"user": id("fred"), "take_over": true})).has(200, json!({}));
+    page.lacks(".notices", "yours");
+}
+
+#[test]
+fn a_refused_call_for_help_is_not_shown_as_over_and_its_next_press_is_told_although_it_is_taken() {
+    let scene = start();
+    let mut page = console(&scene, "eve");
+    scene.suspends("bob");
+    scene.send("bob", raise()).says(403, "suspended");
+    page.sees(".alarm", "nobody has been told");
+    page.clicks(".alarm button", "Take");
+    page.shows(&panel("Taken"), "Bob Berg");
+    page.lacks(".notices", "Bob Berg");
+    scene.send("bob", raise()).says(403, "suspended");
+    page.sees(".notices", "Bob Berg has pressed the button again");
+}
+
+#[test]
+fn the_console_is_not_live_while_it_cannot_read_the_incidents() {
+    let scene = start();
+    let mut page = console(&scene, "eve");
+    page.ask("Network.enable", json!({}));
+    page.ask("Network.setBlockedURLs", json!({"urls": ["*/v1/alerts*"]}));
+    scene.send("bob", raise()).is_ok();
+    page.sees(".notices", "The incidents cannot be read");
+    page.shows(".connection", "Fault");
+    page.ask("Network.setBlockedURLs", json!({"urls": []}));
+    page.sees(".alarm", "Bob Berg");
+    page.shows(".connection", "Live");
 }

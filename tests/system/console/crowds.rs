@@ -14,6 +14,9 @@ fn the_counts_of_an_alert_to_2000_are_the_servers_and_every_member_can_be_found(
     let mut page = console(&scene, "eve");
     page.shows(SUMMARY, "All reached (2,000)");
     page.shows(".timeline", "Last reached");
+    let reached =
+        "[...document.querySelectorAll('.timeline li')].map(it => it.textContent).filter(it => /reached/.test(it))";
+    let before = page.evaluate(reached);
     page.finds(
         "(signs => signs.length < 100 && signs.reduce((sum, it) => sum + (+it.textContent.replace(',', '') || 1), 0) === 2000)
          ([...document.querySelectorAll('.dot:not(.originator) .sign')])",
@@ -25,6 +28,8 @@ fn the_counts_of_an_alert_to_2000_are_the_servers_and_every_member_can_be_found(
     page.clicks("button", "Cancel alert");
     page.clicks("button", "Cancel the alert");
     page.shows(SUMMARY, "300 not told of the end");
+    page.shows(".timeline", "Alert cancelled");
+    assert_eq!(page.evaluate(reached), before);
     let members = panel("Members");
     page.shows(&members, "Member 1700.");
     page.is_accessible("crowd");

@@ -27,7 +27,7 @@ fn two_dispatchers_see_each_others_actions_through_a_proxy() {
     eve.is_accessible("hand-over");
     eve.clicks("button", "Hand it over");
     fred.shows(".timeline li", "Handed over by Eve Eideto Fred Foss");
-    fred.sees(".notices", "has been handed over to you");
+    fred.sees(".notices", "is now yours to handle");
     eve.shows("button", "Take over");
 
     // Both are about to cancel it.

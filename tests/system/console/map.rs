@@ -1,5 +1,7 @@
 //! The map of an incident, and its streets.
 
+use std::io::{Read, Write};
+
 use super::*;
 
 #[test]
@@ -67,4 +69,23 @@ fn streets_come_from_the_operators_file_and_a_wrong_one_is_named() {
     );
     page.lacks(".failure", "");
     page.is_accessible("streets");
+}
+
+#[test]
+fn streets_can_come_from_the_operators_tile_server() {
+    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let tiles = format!("http://{}/{{z}}/{{x}}/{{y}}.svg", server.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let tile = r#"<svg xmlns="http://www.w3.org/2000/svg" width="256" height="256"/>"#;
+        for mut stream in server.incoming().flatten() {
+            let _ = stream.set_read_timeout(Some(QUIET));
+            let _ = stream.read(&mut [0; 4096]);
+            let head = "HTTP/1.1 200 OK\r\nContent-Type: image/svg+xml\r\nConnection: close";
+            let _ = write!(stream, "{head}\r\nContent-Length: {}\r\n\r\n{tile}", tile.len());
+        }
+    });
+    let scene = start_with(&cast(), &[("TOCSIN_MAP_TILES", &tiles)]);
+    let mut page = console(&scene, "eve");
+    page.clicks("nav a", "New alert");
+    page.finds("document.querySelector('img.leaflet-tile-loaded').naturalWidth === 256");
 }

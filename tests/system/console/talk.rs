@@ -13,6 +13,10 @@ fn talks_to(page: &mut Browser, phone: &Phone) {
     page.key("keyDown", "F9");
     phone.sees_talker("eve");
     page.shows(".talk", "You are talking");
+    // The mouse strays over the button.
+    for at in [page.sees(".push-to-talk", ""), json!({"x": 1, "y": 1})] {
+        page.ask("Input.dispatchMouseEvent", merged(at, json!({"type": "mouseMoved"})));
+    }
     let (mut heard, mut packet) = (Speech::default(), [0; 200]);
     while heard.frames() < 100 {
         let size = phone.audio.recv(&mut packet).unwrap();

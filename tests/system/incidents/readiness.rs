@@ -16,7 +16,7 @@ fn suspension(name: &str) -> String {
 }
 
 impl Scene {
-    fn suspends(&self, name: &str) {
+    pub fn suspends(&self, name: &str) {
         self.put(&suspension(name), json!({"reason": "lost"}))
             .has(200, json!({"bound": false, "suspension": {"reason": "lost"}}));
     }

@@ -2,6 +2,7 @@ import { Button, Menu, useComputedColorScheme, useMantineColorScheme } from "@ma
 import type { ReactNode } from "react";
 import { useDesktop } from "./alarm/desktop";
 import { startSiren } from "./alarm/siren";
+import { useIncidents } from "./incidents/store";
 import { linkTo, useRoute } from "./route";
 import { useClock } from "./server/clock";
 import { useName } from "./server/names";
@@ -11,9 +12,10 @@ import { signOut, useSession } from "./session/session";
 import { timeOfDay } from "./words";
 
 function Connection(): ReactNode {
+  const hasFailed = useIncidents(({ failure }) => Boolean(failure));
   const state = useHealth(({ isKnown, lost, down }) => {
     if (!isKnown) return "Connecting";
-    return lost ? "✕ No contact" : down.length > 0 ? "⚠ Fault" : "✓ Live";
+    return lost ? "✕ No contact" : down.length > 0 || hasFailed ? "⚠ Fault" : "✓ Live";
   });
   return (
     <span className="tag connection" data-tone={state === "✓ Live" ? "well" : "short"}>

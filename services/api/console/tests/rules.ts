@@ -2,7 +2,18 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { alarmKey, deliveryOf, inWords, merged, needsAlarm, sectionsOf, withCounts } from "../src/incidents/rules";
+import {
+  alarmKey,
+  deliveryOf,
+  inWords,
+  merged,
+  needsAlarm,
+  noticeOf,
+  reachOf,
+  sectionsOf,
+  stillHolds,
+  withCounts,
+} from "../src/incidents/rules";
 import { sceneOf, whereIs } from "../src/map/rules";
 import { criteriaOf } from "../src/raise/rules";
 import { after, NO_CALL } from "../src/talk/rules";
@@ -29,6 +40,31 @@ test("what nobody has taken comes first, and of the ended the last to end", () =
   ]);
   const ids = sections.map(([, incidents]) => incidents.map(({ id }) => id).join(" "));
   assert.deepEqual(ids, ["waiting test withdrawn", "emergency", "early late"]);
+});
+
+test("a refused call for help is not over until it is closed", () => {
+  const refused = (id, more) => incident(id, { kind: "refused", ...ended(0), ...more });
+  const all = [incident("order", { kind: "order" }), refused("new"), refused("taken", { handling: "taken" })];
+  const ids = sectionsOf(all).map(([, incidents]) => incidents.map(({ id }) => id).join(" "));
+  assert.deepEqual(ids, ["new order", "taken", ""]);
+  assert.equal(reachOf(all[1]), "nobody has been told");
+});
+
+test("a dispatcher is told of an incident that has become theirs, and of a refused one's next press", () => {
+  const by = (handler, more) => incident("a", { handling: "taken", handler, ...more });
+  const befores = [undefined, incident("a"), by("eve"), by("fred")];
+  assert.deepEqual(
+    befores.map((before) => noticeOf(before, by("fred"), "fred")),
+    ["yours", "yours", "yours", undefined],
+  );
+  assert.deepEqual(
+    ["refused", "distress"].map((kind) => noticeOf(by("eve", { kind }), by("eve", { kind, presses: 2 }), "fred")),
+    ["pressed_again", undefined],
+  );
+  assert.deepEqual(
+    [by("fred"), by("eve"), undefined].map((it) => stillHolds("yours", it, "fred")),
+    [true, false, false],
+  );
 });
 
 test("a kind that only a later release knows sounds the alarm, and so does each new cause", () => {

@@ -3,7 +3,7 @@
 import { Button } from "@mantine/core";
 import { useMutation } from "@tanstack/react-query";
 import { type ReactNode, useEffect, useMemo, useRef, useState } from "react";
-import { alarmKey, audienceOf, goesOn, inOrder, needsAlarm, titleOf } from "../incidents/rules";
+import { alarmKey, audienceOf, inOrder, isCurrent, needsAlarm, reachOf, titleOf } from "../incidents/rules";
 import { act, useIncidents } from "../incidents/store";
 import { Age } from "../parts/Text";
 import { goTo, linkTo } from "../route";
@@ -26,7 +26,7 @@ const open = (id: string) => goTo(linkTo("incidents", id));
 function useSiren(waiting: Incident[]): [boolean, () => void] {
   const [silence, setSilence] = useState({ keys: new Set<string>(), until: 0 });
   const hasLapsed = useClock(({ now }) => now > silence.until);
-  const isDue = waiting.some((it) => !silence.keys.has(alarmKey(it)) || (hasLapsed && goesOn(it)));
+  const isDue = waiting.some((it) => !silence.keys.has(alarmKey(it)) || (hasLapsed && isCurrent(it)));
   // It would go into the microphone.
   const isTalking = useTalk(({ isPressed }) => isPressed);
   useEffect(() => (isDue && !isTalking ? startSiren() : undefined), [isDue, isTalking]);
@@ -90,7 +90,7 @@ export function AlarmBar(): ReactNode {
           {waiting.length > 1 && ` and ${count(waiting.length - 1)} more`}
           {refusal && ` · Not taken: ${sentence(refusal.message)}`}
         </span>
-        {first && ` · ${goesOn(first) ? audienceOf(first) : "ended, but nobody has checked"} · `}
+        {first && ` · ${reachOf(first)} · `}
         {first ? <Age since={first.raised_at} /> : quiet}
       </p>
       {first && (

@@ -4,7 +4,7 @@ import { Button } from "@mantine/core";
 import { useMutation } from "@tanstack/react-query";
 import { type ReactNode, useCallback, useEffect } from "react";
 import { useSound } from "../audio";
-import { titleOf } from "../incidents/rules";
+import { type Notice, titleOf } from "../incidents/rules";
 import { useIncidents } from "../incidents/store";
 import { Time } from "../parts/Text";
 import { goTo, linkTo } from "../route";
@@ -39,11 +39,16 @@ function Renewal(): ReactNode {
   );
 }
 
-function HandedOver({ id }: { id: string }): ReactNode {
+const NOTICES: Record<Notice, string> = {
+  yours: "is now yours to handle",
+  pressed_again: "has pressed the button again, and again nobody has been told",
+};
+
+function IncidentNotice({ id, notice }: { id: string; notice: Notice }): ReactNode {
   const incident = useIncidents(({ incidents }) => incidents.get(id));
-  const text = `${incident ? titleOf(incident) : "An incident"} has been handed over to you`;
+  const text = `${incident ? titleOf(incident) : "An incident"} ${NOTICES[notice]}`;
   const show = useCallback(() => {
-    useIncidents.setState(({ handedOver }) => ({ handedOver: handedOver.filter((other) => other !== id) }));
+    useIncidents.setState(({ notices }) => ({ notices: new Map([...notices].filter(([other]) => other !== id)) }));
     goTo(linkTo("incidents", id));
   }, [id]);
   useEffect(() => warn(text, "", show), [text, show]);
@@ -60,7 +65,7 @@ function HandedOver({ id }: { id: string }): ReactNode {
 export function Notices(): ReactNode {
   const { lost, down } = useHealth();
   const isUnasked = useDesktop(({ permission }) => permission === "default");
-  const handedOver = useIncidents(({ handedOver }) => handedOver);
+  const [notices, failure] = [useIncidents(({ notices }) => notices), useIncidents(({ failure }) => failure)];
   const isBlocked = useSound(({ isBlocked }) => isBlocked);
   return (
     <section aria-label="Faults" className="notices">
@@ -78,9 +83,15 @@ export function Notices(): ReactNode {
             <strong>{PARTS[part] ?? `The ${part} service`} is down.</strong> {effect}
           </p>
         ))}
+        {failure && !lost && down.length === 0 && (
+          <p>
+            <strong>The incidents cannot be read.</strong> {sentence(failure.message)} New alerts may not be shown here.
+            Trying again.
+          </p>
+        )}
         <Renewal />
-        {handedOver.map((id) => (
-          <HandedOver key={id} id={id} />
+        {[...notices].map(([id, notice]) => (
+          <IncidentNotice key={id} id={id} notice={notice} />
         ))}
         {isBlocked && (
           <p>

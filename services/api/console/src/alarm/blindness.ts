@@ -1,5 +1,6 @@
 // A console that cannot show alerts must not be mistaken for a quiet one.
 
+import { useIncidents } from "../incidents/store";
 import { sleep } from "../server/clock";
 import { useHealth } from "../server/status";
 import { useSession } from "../session/session";
@@ -13,7 +14,7 @@ export async function warnWhileBlind(): Promise<never> {
   let takeBack: (() => void) | undefined;
   for (let seconds = 0; ; await sleep(1000)) {
     const [{ lost, down }, isOut] = [useHealth.getState(), useSession.getState().phase === "out"];
-    seconds = isOut || lost || down.length > 0 ? seconds + 1 : 0;
+    seconds = isOut || lost || down.length > 0 || useIncidents.getState().failure ? seconds + 1 : 0;
     const isDue = seconds % WARN_EVERY === WARN_AFTER;
     if (seconds === 0 || isDue) takeBack?.();
     const body = down[0]?.effect ?? "New alerts are not shown.";

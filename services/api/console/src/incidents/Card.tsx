@@ -3,7 +3,7 @@ import { Age, Time } from "../parts/Text";
 import { goTo, linkTo } from "../route";
 import type { Incident } from "../server/types";
 import { listed } from "../words";
-import { audienceOf, deliveryOf, goesOn, handlingOf, KINDS, needsAlarm, originatorOf, stateOf } from "./rules";
+import { audienceOf, deliveryOf, handlingOf, isCurrent, KINDS, needsAlarm, originatorOf, stateOf } from "./rules";
 
 type Props = { incident: Incident; page: string; isSelected: boolean; isTabStop: boolean };
 
@@ -34,7 +34,7 @@ export const Card = memo(function Card({ incident, page, isSelected, isTabStop }
         href={linkTo(page, incident.id)}
         aria-current={isSelected}
         tabIndex={isTabStop ? 0 : -1}
-        data-tone={needsAlarm(incident) ? "alarm" : goesOn(incident) ? "active" : "ended"}
+        data-tone={needsAlarm(incident) ? "alarm" : isCurrent(incident) ? "active" : "ended"}
         onClick={select}
         onKeyDown={moveByKey}
       >

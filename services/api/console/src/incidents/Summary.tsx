@@ -4,7 +4,7 @@ import { Age, Name, Time, WithNames } from "../parts/Text";
 import { linkTo } from "../route";
 import type { Incident } from "../server/types";
 import { listed, shortId } from "../words";
-import { audienceOf, deliveryOf, goesOn, handlingOf, needsAlarm, stateOf, titleOf } from "./rules";
+import { audienceOf, deliveryOf, handlingOf, isCurrent, needsAlarm, stateOf, titleOf } from "./rules";
 
 export function Ending({ incident }: { incident: Incident }): ReactNode {
   const { cancelled_at, cancelled_by } = incident;
@@ -32,7 +32,7 @@ export function Summary({ incident }: { incident: Incident }): ReactNode {
         {titleOf(incident)}
       </Title>
       <Group gap={6} my={6}>
-        {tag(stateOf(incident), goesOn(incident) && "active")}
+        {tag(stateOf(incident), isCurrent(incident) && "active")}
         {tag(handlingOf(incident), needsAlarm(incident) && "alarm")}
         {tag(delivery.text, delivery.isShort && "short")}
         {incident.state === "active" && incident.in_emergency && tag("Group in emergency", "active")}

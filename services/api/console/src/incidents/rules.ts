@@ -45,6 +45,9 @@ export const isUrgentCall = ({ kind }: Incident): boolean => kind === "emergency
 export const goesOn = (it: Incident): boolean =>
   it.state === "active" || (it.emergency_goes_on && it.handling !== "closed");
 
+/** A refused call for help has no alert that could end. Whoever made it needs help until a dispatcher says otherwise. */
+export const isCurrent = (it: Incident): boolean => goesOn(it) || (it.kind === "refused" && it.handling !== "closed");
+
 /** Also after its end: whoever has cancelled it may have been made to. */
 export const needsAlarm = (it: Incident): boolean =>
   it.handling === "new" && !["order", "test", "escalation"].includes(it.kind);
@@ -54,8 +57,28 @@ export const alarmKey = (it: Incident): string => [it.id, it.kind, it.presses, i
 
 export function stateOf(incident: Incident): string {
   if (incident.state === "active") return "Active";
-  return goesOn(incident) ? "Alert ended, emergency goes on" : "Ended";
+  if (goesOn(incident)) return "Alert ended, emergency goes on";
+  return isCurrent(incident) ? "Nobody has been told" : "Ended";
 }
+
+/** What the alarm says of who has it. */
+export function reachOf(it: Incident): string {
+  if (goesOn(it)) return audienceOf(it);
+  return isCurrent(it) ? "nobody has been told" : "ended, but nobody has checked";
+}
+
+/** What a dispatcher is told of an incident that has been taken, and so sounds no alarm. */
+export type Notice = "yours" | "pressed_again";
+
+/** The notice that a change calls for. `before` is missing if the incident is new to this desk. */
+export function noticeOf(before: Incident | undefined, now: Incident, actor: string | undefined): Notice | undefined {
+  if (now.handling !== "taken") return undefined;
+  if (now.kind === "refused" && before && now.presses > before.presses) return "pressed_again";
+  return now.handler === actor && before?.handler !== actor ? "yours" : undefined;
+}
+
+export const stillHolds = (notice: Notice, it: Incident | undefined, actor: string | undefined): boolean =>
+  it?.handling === "taken" && (notice !== "yours" || it.handler === actor);
 
 export function handlingOf({ handling, handler, handler_name, outcome }: Incident): string {
   if (handling === "new") return "Not taken";
@@ -79,8 +102,8 @@ export function deliveryOf(incident: Incident): { text: string; isShort: boolean
 /** Those that go on come first, the newest on top. Then come the others, the last to end on top. */
 export function inOrder(incidents: Incident[]): Incident[] {
   const keyed = incidents.map((it) => {
-    const rank = (goesOn(it) ? 0 : 2) + Number(it.handling === "new" && !needsAlarm(it));
-    return { it, rank, time: Date.parse((!goesOn(it) && it.cancelled_at) || it.raised_at) };
+    const rank = (isCurrent(it) ? 0 : 2) + Number(it.handling === "new" && !needsAlarm(it));
+    return { it, rank, time: Date.parse((!isCurrent(it) && it.cancelled_at) || it.raised_at) };
   });
   return keyed.sort((one, other) => one.rank - other.rank || other.time - one.time).map(({ it }) => it);
 }
@@ -90,8 +113,8 @@ export function sectionsOf(incidents: Incident[]): [string, Incident[]][] {
   const taken = sorted.filter(({ handling }) => handling === "taken");
   return [
     ["Not taken", sorted.filter(({ handling }) => handling === "new")],
-    ["Taken", taken.filter(goesOn)],
-    ["Ended, to be closed", taken.filter((it) => !goesOn(it))],
+    ["Taken", taken.filter(isCurrent)],
+    ["Ended, to be closed", taken.filter((it) => !isCurrent(it))],
   ];
 }
 

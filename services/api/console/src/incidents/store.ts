@@ -9,7 +9,7 @@ import { readAgain } from "../server/queries";
 import { useHealth } from "../server/status";
 import type { AuditEvent, Counts, Incident, Page } from "../server/types";
 import { useSession } from "../session/session";
-import { type Known, merged, withCounts } from "./rules";
+import { type Known, merged, type Notice, noticeOf, stillHolds, withCounts } from "./rules";
 
 /** With news of more incidents than this, it is quicker to read them all. */
 const MOST_SINGLY = 10;
@@ -19,15 +19,15 @@ const READ_ALL_EVERY = 15_000;
 type State = Known & {
   /** Why the last reading of them all has failed. */
   failure?: Error;
-  /** Those that a colleague has handed to this dispatcher, who has not looked at them yet. */
-  handedOver: string[];
+  /** By incident, until the dispatcher has looked at it. */
+  notices: Map<string, Notice>;
 };
 
 export const useIncidents = create<State>(() => ({
   incidents: new Map(),
   requests: new Map(),
   lastWhole: 0,
-  handedOver: [],
+  notices: new Map(),
 }));
 
 let lastRequest = 0;
@@ -40,12 +40,30 @@ const changed = { incidents: new Set<string>(), groups: new Set<string>() };
 /** The counts that the stream has brought, and the last request before each. They may overtake its answer. */
 const progress = new Map<string, { counts: Counts; after: number }>();
 
+/** The incidents that this desk has asked to take, which is no news to it. */
+const taking = new Set<string>();
+
+/** They follow from the incidents themselves, because events can be missed. */
+function noticesAfter(before: State, { incidents }: Known, answer: Incident[]): Map<string, Notice> {
+  const { actor } = useSession.getState();
+  const notices = new Map([...before.notices].filter(([id, notice]) => stillHolds(notice, incidents.get(id), actor)));
+  for (const { id } of before.lastWhole > 0 ? answer : []) {
+    const now = incidents.get(id);
+    const notice = now && noticeOf(before.incidents.get(id), now, actor);
+    if (notice && !(notice === "yours" && taking.delete(id))) notices.set(id, notice);
+  }
+  return notices;
+}
+
 function remember(answer: Incident[], request: number, isWhole: boolean): void {
   const counted = answer.map((incident) => {
     const news = progress.get(incident.id);
     return news && news.after >= request ? withCounts(incident, news.counts) : incident;
   });
-  useIncidents.setState((known) => merged(known, counted, request, isWhole));
+  useIncidents.setState((before) => {
+    const known = merged(before, counted, request, isWhole);
+    return { ...known, notices: noticesAfter(before, known, answer) };
+  });
   for (const [id, { after }] of isWhole ? progress : []) if (after < request) progress.delete(id);
 }
 
@@ -60,8 +78,13 @@ export const readOne = (id: string): Promise<Incident> => takeIn(() => get(`aler
 
 /** Posts to one of an incident's routes. The answer may be older than one that came meanwhile, so it is read again. */
 export async function act(id: string, route: string, body: object): Promise<Incident> {
+  const takes = route === "acknowledgement" && !("to" in body);
+  if (takes) taking.add(id);
   try {
     return await takeIn(() => post(`alerts/${id}/${route}`, body));
+  } catch (error) {
+    if (takes) taking.delete(id);
+    throw error;
   } finally {
     changed.incidents.add(id);
     void catchUp();
@@ -123,15 +146,12 @@ async function catchUp(): Promise<void> {
   isCatchingUp = false;
 }
 
-function onEvent({ action, subject, detail, alert, counts }: AuditEvent): void {
+function onEvent({ action, subject, alert, counts }: AuditEvent): void {
   const { incidents } = useIncidents.getState();
   const incident = incidents.get(alert ?? "");
   if (counts && alert) progress.set(alert, { counts, after: lastRequest });
   if (counts && incident) {
     useIncidents.setState({ incidents: new Map(incidents).set(incident.id, withCounts(incident, counts)) });
-  }
-  if (action === "incident_handed_over" && alert && detail === `to ${useSession.getState().actor}`) {
-    useIncidents.setState(({ handedOver }) => ({ handedOver: [...new Set([...handedOver, alert])] }));
   }
   if (action.startsWith("directory_")) forgetNames();
   if (["delivery_progressed", "moved", "refused", "recording_played"].includes(action)) return;

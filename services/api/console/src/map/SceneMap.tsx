@@ -17,14 +17,17 @@ import { boundsOf, MapFrame, map, pointOf, regionsLayer, show, useLayer } from "
 import { sceneOf, whereIs } from "./rules";
 
 const NO_CIRCLES: Circle[] = [];
+const AGES_EVERY = 10_000;
 
-export function labelOf({ name, user, position_at: at }: Person): string {
-  return listed(nameOr(name, user), at && `${duration(serverNow() - Date.parse(at))} old`);
+export function labelOf({ name, user, position_at: at }: Person, now = serverNow()): string {
+  return listed(nameOr(name, user), at && `${duration(now - Date.parse(at))} old`);
 }
 
-function dotsOf(member: Member): Dot[] {
+function dotsOf(member: Member, asOf: number): Dot[] {
   const look = member.state === "delivered" ? "reached" : member.state === "unknown" ? "other" : "unreached";
-  return member.position ? [{ position: member.position, label: labelOf(member), look }] : [];
+  return member.position
+    ? [{ position: member.position, label: labelOf(member, Math.max(asOf, serverNow())), look }]
+    : [];
 }
 
 const loaded = (results: { data?: Area }[]): Area[] => results.flatMap(({ data }) => data ?? []);
@@ -72,7 +75,9 @@ export function SceneMap({ incident }: { incident: Incident }): ReactNode {
   const age = useClock(({ now }) => seen && duration(now - Date.parse(seen.at)));
   const label = kind === "order" ? "Centre of the order" : listed(originatorOf(incident), `${age} old`);
   const look = kind === "order" ? "centre" : "originator";
-  const dots = useMemo(() => members.data?.items.flatMap(dotsOf) ?? [], [members.data]);
+  // The ages go on counting while the answer stays the same.
+  const asOf = useClock(({ now }) => now - (now % AGES_EVERY));
+  const dots = useMemo(() => members.data?.items.flatMap((it) => dotsOf(it, asOf)) ?? [], [members.data, asOf]);
   const line = useMemo(() => {
     const places = [...(track.data?.items ?? []).map((it) => it.position), ...(position ? [position] : [])];
     return places.map(pointOf);

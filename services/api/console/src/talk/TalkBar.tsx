@@ -10,6 +10,19 @@ import { leave, press, release, useTalk } from "./socket";
 
 /** It types nothing, so it also works while a note is being written. Foot pedals can be set to it. */
 const KEY = "F9";
+const WITH_MENU = "select, input[type^=date], input[type=file]";
+
+/** What is being held. Only that ends the burst, so that a mouse which strays over the button cuts nobody off. */
+let held: "key" | "button" | undefined;
+
+function hold(input: typeof held): void {
+  if (!useTalk.getState().isPressed) held = input;
+  press();
+}
+
+function letGo(input: typeof held): void {
+  if (held === input) release();
+}
 
 function stateOf({ phase, floor, isListening }: Talk, talker: string): string {
   if (phase === "calling") return "Calling…";
@@ -23,10 +36,13 @@ function stateOf({ phase, floor, isListening }: Talk, talker: string): string {
 export function TalkBar(): ReactNode {
   const talk = useTalk();
   const talker = useName(talk.talker);
-  useWindowEvent("keydown", (event) => event.key === KEY && !event.repeat && press());
-  useWindowEvent("keyup", (event) => event.key === KEY && release());
-  // The key's release would go to another window.
+  useWindowEvent("keydown", (event) => event.key === KEY && !event.repeat && hold("key"));
+  useWindowEvent("keyup", (event) => event.key === KEY && letGo("key"));
+  // The key's release would go to another window, or to one of the browser's own menus.
   useWindowEvent("blur", release);
+  useWindowEvent("contextmenu", (event) => event.defaultPrevented || release());
+  useWindowEvent("pointerdown", ({ target }) => target instanceof Element && target.matches(WITH_MENU) && release());
+  const [down, up] = [() => hold("button"), () => letGo("button")];
   const onSpace = (action: () => void) => (event: KeyboardEvent) => {
     if ([" ", "Enter"].includes(event.key) && !event.repeat) action();
   };
@@ -48,14 +64,14 @@ export function TalkBar(): ReactNode {
           className="push-to-talk"
           color={talk.floor === "granted" ? "red" : undefined}
           aria-pressed={talk.isPressed}
-          onPointerDown={press}
-          onPointerUp={release}
-          onPointerLeave={release}
-          onPointerCancel={release}
+          onPointerDown={down}
+          onPointerUp={up}
+          onPointerLeave={up}
+          onPointerCancel={up}
           onContextMenu={(event) => event.preventDefault()}
-          onKeyDown={onSpace(press)}
-          onKeyUp={onSpace(release)}
-          onBlur={release}
+          onKeyDown={onSpace(down)}
+          onKeyUp={onSpace(up)}
+          onBlur={up}
         >
           Hold to talk ({KEY})
         </Button>
