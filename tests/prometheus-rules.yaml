@@ -241,3 +241,15 @@ tests:
             exp_annotations:
               summary: Clients cannot log on, because their keys are refused.
               action: Check the clocks, the service's security_identity, and that the clients use the same KMS. The log of participating has each cause.
+  - interval: 5m
+    input_series:
+      - {series: tocsin_removals_waiting, values: 0x11 2x300}
+    alert_rule_test:
+      - {eval_time: 24h, alertname: TocsinRemovalsWaiting}
+      - eval_time: 25h30m
+        alertname: TocsinRemovalsWaiting
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Someone or something that a sync has left out is still in the directory after a day.
+              action: Run the sync with --dry-run, which names each with what it waits for. Have the control room cancel any alert that is over.

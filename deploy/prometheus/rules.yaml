@@ -130,3 +130,10 @@ groups:
         annotations:
           summary: Clients cannot log on, because their keys are refused.
           action: Check the clocks, the service's security_identity, and that the clients use the same KMS. The log of participating has each cause.
+      - alert: TocsinRemovalsWaiting
+        expr: max by (namespace) (max_over_time(tocsin_removals_waiting[10m])) > 0
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: Someone or something that a sync has left out is still in the directory after a day.
+          action: Run the sync with --dry-run, which names each with what it waits for. Have the control room cancel any alert that is over.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use sqlx::{Connection, Executor, PgConnection};
 use tocsin_mcptt::Info;
@@ -19,18 +20,10 @@ impl Scene {
         self.stack.has_jetstream = true;
         self.stack.start(&[&["nats"], more].concat());
         for name in self.stack.processes.keys().filter(|name| !["edge", "media"].contains(&name.as_str())) {
-            self.shows(name, "tocsin_spare_usable", 1);
+            self.stack.shows(name, "tocsin_spare_usable", 1);
         }
         self.stack.start(&[]);
         self
-    }
-
-    #[track_caller]
-    fn shows(&self, service: &str, metric: &str, value: u32) {
-        let is_it = |line: &str| line.starts_with(metric) && line.ends_with(&format!(" {value}"));
-        until(&format!("{service} has {metric} {value}"), || {
-            self.stack.http(service, "/metrics").1.lines().find(|it| is_it(it)).map(drop)
-        });
     }
 
     /// After the services' copies have had time to catch up.
@@ -46,7 +39,7 @@ impl Scene {
 
     fn all_is_stored(&self) {
         until("an alert is stored", || (self.stack.count("alerts") > 0).then_some(()));
-        self.shows("controlling", "tocsin_degraded", 0);
+        self.stack.shows("controlling", "tocsin_degraded", 0);
     }
 
     #[track_caller]
@@ -189,7 +182,7 @@ fn dispatchers_and_radio_users_raise_alerts_and_are_shown_them() {
         (&json!(true), ["rolf", "alice", "bob"].map(|it| json!(id(it))).into())
     );
     until("it says so", || scene.stack.http("api", "/readyz").1.starts_with("ready for alerts only").then_some(()));
-    scene.shows("iwf", "tocsin_degraded", 1);
+    scene.stack.shows("iwf", "tocsin_degraded", 1);
 
     let after =
         |scene: &Scene, cursor: &str| scene.stack.get("iwf", &format!("/v1/iwf/notifications?cursor={cursor}")).body;
@@ -273,6 +266,51 @@ fn a_request_that_is_repeated_during_the_outage_does_not_raise_a_cancelled_alert
 }
 
 #[test]
+fn nor_does_it_at_a_replica_that_was_still_starting_when_the_alert_was_raised() {
+    let mut scene = Scene::start().with_jetstream(&[]);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
+    // The new replica cannot read the directory, and so takes no requests.
+    runtime.block_on(operator.execute("BEGIN; LOCK TABLE removed_users")).unwrap();
+    scene.stack.launch("controlling-2");
+    scene.stack.shows("controlling-2", "tocsin_spare_usable", 1);
+    std::thread::sleep(QUIET);
+    let request = message("alice", &[info_part(&raise())]);
+    scene.core.exchange(&request).is_ok();
+    scene.gets("bob", alert_of("alice"));
+    scene.send("alice", cancel()).is_ok();
+    scene.gets("bob", cancelled_by("alice"));
+    assert_eq!(scene.stack.http("controlling-2", "/readyz").0, 503);
+    runtime.block_on(operator.close()).unwrap();
+    scene.stack.start(&[]);
+    scene.stack.kill(&["controlling", "postgres"]);
+    until("the repeat is answered", || (scene.core.exchange(&request).status == 200).then_some(()));
+    scene.nothing_more_for(&["bob"]);
+}
+
+#[test]
+fn a_replica_that_is_stopped_first_stores_its_alerts_so_that_they_can_be_cancelled_at_once() {
+    let mut scene = Scene::start().with_jetstream(&["controlling-2"]);
+    scene.alice_alerts();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
+    runtime.block_on(operator.execute("BEGIN; SELECT FROM group_states FOR UPDATE")).unwrap();
+    scene.send("bob", raise()).is_ok();
+    scene.gets("carol", alert_of("bob"));
+    let replicas = ["controlling", "controlling-2"];
+    let holders =
+        Vec::from_iter(replicas.into_iter().filter(|name| scene.stack.log(name).contains("kept in JetStream")));
+    holders.iter().for_each(|name| scene.stack.processes[*name].signal(Signal::TERM));
+    runtime.block_on(operator.close()).unwrap();
+    for name in &holders {
+        assert!(scene.stack.processes.remove(*name).unwrap().0.wait().unwrap().success());
+    }
+    scene.stack.start(&holders);
+    scene.send("bob", cancel()).is_ok();
+    scene.gets("carol", cancelled_by("bob"));
+}
+
+#[test]
 fn a_cancellation_waits_for_an_alert_that_the_core_still_holds_from_the_outage() {
     let mut scene = Scene::start().with_jetstream(&[]);
     scene.core.behave("carol", Silent);
@@ -345,7 +383,7 @@ fn an_alert_is_stored_and_delivered_although_its_holder_and_jetstream_are_both_g
     scene.database_goes();
     scene.send("alice", raise()).is_ok();
     let replicas = ["controlling", "controlling-2"];
-    replicas.into_iter().for_each(|name| scene.shows(name, "tocsin_spare_entries", 1));
+    replicas.into_iter().for_each(|name| scene.stack.shows(name, "tocsin_spare_entries", 1));
     let holder = replicas.into_iter().find(|name| scene.stack.log(name).contains("kept in JetStream")).unwrap();
     scene.stack.kill(&["nats", holder]);
     scene.stack.has_jetstream = false;

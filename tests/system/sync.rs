@@ -144,6 +144,7 @@ fn a_leaver_in_a_standing_incident_is_told_of_its_end_and_then_removed_unless_li
     assert!(scene.stack.syncs_without("bob").contains("Later, remove user sip:bob@example.org: an incident stands"));
     assert!(scene.stack.syncs_without("carol").contains("Later, remove user sip:carol@example.org"));
     assert!(scene.stack.has_user("bob") && scene.stack.has_user("carol"));
+    scene.stack.shows("controlling", "tocsin_removals_waiting", scene.stack.count("pending_removals") as u32);
 
     scene.send("alice", cancel()).is_ok();
     scene.gets("carol", cancelled_by("alice"));
@@ -160,6 +161,7 @@ fn a_suspension_outlasts_a_sync_even_one_that_removes_the_user_for_a_week() {
         scene.stack.syncs_without(leaver);
         assert_eq!(scene.stack.count("suspensions"), 1, "without {leaver}");
     }
+    scene.stack.shows("controlling", "tocsin_suspended_users", 1);
 }
 
 #[test]

@@ -97,7 +97,7 @@ pub async fn start(settings: &Settings, process: &Process, bus: &Bus, directory:
     bus.serve(&service, calls::relays::on_hand_over).await?;
     bus.serve(&service, calls::rosters::may_follow).await?;
     bus.serve(&service, calls::floor_keys::allot_ssrcs).await?;
-    spare::start(&service, bus).await?;
+    spare::start(&service, bus, Duration::from_secs(settings.shutdown_delay_seconds.into())).await?;
     incidents::start(&service, bus).await?;
     process.spawn_loop(calls::suspensions::run(service.clone()));
     process.spawn_loop(sender::run(service.clone()));

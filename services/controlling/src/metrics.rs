@@ -1,4 +1,4 @@
-//! How delivery is going. It is read from the tables afterwards, and so costs an alert nothing.
+//! How delivery is going, and what is open. It is read from the tables afterwards, and so costs an alert nothing.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -84,13 +84,18 @@ impl Timing {
 }
 
 /// Each replica shows these for the whole system. Their order is that of [`read_state`].
-const GAUGES: [(&str, &str); 6] = [
+const GAUGES: [(&str, &str); 11] = [
     ("tocsin_alerts_unheard", "Alerts that have stood for over 5 s without reaching anybody, also for want of members"),
     ("tocsin_alerts_active", "Alerts that stand"),
     ("tocsin_calls", "Calls in progress"),
     ("tocsin_unreached_members", "Members who have not answered a standing alert, counted once for each alert"),
     ("tocsin_oldest_undelivered_age_seconds", "For how long the longest-waiting of them has been owed it"),
     ("tocsin_oldest_untaken_age_seconds", "For how long the oldest call for help that stands has been taken by nobody"),
+    ("tocsin_incidents_open", "Incidents that nobody has closed, whether or not their alert stands"),
+    ("tocsin_private_calls", "Those of the calls in progress that are private"),
+    ("tocsin_button_tests", "Users whose next alert is a test"),
+    ("tocsin_suspended_users", "Users who are suspended"),
+    ("tocsin_removals_waiting", "What a sync has left out, but an incident or a call still needs"),
 ];
 
 /// The gauges, and then the outbox's rows.
@@ -103,6 +108,9 @@ async fn read_state(pool: &Pool) -> sqlx::Result<Vec<i64>> {
             coalesce(sum(bit_count(pending)), 0), coalesce(extract(epoch FROM now() - min(created_at)), 0),
             (SELECT coalesce(extract(epoch FROM now() - min((SELECT since FROM handling WHERE incident_id = id AND state = 'new'))), 0)
              FROM controlling_incidents WHERE cancelled_at IS NULL AND kind NOT IN ('order', 'test')),
+            (SELECT count(*) FROM handling WHERE state <> 'closed'),
+            (SELECT count(session) FROM calls WHERE group_id LIKE 'sip:private-%'), (SELECT count(*) FROM controlling_button_tests),
+            (SELECT count(*) FROM suspensions), (SELECT count(*) FROM pending_removals),
             (SELECT count(*) FROM outbox)]::bigint[]
         FROM outbox
         WHERE {RAISES} AND bit_count(pending) > 0"

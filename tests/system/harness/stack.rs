@@ -227,6 +227,15 @@ impl Stack {
         }
     }
 
+    /// Waits until a metric has this value.
+    #[track_caller]
+    pub fn shows(&self, service: &str, metric: &str, value: u32) {
+        let is_it = |line: &str| line.starts_with(metric) && line.ends_with(&format!(" {value}"));
+        super::until(&format!("{service} has {metric} {value}"), || {
+            self.http(service, "/metrics").1.lines().find(|it| is_it(it)).map(drop)
+        });
+    }
+
     pub fn log(&self, name: &str) -> String {
         let log = fs::read_to_string(self.folder().join(format!("{name}.log"))).unwrap_or_default();
         if name == "postgres" { statements::without(&log) } else { log }

@@ -159,6 +159,7 @@ fn a_button_test_goes_only_to_the_control_room_and_is_real_unless_it_is_cancelle
     let path = format!("/v1/users/{}/button-test", id("alice"));
     let is_set = || assert!(scene.put(&path, json!({})).body["button_test_until"].is_string());
     is_set();
+    scene.stack.shows("controlling", "tocsin_button_tests", 1);
     scene.send("alice", raise()).is_ok();
     scene.gets("alice", receipt(true));
     scene.incident(json!({"kind": "test", "state": "active", "recipients": 0}));

@@ -21,10 +21,9 @@ fn the_report_keeps_every_spell_name_and_position_and_follows_nobody_home() {
     scene.core.behave("eve", Behaviour::Answers(480));
     [("bob", 100.0), ("eve", 200.0)].iter().for_each(|(name, metres)| scene.moves(name, north(*metres)));
     let adhoc_group = scene.alice_alerts_for("near:1000");
-    for (metres, stands) in [(100.0, true), (9000.0, false)] {
-        scene.moves("bob", north(metres));
-        scene.gets("bob", adhoc(&adhoc_group, stands));
-    }
+    scene.gets("bob", adhoc(&adhoc_group, true));
+    scene.moves("bob", north(9000.0));
+    scene.gets("bob", adhoc(&adhoc_group, false));
     scene.moves("bob", north(20_000.0));
     scene.moves("bob", north(300.0));
     scene.gets("bob", adhoc(&adhoc_group, true));

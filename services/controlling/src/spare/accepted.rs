@@ -50,6 +50,8 @@ pub async fn on_accepted(service: Arc<Controlling>, Accepted(key): Accepted) {
 
 pub async fn follow(service: Arc<Controlling>) {
     let (keys, mut read_at) = (&service.spare.accepted, None::<Instant>);
+    // Whatever is committed after the first reading must then be announced to this replica too.
+    service.bus.flush().await;
     loop {
         // A request's row has the time at which its statement began.
         let (began, within) = (Instant::now(), read_at.map_or(REPEATS_WITHIN, |at| at.elapsed() + WORK));

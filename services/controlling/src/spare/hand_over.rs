@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::future::join_all;
@@ -20,6 +20,7 @@ use crate::repository::{RequestId, Scope};
 use crate::transaction::LARGE_DECISION_WITHIN;
 
 const AT_ONCE: usize = 32;
+const FINISH_WITHIN: Duration = Duration::from_secs(5);
 
 pub async fn run(service: Arc<Controlling>) {
     let (mut last_trouble, mut stranded) = (None, HashSet::new());
@@ -49,6 +50,16 @@ pub async fn run(service: Arc<Controlling>) {
                 break;
             }
         }
+    }
+}
+
+/// Keeps a process from stopping while it has entries that PostgreSQL may soon take. Another replica would need about four
+/// seconds to take them over, and their groups' cancellations are refused meanwhile.
+pub async fn finish(service: Arc<Controlling>, shutdown_delay: Duration) {
+    sleep(shutdown_delay).await;
+    let deadline = Instant::now() + FINISH_WITHIN;
+    while !service.spare.held().is_empty() && !service.directory.is_away() && Instant::now() < deadline {
+        sleep(duration(POLL) / 4).await;
     }
 }
 

@@ -18,7 +18,7 @@ mod sender;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use parking_lot::Mutex;
@@ -117,17 +117,19 @@ impl Spare {
     }
 }
 
-pub async fn start(service: &Arc<Controlling>, bus: &Bus) -> Result<()> {
+pub async fn start(service: &Arc<Controlling>, bus: &Bus, shutdown_delay: Duration) -> Result<()> {
     bus.spare().keep_entries();
     let own = bus.at(service.spare.id);
     own.serve(service, sender::on_report).await?;
     own.serve(service, sender::on_released).await?;
     own.serve(service, entries::can_store).await?;
-    bus.serve(service, accepted::on_accepted).await?;
+    // Not only once the directory is loaded, or the keys since the first reading of the table would be missed.
+    bus.once(|| true).serve(service, accepted::on_accepted).await?;
     service.process.spawn_loop(accepted::follow(service.clone()));
     service.process.spawn_loop(accept::keep_adding_members(service.clone()));
     service.process.spawn_loop(entries::run(service.clone()));
     service.process.spawn_loop(sender::run(service.clone()));
     service.process.spawn_loop(hand_over::run(service.clone()));
+    service.process.before_stopping(hand_over::finish(service.clone(), shutdown_delay));
     Ok(())
 }

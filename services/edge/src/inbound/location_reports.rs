@@ -13,7 +13,7 @@ use tocsin_mcptt::body::is_location;
 use tocsin_mcptt::location;
 use tocsin_runtime::telemetry::{self, Shed};
 use tocsin_sip::{Incoming, Request, Responder, Response};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
@@ -88,8 +88,9 @@ pub async fn pass_all_on(edge: Arc<Edge>, mut waiting: mpsc::Receiver<Waiting>) 
     while waiting.recv_many(&mut batch, BATCH).await > 0 {
         let pause = sleep(if batch.len() < BATCH { SHORTEST_TURN } else { Duration::ZERO });
         let span = tracing::info_span!("location reports", count = batch.len());
-        let passing = tokio::spawn(pass_on(edge.clone(), std::mem::take(&mut batch)).instrument(span));
-        let _ = tokio::join!(pause, timeout(LONGEST_TURN, passing));
+        let (passing, (done, is_done)) = (pass_on(edge.clone(), std::mem::take(&mut batch)), oneshot::channel::<()>());
+        edge.process.spawn(async move { drop((passing.await, done)) }.instrument(span));
+        let _ = tokio::join!(pause, timeout(LONGEST_TURN, is_done));
     }
 }
 
