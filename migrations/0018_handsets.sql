@@ -1,11 +1,24 @@
+CREATE INDEX users_reading_participants ON users (id)
+    WHERE profile->'allow' ? 'to-recv-adhoc-group-emergency-alert-participants-info';
+
+-- Alerts would queue behind a migration that waits for these, as it does for a running pg_dump. So it only asks briefly.
+DO $$ BEGIN
+    SET LOCAL lock_timeout = '50 ms';
+    LOOP
+        BEGIN
+            LOCK adhoc_groups, accounts;
+            EXIT;
+        EXCEPTION WHEN lock_not_available THEN
+            PERFORM pg_sleep(0.5);
+        END;
+    END LOOP;
+END $$;
+
 -- For the group of the emergency alert areas: those who have been told that they are inside.
 ALTER TABLE adhoc_groups ADD inside text[] NOT NULL DEFAULT '{}';
 
 -- A digest of the lists of its alert's members that were last sent out.
 ALTER TABLE adhoc_groups ADD listed text;
-
-CREATE INDEX users_reading_participants ON users (id)
-    WHERE profile->'allow' ? 'to-recv-adhoc-group-emergency-alert-participants-info';
 
 -- What an account's subscriptions follow beyond the account itself: documents, and calls.
 ALTER TABLE accounts ADD topics text[];

@@ -106,9 +106,8 @@ networkPolicy:
   # Who may reach that of api and iwf, such as your ingress controller.
   apiFrom:
     - podSelector: {}
-  # Who may reach that of participating, which serves handsets their documents.
-  xcapFrom:
-    - podSelector: {}
+  # Who may reach that of participating, which serves handsets their documents: your ingress controller.
+  xcapFrom: []
 
 # For the Prometheus operator. The pods also have the usual prometheus.io annotations.
 podMonitor:

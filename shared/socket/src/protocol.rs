@@ -40,8 +40,10 @@ pub struct Callee {
     /// Or their criteria.
     pub criteria: Option<String>,
     /// For a private call: its callee.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub private: Option<McpttId>,
     /// For ambient listening: who is to be heard.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub listen_to: Option<McpttId>,
     /// How urgent the caller makes it.
     pub urgency: Urgency,
