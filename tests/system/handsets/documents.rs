@@ -124,7 +124,13 @@ fn a_subscriber_hears_of_each_change_to_their_documents_and_of_no_other() {
     assert_eq!(paths, [&*profile, &crew, &service]);
     assert_eq!(tags[2].as_deref(), Some(tag_of(&fetch(&scene.stack, &Document::Service, &token(&idms, "dave"), ""))));
 
+    // Another's change does not even wake the account.
+    let version = || scene.stack.sql("SELECT version::text FROM accounts WHERE topics IS NOT NULL");
+    std::thread::sleep(QUIET);
+    let before = version();
     scene.stack.import(&json!({"users": [user("alice", &[])]}));
+    until("it is seen", || (scene.stack.count("followed_directory JOIN directory USING (version)") == 1).then_some(()));
+    assert_eq!(version(), before);
     scene.stack.import(&json!({"users": [{"id": id("dave"), "name": "Dave"}]}));
     assert_eq!(news(&scene.core).0, [&*profile]);
     scene.stack.kill(&["participating"]);
