@@ -112,7 +112,7 @@ pub async fn cancel(
     info.emergency_ind = (end_emergency == Some(true)).then_some(false);
     let is_defined =
         within_deadline(within_deadline(service.directory.last_view()).await?.group(&group)).await?.is_some();
-    if !is_defined && adhoc.unwrap_or(group.user().starts_with("adhoc-")) {
+    if !is_defined && adhoc.unwrap_or(group.looks_adhoc()) {
         (info.alert_ind, info.emergency_ind, info.adhoc_alert_ind) = (None, None, Some(false));
     }
     pass_on(&service, key, &user, info, accepted.position(position)).await?;

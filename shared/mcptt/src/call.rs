@@ -173,6 +173,11 @@ impl CallKind {
 const PRIVATE_PREFIX: &str = "private-";
 
 impl GroupId {
+    /// Whether it has the kind of name that Tocsin gives an adhoc group. Another system may name its own in any way.
+    pub fn looks_adhoc(&self) -> bool {
+        self.user().starts_with("adhoc-")
+    }
+
     /// A private call has no group, but its record and its alerts need a name. This gives the same one to all calls of
     /// a kind from one user to the same others, so that a second call for help is the same incident.
     pub fn of_private_call(

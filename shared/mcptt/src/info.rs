@@ -206,6 +206,7 @@ elements! {
         additional_information: String = "adhoc-additional-information" as PLAIN;
         partial_list: bool = "tocsin-partial-list" as PLAIN;
         functional_alias: Uri = "functional-alias-URI" as URI;
+        called_functional_alias: Uri = "called-functional-alias-URI" as URI;
         emergency_ind_rcvd: bool = "emergency-ind-rcvd" as BOOLEAN;
         multiple_devices_ind: bool = "multiple-devices-ind" as BOOLEAN;
         request_type: String = "request-type" as PLAIN;

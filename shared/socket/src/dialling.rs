@@ -35,6 +35,10 @@ pub fn check_audible(bodies: &Bodies) -> Result<(), Refusal> {
     if bodies.has_protected_speech() { Err(unusable(CANNOT_HEAR)) } else { Ok(()) }
 }
 
+fn redirection_in(response: &SipResponse) -> Option<McpttId> {
+    Some(response).filter(|it| it.status == 300)?.bodies().ok()?.info?.requested_user()
+}
+
 impl Seat {
     pub async fn directory(&self) -> Result<Arc<View>, Refusal> {
         within_deadline(self.sockets.directory.last_view()).await.map_err(failed)
@@ -84,6 +88,8 @@ impl Seat {
             media,
             is_with_partner: partner.is_some(),
             queueing: self.queueing,
+            is_in_chat: false,
+            called_alias: None,
         })
     }
 
@@ -91,25 +97,36 @@ impl Seat {
     pub async fn dial(
         self: Arc<Self>,
         user: McpttId,
-        callee: Callee,
+        mut callee: Callee,
         mut session: Option<String>,
     ) -> Result<Leg, Refusal> {
         let directory = self.directory().await?;
         let is_adhoc = match &callee.group {
             None => callee.one_user().is_none(),
-            Some(group) if directory.partner_of(group).is_some() => {
-                callee.adhoc.unwrap_or(group.user().starts_with("adhoc-"))
-            }
+            Some(group) if directory.partner_of(group).is_some() => callee.adhoc.unwrap_or(group.looks_adhoc()),
             Some(group) => directory.group(group).await.map_err(failed)?.is_none(),
         };
         // An adhoc call need not have an alert, and is then joined only by its session identity.
         if let Some(group) = callee.group.as_ref().filter(|_| is_adhoc && session.is_none()) {
             session = registry::session_on(self.sockets.directory.pool(), group).await.map_err(failed)?;
         }
-        let mut client = self.client(&directory, &user, callee.group.as_ref()).await?;
-        client.dialog.target = session.unwrap_or(client.dialog.target);
-        let invite = self.invite(&mut client, &user, &callee, is_adhoc).await?;
-        let response = self.send_invite(&invite).await;
+        let (mut is_in_chat, mut called_alias) = (false, None);
+        // Only a refusal says that a partner's group is a chat group, or who holds a functional alias.
+        let (mut client, response) = loop {
+            let new = self.client(&directory, &user, callee.group.as_ref()).await?;
+            let mut client = Client { is_in_chat, called_alias: called_alias.clone(), ..new };
+            client.dialog.target = session.clone().unwrap_or(client.dialog.target);
+            let response = self.send_invite(&self.invite(&mut client, &user, &callee, is_adhoc).await?).await;
+            if !is_in_chat && response.warning.as_ref().is_some_and(|it| it.starts_with("118 ")) {
+                is_in_chat = true;
+            } else if let Some(holder) = redirection_in(&response).filter(|_| called_alias.is_none())
+                && let Some(alias) = &mut callee.private
+            {
+                called_alias = Some((&std::mem::replace(alias, holder)).into());
+            } else {
+                break (client, response);
+            }
+        };
         let Some(within) = response.within.clone().filter(|_| response.is_success()) else {
             return Err(response.into());
         };
@@ -162,6 +179,7 @@ impl Seat {
         }
         let mut client =
             Client { dialog: within.dialog.clone(), ..self.client(&directory, &user, Some(&group)).await? };
+        client.is_in_chat = CallKind::of(&bodies) == CallKind::Chat;
         let (response, _) = client.accept(request, Some(offer)).await.map_err(unusable)?;
         let place = Place { user, group, is_adhoc, session: within.dialog.target.clone() };
         let leg = Leg { place, client, urgency: Urgency::of(&info), expires_at: leg::expiry(&response) };
@@ -188,6 +206,7 @@ impl Seat {
         }
         let kind = match (callee.one_user(), &callee.group) {
             (Some((kind, _)), _) => kind,
+            _ if client.is_in_chat => CallKind::Chat,
             (_, Some(group)) if group.is_of_private_call() => CallKind::Private,
             (_, Some(group)) if !is_adhoc => {
                 directory.group(group).await.map_err(failed)?.map_or(CallKind::Prearranged, |group| group.call_kind())
@@ -199,6 +218,7 @@ impl Seat {
             .calling_user_id(user)
             .client_id(tocsin_http::digest([user.as_str()]).urn().to_string().as_str());
         (info.request_uri, info.criteria) = (callee.group.as_ref().map(Into::into), callee.criteria.clone());
+        info.called_functional_alias.clone_from(&client.called_alias);
         info.session_type = kind.session_type().map(Into::into);
         let is_new = client.dialog.remote.tag.is_empty() && !client.dialog.target.ends_with(SOCKET_HOST);
         info.adhoc_alert_group_ind = (is_adhoc && is_new && callee.group.is_some()).then_some(true);

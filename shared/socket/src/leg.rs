@@ -45,6 +45,10 @@ pub struct Client {
     pub media: Media,
     pub is_with_partner: bool,
     pub queueing: bool,
+    /// Whether the other side has said that its group is a chat group.
+    pub is_in_chat: bool,
+    /// The functional alias that a private call has been redirected from.
+    pub called_alias: Option<tocsin_mcptt::Uri>,
 }
 
 pub struct Leg {

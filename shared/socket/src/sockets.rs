@@ -143,7 +143,7 @@ impl Sockets {
         if let Some(group) = &opening.group
             && directory.group(group).await?.is_none()
             && directory.partner_of(group).is_none()
-            && !group.user().starts_with("adhoc-")
+            && !group.looks_adhoc()
         {
             return Err(Problem::of_field(404, "group", format_args!("there is no group {group}")));
         }

@@ -66,11 +66,12 @@ impl Clients {
     pub async fn make_calls(self: Arc<Self>, caller: String, listener: String, mut random: Rng) {
         let [talking, [hearing, _floor]] =
             [&caller, &listener].map(|name| self.phones.open(name, self.endpoint.local_address().ip()));
-        let kinds = &["adhoc", "private", "first-to-answer", "ambient-listening"]
-            [..if self.has_earlier_release { 1 } else { 4 }];
+        let kinds = &["adhoc", "private", "first-to-answer", "ambient-listening", "emergency"]
+            [..if self.has_earlier_release { 1 } else { 5 }];
         while !self.is_ending.load(Relaxed) {
             let info = match *random.choice(kinds).unwrap() {
                 kind @ "ambient-listening" => call().session_type(kind).ambient_listening_type("local-init"),
+                "emergency" => call().session_type("private").emergency_ind(true),
                 kind => call().session_type(kind),
             };
             let parts = [self.phones.own.lock()[&public(&caller)].clone(), info_part(&info), Phone::list(&[&listener])];

@@ -34,6 +34,17 @@ fn members_join_a_chat_by_themselves_and_are_invited_in_an_emergency() {
 }
 
 #[test]
+fn a_member_who_does_not_join_an_urgent_chat_is_told_by_message_although_it_has_no_alert() {
+    let scene = Scene::calls_in(&cast(&[], json!({"type": "chat"})));
+    let [alice, bob, carol] = scene.phones(["alice", "bob", "carol"]);
+    alice.calls(call().session_type("chat"), &[], &[]);
+    alice.reinvites(emergency(false).session_type("chat"), &[]).is_ok();
+    bob.answers(Info::new().emergency_ind(true));
+    carol.declines(486);
+    scene.gets("carol", Info::new().emergency_ind(true));
+}
+
+#[test]
 fn only_the_initiator_of_a_broadcast_talks_and_it_ends_with_their_burst() {
     let scene = Scene::calls(json!({}));
     let [alice, bob, carol] = scene.phones(["alice", "bob", "carol"]);
@@ -59,6 +70,17 @@ fn someone_in_an_emergency_can_talk_in_a_broadcast() {
     alice.answers(Info::new().emergency_ind(true));
     until("the floor knows of it", || bob.is_told(Kind::Idle).indicator.filter(|it| it & indicator::BROADCAST == 0));
     bob.takes_the_floor();
+}
+
+#[test]
+fn an_emergency_broadcast_ends_when_its_initiator_has_vanished() {
+    let Scene { mut stack, core } = Scene::calls(json!({}));
+    let [alice, bob, carol] = ["alice", "bob", "carol"].map(|name| Phone::new(&core, name));
+    alice.calls(emergency(false).broadcast_ind(true), &[], &[&bob, &carol]);
+    replace(&mut stack, &["media"]);
+    [&bob, &carol].iter().for_each(|phone| drop(phone.answers(Info::new())));
+    alice.gets("INVITE", Info::new()).answer(481);
+    [&bob, &carol].iter().for_each(|phone| drop(phone.is_hung_up_on()));
 }
 
 #[test]

@@ -105,6 +105,7 @@ fn an_emergency_with_its_alert_is_an_incident_and_outlives_every_replica() {
     });
 
     replace(&mut stack, &["participating", "controlling"]);
+    ["tocsin_private_calls", "tocsin_incidents_open"].into_iter().for_each(|it| stack.shows("controlling", it, 1));
     alice.floor(Kind::Request);
     assert_ne!(alice.is_told(Kind::Granted).indicator.unwrap() & indicator::EMERGENCY, 0);
     alice.reinvites(private().emergency_ind(false).alert_ind(false), &[]).is_ok();
@@ -197,6 +198,23 @@ fn a_partner_calls_only_in_its_own_users_names_and_our_user_keeps_their_own_perm
     partner.outcome(&invite).is_ok();
     bob.reinvites(private().emergency_ind(false), &[]).is_forbidden_with(Info::new().emergency_ind(true));
     bob.reinvites(private().alert_ind(true), &[]).is_forbidden_with(Info::new().emergency_ind(false).alert_ind(false));
+}
+
+#[test]
+fn the_control_room_is_told_of_an_alert_in_a_private_call_that_its_partner_does_not_take() {
+    let mut directory = cast(&[], json!({}));
+    directory["partners"] = json!([{"domain": "partner.example"}]);
+    let Scene { mut stack, core } = Scene::calls_in(&directory);
+    stack.start(&["api"]);
+    let [partner, bob] = ["sip:controlling@partner.example", "bob"].map(|name| Phone::new(&core, name));
+    let invite = partner.dials(private().request_uri(&id("bob")).calling_user_id(id("sip:zoe@partner.example")), &[]);
+    bob.answers(private());
+    partner.outcome(&invite).is_ok();
+    let upgrade = bob.send(bob.with_offer(bob.request("INVITE"), &for_help(true), &[]));
+    partner.gets("INVITE", Info::new().alert_ind(true)).answer(500);
+    assert_eq!(bob.outcome(&upgrade).status, 500);
+    let refused = json!({"kind": "refused", "originator": id("bob"), "handling": "new"});
+    until("it is an incident", || holds(&stack.get("api", "/v1/alerts").body["items"][0], &refused).then_some(()));
 }
 
 #[test]

@@ -246,3 +246,48 @@ fn a_dispatcher_talks_in_a_call_that_a_partner_controls() {
     runtime.block_on(again.leave()).unwrap();
     alice.is_told(json!({"type": "left"}));
 }
+
+#[test]
+fn a_dispatcher_joins_a_partners_chat_group() {
+    let ([north, south], _) = two_systems::start(&["edge", "participating", "controlling", "media", "api"]);
+    let members = [ALICE, ZOE].map(id);
+    south.import(&json!({"groups": [{"id": "sip:crew@south.example", "type": "chat", "members": members}]}));
+    let mut alice = Socket::at(&north, "api", &opening(ALICE, Some("sip:crew@south.example")));
+    alice.says(None, &sound_of(MAYDAY, 16_000));
+    alice.is_told(json!({"type": "joined"}));
+    assert_eq!(south.count("calls WHERE state LIKE '%\"chat\"%'"), 1);
+}
+
+#[test]
+fn a_private_call_to_an_alias_reaches_its_holder_whom_the_caller_may_not_call_otherwise() {
+    let (mut directory, train) = (Scene::calls_directory(json!({})), id("train-7"));
+    directory["aliases"] = json!([{"id": train, "users": [id("bob")]}]);
+    let limits = json!({"allow": ["private-call"], "private_callees": [id("carol")]});
+    directory["users"][0] = merged(directory["users"][0].take(), limits);
+    let mut scene = Scene::calls_in(&directory);
+    scene.stack.start(&["api"]);
+    let activation = format!(r#"<fa:functionalAlias functionalAliasID="{train}"/>"#);
+    scene.core.exchange(&publish("bob", "presence", FOREVER, &[pidf("bob", &client_of("bob"), &activation)])).is_ok();
+    until("it is active", || (scene.stack.count("alias_holders") == 1).then_some(()));
+    let mut config = tocsin_client::Config::new(id("alice"), scene.stack.sip("edge"));
+    (config.identity, config.participating) = (public("alice").parse().unwrap(), PARTICIPATING.parse().unwrap());
+    let ([alice, mut bob], private) = (scene.phones(["alice", "bob"]), || Info::new().session_type("private"));
+    bob.own.formats[0].octet_aligned = false;
+    alice.tries(private(), &[Phone::list(&["bob"])]).has_warning(403, 144);
+    alice.tries(private().called_functional_alias(&train), &[Phone::list(&["eve"])]).has_warning(403, 144);
+
+    let mut socket = Socket::at(&scene.stack, "api", &opening("alice", None));
+    socket.send(json!({"type": "call", "private": train}));
+    bob.answers(private().calling_user_id(id("alice")));
+    socket.is_told(json!({"type": "joined"}));
+    bob.leaves();
+
+    config.octet_aligned = false;
+    let runtime = Runtime::new().unwrap();
+    let calling = runtime.spawn(async {
+        let (client, _events) = tocsin_client::Client::connect(config).await.unwrap();
+        client.call(&tocsin_client::Callee::Private(train), tocsin_mcptt::Urgency::Normal, None).await.map(drop)
+    });
+    bob.answers(private().calling_user_id(id("alice")));
+    runtime.block_on(calling).unwrap().unwrap();
+}

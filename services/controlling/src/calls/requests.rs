@@ -286,6 +286,10 @@ async fn read(
     let only_entry = bodies.list.as_ref().filter(|list| list.0.len() == 1).map(|list| list.0[0].user.clone());
     let (list, names_vacant_aliases) = with_holders(directory, bodies.list).await?;
     let listed = list.as_ref().map(ResourceList::users).unwrap_or_default();
+    let redirected_from = match &listed[..] {
+        [callee] => directory.if_active(callee, info.called_functional_alias.clone()).await?,
+        _ => None,
+    };
     let (kind, mut uncallable) = (CallKind::named_in(&info), Vec::new());
     if kind.is_private() {
         let on_radio =
@@ -308,6 +312,7 @@ async fn read(
         list,
         names_vacant_aliases,
         names_one_alias: only_entry.is_some_and(|entry| !listed.contains(&entry)),
+        follows_redirection: redirected_from.is_some(),
         uncallable,
         answer_mode: AnswerMode::asked(sip.headers("Answer-Mode").next(), sip.headers("Priv-Answer-Mode").next()),
         has_mcptt_tag: feature::accepts_mcptt(sip.headers("Accept-Contact")),

@@ -397,6 +397,11 @@ pub async fn within_dialog(
                 Ok(()) => forwarding(onward),
                 Err(refusal) if !is_from_client => *refusal,
                 // The partner never sees this request, and so not an alert that is in it.
+                Err(refusal) if call.private.is_some() => {
+                    let cause = "no media service could carry the call".into();
+                    responses::report_lost_alert(service, &call, request.received_at, &bodies, cause).await?;
+                    *refusal
+                }
                 Err(refusal) => {
                     if let Some(user) = directory.user(&parsed(&call.user_id)?).await? {
                         emergency::pass_on_without_call(service, directory, &user, request, &bodies).await?;

@@ -60,11 +60,13 @@ pub async fn on_forwarded(service: Arc<Participating>, Forwarded { request, resp
         // These say that the partner lacks room, a codec or a server, and it may have dropped the alert with the call.
         // After a late one, the user may have cancelled it already.
         let is_prompt = tocsin_runtime::unix_micros() - request.received_at < WAIT_FOR_SERVICE.as_micros() as i64;
-        if is_from_client
-            && is_prompt
-            && request.method == "INVITE"
-            && matches!(response.status, 486 | 488 | 500..600 | 606)
-        {
+        let is_clients_invite = is_from_client && request.method == "INVITE";
+        if is_clients_invite && call.private.is_some() {
+            if matches!(response.status, 408 | 480 | 481 | 486 | 488 | 500..600 | 606) {
+                let cause = format!("{} answered {}", call.partner, response.status);
+                report_lost_alert(&service, &call, request.received_at, &bodies, cause).await?;
+            }
+        } else if is_clients_invite && is_prompt && matches!(response.status, 486 | 488 | 500..600 | 606) {
             let (user, invite) = (parsed(&call.user_id)?, request.clone());
             service.process.spawn(raise_alert_alone(service.clone(), user, invite, bodies.clone()).in_current_span());
         }
@@ -132,6 +134,31 @@ async fn report_alert(
             AlertElsewhere { sighting: Sighting::Answered(user.clone()), ..alert.clone() }.report(&service.bus);
         }
         alert.report(&service.bus);
+    }
+    Ok(())
+}
+
+/// The alert of a private call has no group that a partner would take it on by MESSAGE. If its INVITE fails, only our
+/// control room can be told.
+pub(super) async fn report_lost_alert(
+    service: &Participating,
+    call: &Relayed,
+    at: i64,
+    bodies: &Bodies,
+    cause: String,
+) -> Result<()> {
+    let asked = bodies.info.as_ref().filter(|info| info.alert_ind == Some(true));
+    let Some((private, info)) = call.private.as_ref().zip(asked) else { return Ok(()) };
+    let user: &McpttId = &parsed(&call.user_id)?;
+    if service.directory.view().await?.user(user).await?.is_some_and(|user| user.may(Permission::ActivateAlert))
+        && let Some(alert) = AlertElsewhere::in_invite(
+            private.name.clone(),
+            &info.clone().calling_user_id(user),
+            at,
+            Sighting::Failed(cause),
+        )
+    {
+        alert.with(bodies.location_to_copy().unwrap_or_default().as_ref(), None).report(&service.bus);
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow};
 use clap::{Args, ValueEnum};
 use tocsin_client::{CallOptions, Callee, Speech};
-use tocsin_mcptt::{AnswerMode, McpttId, Position, Urgency, Uri};
+use tocsin_mcptt::{AnswerMode, GroupId, McpttId, Position, Urgency, Uri};
 use tocsin_speech::{Encoder, wav};
 
 #[derive(Args)]
@@ -91,10 +91,10 @@ impl Options {
     pub fn callee(&self, identity: impl Fn(&str) -> Result<Uri>) -> Result<Callee> {
         let user = |name: &String| identity(name.trim()).map(McpttId::from);
         let users = |names: &[String]| names.iter().map(user).collect::<Result<Vec<_>>>();
-        Ok(match (self.group.as_deref().map(&identity).transpose()?, self) {
-            (Some(group), _) if self.broadcast => Callee::Broadcast(group.into()),
-            (Some(group), _) if super::is_adhoc(self.adhoc, group.user()) => Callee::AlertGroup(group.into()),
-            (Some(group), _) => Callee::Group(group.into()),
+        Ok(match (self.group.as_deref().map(&identity).transpose()?.map(GroupId::from), self) {
+            (Some(group), _) if self.broadcast => Callee::Broadcast(group),
+            (Some(group), _) if self.adhoc || group.looks_adhoc() => Callee::AlertGroup(group),
+            (Some(group), _) => Callee::Group(group),
             (_, Self { criteria: Some(criteria), .. }) => Callee::Criteria(criteria.clone()),
             (_, Self { private: Some(name), .. }) => Callee::Private(user(name)?),
             (_, Self { listen_to: Some(name), .. }) => Callee::ListenTo(user(name)?),

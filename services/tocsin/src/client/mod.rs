@@ -229,7 +229,7 @@ async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -
             let mut cancellation = Cancellation::new(&options.identity(group)?);
             cancellation.originated_by = of.as_deref().map(|user| options.identity(user)).transpose()?;
             cancellation.end_emergency = *end_emergency;
-            match is_adhoc(*adhoc, cancellation.group.user()) {
+            match *adhoc || cancellation.group.looks_adhoc() {
                 true => client.cancel_adhoc(cancellation).await?,
                 false => client.cancel(cancellation).await?,
             }
@@ -240,11 +240,6 @@ async fn act(options: &Options, client: &Client, events: &mut Receiver<Event>) -
         say!("The server has stored the request, but its receipt has not come.");
     }
     Ok(())
-}
-
-/// By `--adhoc`, or else by the name that the server gives such groups.
-fn is_adhoc(flag: bool, group_name: &str) -> bool {
-    flag || group_name.starts_with("adhoc-")
 }
 
 async fn make_call(

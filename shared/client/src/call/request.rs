@@ -1,7 +1,7 @@
 //! What a user asks for when they make a call (TS 24.379 10.1.1.2.1.1, 10.1.2.2.1.1, 11.1.1.2.1.1, 11.1.6.2.1.1, 17.2.2.1.1).
 
 use tocsin_mcptt::{
-    AnswerMode, CallKind, ClientId, GroupId, Info, McpttId, Position, ResourceList, Urgency, info, resource_list,
+    AnswerMode, CallKind, ClientId, GroupId, Info, McpttId, Position, ResourceList, Urgency, Uri, info, resource_list,
 };
 use tocsin_sip::Part;
 
@@ -74,9 +74,10 @@ impl Callee {
         }
     }
 
-    /// The INVITE's XML bodies.
-    pub(crate) fn parts(&self, client: &ClientId, options: &CallOptions) -> Vec<Part> {
+    /// The INVITE's XML bodies. `alias` is the one that a private call has been redirected from.
+    pub(crate) fn parts(&self, client: &ClientId, options: &CallOptions, alias: Option<Uri>) -> Vec<Part> {
         let mut info = Info::new().client_id(client);
+        info.called_functional_alias = alias;
         (info.session_type, info.request_uri) =
             (self.kind().session_type().map(Into::into), self.group().map(Into::into));
         match self {

@@ -6,7 +6,9 @@ use std::sync::atomic::Ordering;
 use tocsin_keys::srtp::Srtp;
 use tocsin_mcptt::floor::Kind;
 use tocsin_mcptt::sdp::{self, Description, Format, Security};
-use tocsin_mcptt::{AnswerMode, Bodies, CallKind, GroupId, Location, McpttId, Urgency, Warning, feature, location};
+use tocsin_mcptt::{
+    AnswerMode, Bodies, CallKind, GroupId, Location, McpttId, Urgency, Uri, Warning, feature, location,
+};
 use tocsin_sip::{Dialog, Part, Request, Responder, Response};
 
 use super::media::Media;
@@ -23,7 +25,18 @@ fn name_for(kind: CallKind, caller: &McpttId, callees: &[McpttId]) -> Option<Gro
 }
 
 impl Session {
+    /// A private call to a functional alias is redirected to a user who holds it (11.1.1.2.1.1).
     pub(crate) async fn call(self: &Arc<Self>, callee: &Callee, options: &CallOptions) -> Result<Call, Error> {
+        let outcome = self.dial(callee, options, None).await;
+        if let (Callee::Private(alias), Err(Error::Refused { status: 300, info: Some(info), .. })) = (callee, &outcome)
+            && let Some(holder) = info.requested_user()
+        {
+            return self.dial(&Callee::Private(holder), options, Some(alias.into())).await;
+        }
+        outcome
+    }
+
+    async fn dial(self: &Arc<Self>, callee: &Callee, options: &CallOptions, alias: Option<Uri>) -> Result<Call, Error> {
         let (urgency, at, kind) = (options.urgency, options.position, callee.kind());
         urgency.permission_for(kind).into_iter().try_for_each(|permission| self.require(permission))?;
         let format = Format { payload_type: PAYLOAD_TYPE, octet_aligned: self.config.octet_aligned, modes: 0 };
@@ -35,7 +48,7 @@ impl Session {
         };
         let media = Media::open(self.host, format, protection).await.map_err(Error::Media)?;
         media.has_floor.store(!options.without_floor_control, Ordering::Relaxed);
-        let mut parts = callee.parts(&self.config.client_id, options);
+        let mut parts = callee.parts(&self.config.client_id, options, alias);
         let report =
             |at| if urgency == Urgency::Normal { Location::report(at, None) } else { Location::emergency_report(at) };
         parts.extend(self.position(at).map(|at| Part::new(location::CONTENT_TYPE, report(at).to_xml())));

@@ -5,7 +5,7 @@ use tocsin_mcptt::{CallKind, McpttId, Urgency};
 use super::Draft;
 use crate::calls::leg::Phase;
 use crate::calls::state::Membership;
-use crate::decision::Notice;
+use crate::decision::{Notice, Topic};
 use crate::request::Request;
 
 impl Draft<'_> {
@@ -19,7 +19,7 @@ impl Draft<'_> {
         members
     }
 
-    /// A chat that goes on has become urgent. Those who are not in it are invited, and so need no MESSAGE.
+    /// A chat that goes on has become urgent. Those who are not in it are invited, and get a MESSAGE only if they do not join.
     pub(super) fn invite_to_chat(&mut self, request: &Request, notice: &mut Notice, has_alert: bool) {
         let legs = &mut self.call.legs;
         let Some(session) = self.call.session.as_mut().filter(|session| session.kind == CallKind::Chat) else { return };
@@ -38,7 +38,10 @@ impl Draft<'_> {
         let (absent, first_new) =
             (Vec::from_iter(notice.to.iter().filter(|it| !session.members.contains_key(it)).cloned()), legs.len());
         absent.iter().for_each(|user| self.invite(user, Membership::Matched, has_alert.then_some(&request.sender)));
-        let invited = Vec::from_iter(self.call.legs[first_new..].iter().map(|leg| &leg.user));
-        notice.to.retain(|member| !invited.contains(&member) || self.group.radio_users.contains(member));
+        let invited = self.call.legs[first_new..].iter().map(|leg| leg.user.clone());
+        let invited = Vec::from_iter(invited.filter(|user| !self.group.radio_users.contains(user)));
+        notice.to.retain(|member| !invited.contains(member));
+        // An alert's invitations have their own.
+        invited.iter().filter(|_| !has_alert).for_each(|user| self.fall_back_to_message(user, Topic::Emergency, true));
     }
 }

@@ -77,15 +77,6 @@ pub fn bye(group: &Group, within: &Within, releases: bool) -> Result<Decision, R
             draft.release(&SipResponse::new(480));
         }
     }
-    // 6.3.8.1.
-    if draft
-        .call
-        .session
-        .as_ref()
-        .is_some_and(|it| it.is_broadcast() && it.initiator == leg.user && leg.phase != Phase::Leaving)
-    {
-        draft.release(&SipResponse::new(480));
-    }
     Ok(draft.finish())
 }
 

@@ -201,7 +201,18 @@ impl<'a> Draft<'a> {
         }
     }
 
+    /// Whether the only one who may talk has hung up or vanished.
+    fn is_mute_broadcast(&self) -> bool {
+        let is_there =
+            |user: &McpttId| self.call.legs.iter().any(|leg| leg.user == *user && leg.phase != Phase::Leaving);
+        self.call.session.as_ref().is_some_and(|session| session.is_broadcast() && !is_there(&session.initiator))
+    }
+
     fn answer_or_release(&mut self) {
+        // 6.3.8.1.
+        if self.is_mute_broadcast() {
+            return self.release(&SipResponse::new(480));
+        }
         self.keep_first_to_answer();
         if self.waits_for_attendance() {
             return;

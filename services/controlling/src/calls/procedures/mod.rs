@@ -43,6 +43,8 @@ pub struct Invite {
     pub names_vacant_aliases: bool,
     /// Whether it had one entry, which named an alias.
     pub names_one_alias: bool,
+    /// Whether it had one entry, which named a holder of the alias that the caller says they were redirected from.
+    pub follows_redirection: bool,
     /// For a private call: the listed radio users who may not be called. Our participating function checks the others.
     pub uncallable: Vec<McpttId>,
     pub answer_mode: Option<AnswerMode>,
