@@ -221,3 +221,24 @@ fn the_help_of_a_command_shows_its_own_settings_and_it_accepts_the_others() {
     assert!(stack.succeeds(&["serve", "--help"]).contains("--sip-listen"));
     stack.succeeds(&["directory", "export", "--sip-listen", "127.0.0.1:5060"]);
 }
+
+#[test]
+fn a_sync_stops_at_two_areas_of_one_name_and_at_a_leaver_who_is_anothers_emergency_callee() {
+    let mut directory = directory();
+    directory["users"][0]["emergency_callee"] = json!(id("bob"));
+    let stack = Stack::prepare(&directory);
+    let refusal = stack.run(&["directory", "remove", id("bob").as_str()]);
+    assert!(String::from_utf8_lossy(&refusal.stderr).contains("may call or alert in an emergency"));
+
+    for (file, metres) in [("district.geojson", 9000), ("station.geojson", 200)] {
+        let (properties, point) =
+            (json!({"name": "Volda", "buffer": metres}), json!({"type": "Point", "coordinates": [6, 62]}));
+        let feature = json!({"type": "Feature", "properties": properties, "geometry": point});
+        std::fs::write(stack.folder().join(file), feature.to_string()).unwrap();
+    }
+    let (is_done, said) = stack.syncs(&["district.geojson", "station.geojson"]);
+    assert!(
+        !is_done && said.contains("station.geojson") && said.contains("of that name in district.geojson"),
+        "{said}"
+    );
+}

@@ -137,3 +137,12 @@ fn an_ordinary_call_needs_enough_members_and_certain_ones_to_be_affiliated() {
         alice.calls(call(), &[], &[&bob]);
     }
 }
+
+#[test]
+fn one_who_must_be_affiliated_holds_up_no_call_once_they_have_left() {
+    let scene = Scene::calls_in(&cast(&[], json!({"must_be_affiliated": [id("fred")]})));
+    scene.stack.succeeds(&["directory", "remove", id("fred").as_str()]);
+    std::thread::sleep(2 * QUIET);
+    let [alice, bob] = scene.phones(["alice", "bob"]);
+    alice.calls(call(), &[], &[&bob]);
+}

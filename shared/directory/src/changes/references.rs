@@ -39,7 +39,8 @@ pub async fn resolve<'a>(
     notes: &mut Vec<String>,
 ) -> Result<Vec<Resolved<'a>>> {
     let mut stored = Vec::new();
-    for (file, doubt) in files.iter().filter_map(|file| Some((file, file.doubt.as_ref()?))) {
+    let doubts = files.iter().filter_map(|file| Some((file, file.doubt.clone()?)));
+    for (file, doubt) in doubts.chain(areas_named_twice(files)) {
         if is_sync {
             return Err(file.error(doubt).into());
         }
@@ -56,6 +57,20 @@ pub async fn resolve<'a>(
         stored.retain(|(id, _)| listed.contains(id));
     }
     Ok(resolve_among(files, stored, notes)?)
+}
+
+/// A district and a station may share a name, and only the later would be kept.
+fn areas_named_twice(files: &[DirectoryFile]) -> Vec<(&DirectoryFile, String)> {
+    let mut seen = HashMap::new();
+    let all = files.iter().flat_map(|file| file.areas.iter().map(move |area| (file, area)));
+    let clashes = all.filter_map(|(file, area)| {
+        let (other, _) = seen.insert(area.key(), (file, area)).filter(|(_, earlier)| *earlier != area)?;
+        Some((
+            file,
+            format!("its area {} takes the place of another of that name in {}", quoted(&area.key()), other.name),
+        ))
+    });
+    clashes.collect()
 }
 
 /// `stored` has the ID and the name of each group that the directory keeps.
@@ -89,12 +104,15 @@ struct Known {
 
 impl Known {
     fn resolve<'a>(&self, file: &'a DirectoryFile, notes: &mut Vec<String>) -> Result<Resolved<'a>, String> {
-        let (mut lists, mut aside, mut has_crosses) = (Vec::new(), Vec::new(), false);
+        let (mut lists, mut aside, mut has_crosses, mut split) = (Vec::new(), Vec::new(), false, BTreeSet::new());
         for list in &file.member_lists {
             let located = |cause: String| format!("{}: {cause}", file.line(list.line));
             let Some(column) = &list.column else {
                 lists.extend(
-                    self.all_in(&list.groups, &SEPARATORS).map_err(located)?.into_iter().map(|group| (group, list)),
+                    self.all_in(&list.groups, &SEPARATORS, &mut split)
+                        .map_err(located)?
+                        .into_iter()
+                        .map(|group| (group, list)),
                 );
                 continue;
             };
@@ -125,7 +143,9 @@ impl Known {
             return Err(cause);
         }
         let aside = (!aside.is_empty()).then(|| format!("these columns are left aside: {}", some_of(aside)));
-        notes.extend(aside.iter().chain(&file.notes).map(|note| format!("{}: {note}", file.name)));
+        let split = (!split.is_empty())
+            .then(|| format!("these are no group's name, and are taken for several: {}", some_of(split)));
+        notes.extend(aside.iter().chain(&split).chain(&file.notes).map(|note| format!("{}: {note}", file.name)));
         Ok(Resolved { file, is_grid, lists, holds_memberships: file.holds.memberships || is_grid })
     }
 
@@ -144,13 +164,15 @@ impl Known {
         }
     }
 
-    fn all_in(&self, text: &str, separators: &[&[char]]) -> Result<Vec<GroupId>, String> {
+    /// `split` gains the names that have been split at blanks.
+    fn all_in(&self, text: &str, separators: &[&[char]], split: &mut BTreeSet<String>) -> Result<Vec<GroupId>, String> {
         if let Some(group) = self.one(text)? {
             return Ok(vec![group]);
         }
         let Some((separator, finer)) = separators.split_first() else { return Err(self.unknown(text)) };
         let pieces = text.split(*separator).map(str::trim).filter(|piece| !piece.is_empty());
-        let found = pieces.map(|piece| self.all_in(piece, finer)).collect::<Result<Vec<_>, _>>();
+        let found = pieces.map(|piece| self.all_in(piece, finer, split)).collect::<Result<Vec<_>, _>>();
+        split.extend((finer.is_empty() && !text.contains(':')).then(|| quoted(text)));
         // Blanks are more likely part of a name.
         Ok(found
             .map_err(|cause| if finer.is_empty() && !text.contains(':') { self.unknown(text) } else { cause })?

@@ -129,6 +129,11 @@ pub(super) async fn busy(connection: &mut PgConnection, ids: &[String]) -> sqlx:
 async fn check_unneeded(connection: &mut PgConnection, ids: &[String]) -> Result<()> {
     for (cause, query) in [
         ("it is the only group that some user may alert", "SELECT profile->>'alert_group' FROM users WHERE profile->>'alert_group' = ANY($1)"),
+        (
+            "they are the only one whom some user may call or alert in an emergency",
+            "SELECT needed FROM users, unnest(ARRAY[profile->>'emergency_callee', profile->>'alert_recipient']) needed
+             WHERE profile ?| '{emergency_callee, alert_recipient}' AND needed = ANY($1)",
+        ),
         ("it secures adhoc calls", "SELECT id FROM (SELECT service->>'adhoc_preconfigured_group' AS id FROM directory) it WHERE id = ANY($1)"),
         (
             "some of its users are members of groups",

@@ -43,7 +43,10 @@ impl Attendance {
 pub fn check_affiliations(group: &Group, document: &GroupDocument, caller: &McpttId) -> Result<(), Warning> {
     let has_enough =
         document.min_affiliated.is_none_or(|least| union(&group.affiliated(), [caller]).len() >= least as usize);
-    let has_each = document.must_be_affiliated.iter().flatten().all(|user| user == caller || group.is_affiliated(user));
+    // Someone who has left the group could never affiliate again.
+    let is_member = |user: &&McpttId| group.definition.as_ref().is_some_and(|it| it.members.contains(user));
+    let mut needed = document.must_be_affiliated.iter().flatten().filter(is_member);
+    let has_each = needed.all(|user| user == caller || group.is_affiliated(user));
     if has_enough && has_each { Ok(()) } else { Err(Warning::LacksRequiredMembers) }
 }
 

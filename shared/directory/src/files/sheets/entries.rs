@@ -45,7 +45,7 @@ pub fn read<'a>(
         .and_then(|()| sheet.begin(headings.number))
         .map_err(|cause| format!("{}: {cause}", sheet.file.line(headings.number)))?;
     let (mut unheaded, mut has_exact_row, mut too_long, mut too_short) = (BTreeSet::new(), false, None, Vec::new());
-    let mut last = headings.number;
+    let (mut last, mut full_rows, mut cut_short) = (headings.number, 0, Vec::new());
     for row in rows {
         let row = row?;
         // A printed report has its header on every page.
@@ -67,6 +67,8 @@ pub fn read<'a>(
         has_exact_row |= row.width == headings.width;
         too_long = too_long.or((row.width > headings.width).then_some(row.number));
         too_short.extend((row.width < headings.width && too_short.len() < 2).then_some(row.number));
+        full_rows += usize::from(row.width == headings.width);
+        cut_short.extend((row.width + 1 < headings.width).then_some(row.number));
         last = row.number;
         sheet.take(&row).map_err(|cause| format!("{}: {cause}", sheet.file.line(row.number)))?;
     }
@@ -81,6 +83,9 @@ pub fn read<'a>(
     if has_exact_row && too_short == [last] {
         file.doubt =
             Some(format!("line {last}: only this last row has fewer cells than the header; is the file cut off?"));
+    } else if let Some(line) = cut_short.first().filter(|_| 10 * cut_short.len() <= full_rows) {
+        // Where many are short, a program has left the empty cells out.
+        file.doubt = Some(format!("line {line}: it has fewer cells than nearly all other rows; is it broken in two?"));
     }
     if !unheaded.is_empty() {
         let numbers = some_of(unheaded.iter().map(usize::to_string));

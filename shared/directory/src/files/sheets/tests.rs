@@ -126,7 +126,7 @@ fn memberships_are_the_same_in_every_form() {
     for (mapping, sheet, defines) in [
         ("", format!("id,groups\n{a},{st1};{ns}\n{b},station  1"), "2+0"),
         ("", format!("id,groups\n{a},\"North, south; st1\"\n{b},st1"), "2+0"),
-        ("", format!("id,role,group\n{a},x,ns st1\n{b},x,st1"), "2+0"),
+        ("", format!("id,role,group\n{a},x,{ns} {st1}\n{b},x,st1"), "2+0"),
         ("", format!("Group;User\nStation 1;{a}\n{ns};{a}\n{st1};{b}"), "0+0"),
         ("", format!("MCPTT ID,Talk group\n{a},st1\n{a},ns\n{b},st1"), "0+0"),
         ("", format!("id,name,Station 1,{ns},Group 1\n{a},A,x,✓,\n{b},B,X,0,-"), "0+0"),
@@ -262,4 +262,29 @@ fn a_workbook_is_read_as_it_is_shown() {
         let said = meaning(mapping, workbook(&[(r#"name="Staff""#, &staff(cell))]));
         assert!(said.starts_with(r#"file: sheet "Staff": row 4: role: "#) && said.contains(cause), "{said}");
     }
+}
+
+#[test]
+fn a_sheet_or_a_row_that_would_make_leavers_by_a_slip_is_doubted() {
+    let doubt = |bytes: &[u8]| read("", bytes).unwrap().remove(0).doubt.unwrap_or_default();
+    let station = |id| data(&[&[id, "name", "role"], &["sip:a@b", "A", "Driver"]]);
+    let book = |second: &str| workbook(&[(r#"name="North""#, &station("id")), (r#"name="South""#, second)]);
+    assert!(doubt(&book(&station("di"))).contains(r#"sheet "South" has most headings"#));
+    assert_eq!(doubt(&book(&data(&[&["role", "count"]]))), "");
+
+    let staff = |is_short: fn(usize) -> bool| {
+        let row = |n| format!("sip:u{n}@b{}\n", if is_short(n) { "" } else { ",Ann,Driver" });
+        format!("id,name,role\n{}", String::from_iter((0..20).map(row)))
+    };
+    assert!(doubt(staff(|n| n == 3).as_bytes()).starts_with("line 5: it has fewer cells"));
+    assert_eq!(doubt(staff(|n| n % 2 == 0).as_bytes()), "");
+}
+
+#[test]
+fn a_name_that_is_split_at_its_blanks_is_noted() {
+    says(
+        "",
+        "id,groups\nsip:a@b,Fireground st1",
+        r#"fg/a st1/a file: these are no group's name, and are taken for several: "Fireground st1""#,
+    );
 }

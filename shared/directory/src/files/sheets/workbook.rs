@@ -6,6 +6,7 @@ use std::io::Cursor;
 
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx, XlsxError};
 
+use super::columns::squeezed;
 use super::header::{self, MAX_PREAMBLE};
 use super::{Cell, MAX_COLUMNS, Row, entries};
 use crate::files::{DirectoryFile, FileError, Format, ReadOptions, quoted};
@@ -28,36 +29,52 @@ pub fn read_workbook(name: &str, bytes: &[u8], options: &ReadOptions) -> Result<
     if sheets.len() > MAX_SHEETS {
         return Err(FileError::new(name, format_args!("it has more than {MAX_SHEETS} sheets")));
     }
-    let mut room = options.max_bytes;
+    let (mut room, mut headers, mut unread) = (options.max_bytes, Vec::new(), Vec::new());
     for sheet in sheets.iter().filter(|sheet| sheet.typ == SheetType::WorkSheet) {
         let title = format!("sheet {}", quoted(&sheet.name));
         let mut file = DirectoryFile::named(format_args!("{name}: {title}"), Format::Workbook);
+        let mut headings = BTreeSet::new();
         let why_not = match sheet.visible {
-            SheetVisible::Visible => read_sheet(&mut file, &mut book, &sheet.name, options, &mut room),
+            SheetVisible::Visible => read_sheet(&mut file, &mut book, &sheet.name, options, &mut room, &mut headings),
             _ => Ok(Some("it is hidden".into())),
         };
         match why_not.map_err(|cause| file.error(cause))? {
-            None => files.push(file),
-            Some(cause) => aside.extend((!cause.is_empty()).then_some((title, cause))),
+            None => {
+                files.push(file);
+                headers.push(headings);
+            }
+            Some(cause) => {
+                unread.push((title.clone(), headings));
+                aside.extend((!cause.is_empty()).then_some((title, cause)));
+            }
         }
     }
     let Some(first) = files.first_mut() else {
         let causes = Vec::from_iter(aside.iter().take(3).map(|(title, cause)| format!("{title}: {cause}")));
         return Err(FileError::new(name, if causes.is_empty() { "it is empty".into() } else { causes.join(". ") }));
     };
+    // With a sheet for each station, one slip in a heading would make leavers of a whole station.
+    let is_alike = |texts: &BTreeSet<String>| headers.iter().any(|it| 2 * it.intersection(texts).count() > it.len());
+    if let Some((title, _)) = unread.iter().find(|(_, texts)| is_alike(texts)) {
+        first.doubt = Some(format!(
+            "the workbook's {title} has most headings of another, but none for the ID; correct it, or hide it"
+        ));
+    }
     first.notes.extend(aside.iter().map(|(title, cause)| format!("the workbook's {title} is left aside: {cause}")));
     Ok(files)
 }
 
 /// Gives why the sheet is left aside, if it is; nothing is to be said of an empty one.
 ///
-/// Many cells can share one long text, so their texts are taken from `room` too.
+/// Many cells can share one long text, so their texts are taken from `room` too. `headings` gains those of the header or,
+/// without one, the texts of the first rows.
 fn read_sheet(
     file: &mut DirectoryFile,
     book: &mut Book,
     name: &str,
     options: &ReadOptions,
     room: &mut u64,
+    headings: &mut BTreeSet<String>,
 ) -> Result<Option<String>, String> {
     // The first row and column of each range of merged cells, with its last row.
     let merged = book.merge_cells_by_sheet_name(name).map_err(damaged)?;
@@ -103,7 +120,10 @@ fn read_sheet(
     let mut rows =
         std::iter::from_fn(&mut next_row).filter(|row| !row.as_ref().is_ok_and(|row| row.cells.is_empty())).fuse();
     let first = rows.by_ref().take(MAX_PREAMBLE).collect::<Result<Vec<_>, _>>()?;
-    let Some((index, header)) = header::find(&first, &options.mapping, name) else {
+    let found = header::find(&first, &options.mapping, name);
+    let candidates = found.as_ref().map_or(&first[..], |(index, _)| &first[*index..=*index]);
+    headings.extend(candidates.iter().flat_map(|row| &row.cells).map(|cell| squeezed(&cell.text)));
+    let Some((index, header)) = found else {
         return Ok(Some(if first.is_empty() { String::new() } else { header::advice(&first) }));
     };
     entries::read(file, &header, first.into_iter().skip(index).map(Ok).chain(rows), &options.mapping, false)
