@@ -97,6 +97,10 @@ async fn recipients(service: &Participating, directory: &View, members: &[(Slot,
             // The core forks to the clients that share an identity.
             let protection =
                 directory.protection_under(user, address.with_keys.as_deref(), client.as_deref(), key.as_ref());
+            // Protection is required, and there is no key. A client might answer what it cannot read, and count as reached.
+            if protection.as_ref().is_some_and(|it| it.receiving.is_empty()) {
+                continue;
+            }
             if !recipients[first..].iter().any(|other| other.to == identity && other.protection == protection) {
                 recipients.push(Recipient::new(*slot, user.clone(), identity).protected(protection));
             }

@@ -78,7 +78,9 @@ fn private_call(
     }
     let kind = Some(CallKind::of(bodies)).filter(|kind| kind.is_private() && kind.carries_alerts())?;
     let mut callees = bodies.list.as_ref().filter(|_| sender.may(Permission::PrivateCall))?.users();
-    callees.retain(|user| *user != sender.id && sender.may_call(user));
+    let alias = bodies.info.as_ref()?.called_functional_alias.as_ref().filter(|_| kind == CallKind::Private);
+    let holders = alias.map(|alias| directory.known_holders(alias)).unwrap_or_default();
+    callees.retain(|user| *user != sender.id && (sender.may_call(user) || holders.contains(user)));
     callees.truncate(kind.most_callees());
     Some((GroupId::of_private_call(directory.service.domain.as_deref()?, kind, &sender.id, &callees).ok()?, callees))
 }

@@ -13,6 +13,7 @@ mod invitations;
 mod limits;
 mod location;
 mod partners;
+mod refused;
 mod registration;
 mod routing;
 mod service;

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tocsin_audit::{self as audit, Action, Entry};
-use tocsin_bus::{Dispatched, EmergencyNotification, SipRequest, SipResponse, ToControlling, ToParticipating};
+use tocsin_bus::{
+    Dispatched, EmergencyNotification, Sighting, SipRequest, SipResponse, ToControlling, ToParticipating,
+};
 use tocsin_database::{joined, within_deadline};
 use tocsin_directory::{Profile, View};
 use tocsin_mcptt::{Bodies, Exchange, Info, McpttId, Urgency, Warning};
@@ -12,7 +14,7 @@ use tocsin_timing::requests::WAIT_FOR_SERVICE;
 
 use crate::limits::Kind;
 use crate::service::{Participating, misdirected};
-use crate::{accounts, b2bua, calls, emergency, floor_trigger, location, partners, registration, suspensions};
+use crate::{accounts, b2bua, calls, emergency, floor_trigger, location, partners, refused, registration, suspensions};
 
 pub async fn answer(service: Arc<Participating>, ToParticipating(request): ToParticipating) -> SipResponse {
     let (method, sender) = (
@@ -98,8 +100,19 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
         _ => None,
     };
     let is_opened_later = accounts::may_have_token(&request);
+    // A wrong signature takes the XML away.
+    let unopened = protection.as_ref().filter(|_| !is_about_clients).map(|_| request.clone());
     let request = request.decrypted(protection.as_deref().filter(|_| !is_opened_later));
+    // A handset that has lost its key, or whose upload has failed, may be calling for help.
+    let report_unreadable = |cause: &str| match &sender {
+        Some(sender) if !request.is_second_try && refused::may_ask_for_help(unopened.as_ref().unwrap_or(&request)) => {
+            let sighting = Sighting::Failed(format!("it may be a call for help, but {cause}"));
+            refused::report(service, &directory, &sender.id, request.received_at, &Bodies::default(), sighting)
+        }
+        _ => Ok(()),
+    };
     if let Err(error) = request.check_signatures() {
+        report_unreadable("its signature is wrong or missing")?;
         return Ok(error.into());
     }
     if is_about_clients {
@@ -108,7 +121,11 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
         }
         return within_deadline(Box::pin(accounts::answer(service, &directory, request, sender.as_deref()))).await;
     }
-    Ok(out_of_dialog(service, &directory, &request, sender.as_deref()).await?.protected(protection))
+    let response = out_of_dialog(service, &directory, &request, sender.as_deref()).await?;
+    if response.warning.as_ref().is_some_and(|it| it.starts_with(Warning::UnableToDecrypt.text())) {
+        report_unreadable("it cannot be decrypted")?;
+    }
+    Ok(response.protected(protection))
 }
 
 /// The INVITE of a dispatcher's speech socket. `api` has found out who they are.

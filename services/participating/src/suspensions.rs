@@ -3,37 +3,25 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use tocsin_bus::{AlertElsewhere, Sighting, SipRequest, SipResponse};
+use tocsin_bus::{Sighting, SipRequest, SipResponse};
 use tocsin_database::{joined, split, within_deadline};
 use tocsin_directory::{Profile, Suspensions, View};
-use tocsin_mcptt::{Exchange, Info, McpttId, Urgency};
+use tocsin_mcptt::{Info, McpttId};
 
 use crate::accounts::{repository, settle};
-use crate::b2bua;
-use crate::limits::Kind;
 use crate::service::Participating;
+use crate::{b2bua, refused};
 
 pub fn refusal() -> SipResponse {
     SipResponse::new(403).because("the user is suspended")
 }
 
-/// Refuses any request. Whoever has the phone may really be in trouble, so the control room is shown a call for help.
+/// Refuses any request. The control room is shown one that calls for help.
 pub fn refuse(service: &Participating, directory: &View, user: &Profile, request: &SipRequest) -> Result<SipResponse> {
     let protection = directory.known_protection_at(user, &request.asserted);
     let bodies = request.clone().decrypted(protection.as_deref()).bodies().unwrap_or_default();
-    let asks_for_help = |info: &&Info| {
-        Exchange::of(info).is_none() && (info.adhoc_alert_ind == Some(true) || Urgency::is_asked_in(info))
-    };
-    let Some(asked) = bodies.info.as_ref().filter(asks_for_help) else { return Ok(refusal()) };
-    if service.limits.refusal(&user.id, Kind::Emergency).is_none() {
-        // The phone could name any number of groups that do not exist.
-        let named = asked.requested_group().filter(|group| directory.knows_group(group));
-        let group = named.map_or_else(|| directory.adhoc_id(uuid::Uuid::nil()), Ok)?;
-        let (info, location) = (Info::new().calling_user_id(&user.id).alert_ind(true), bodies.location_to_copy());
-        if let Some(alert) = AlertElsewhere::of(group, &info, request.received_at, "sip", Sighting::FromSuspended) {
-            alert.with(location.unwrap_or_default().as_ref(), None).report(&service.bus);
-        }
-    }
+    let Some(asked) = bodies.info.as_ref().filter(|info| refused::asks_for_help(info)) else { return Ok(refusal()) };
+    refused::report(service, directory, &user.id, request.received_at, &bodies, Sighting::FromSuspended)?;
     let outcome = match asked.adhoc_alert_ind {
         Some(true) => Info::new().adhoc_alert_ind(false),
         _ => Info::new().alert_ind(false),

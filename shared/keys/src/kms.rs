@@ -200,7 +200,11 @@ impl Keys {
         let is_revoked =
             |it: &Element| it.child("Revoked").is_some_and(|flag| ["true", "1"].contains(&flag.text.as_str()));
         for element in certificates {
-            let certificate = Certificate::read(element)?;
+            let certificate = match Certificate::read(element) {
+                // It cannot have been in use.
+                Err(_) if is_revoked(element) => continue,
+                certificate => certificate?,
+            };
             if is_revoked(element) {
                 self.certificates.retain(|known| *known != certificate);
                 self.revoked.certificates.push(certificate);

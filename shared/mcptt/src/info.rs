@@ -276,10 +276,16 @@ impl Info {
         (xml, offset)
     }
 
-    /// Adds an extension of this name that lists some users.
+    /// Adds the extensions of this name that list some users: one for each of [`NOT_ANSWERING`], and otherwise one for all.
     pub fn with_users<'a>(mut self, name: &str, users: impl IntoIterator<Item = &'a McpttId>) -> Self {
-        let entries = users.into_iter().map(|user| Element::new(NAMESPACE, "mcpttURI").with_text(user));
-        self.unknown_extensions.push(entries.fold(Element::new(NAMESPACE, name), Element::with_child));
+        let new = |name: &str| Element::new(NAMESPACE, name);
+        if name == NOT_ANSWERING {
+            let wrapped = |user| new(name).with_attribute("type", "Normal").with_child(new("mcpttURI").with_text(user));
+            self.unknown_extensions.extend(users.into_iter().map(wrapped));
+        } else {
+            let entries = users.into_iter().map(|user| new("entry").with_child(new("uri-entry").with_text(user)));
+            self.unknown_extensions.push(entries.fold(new(name), Element::with_child));
+        }
         self
     }
 
@@ -339,3 +345,13 @@ impl std::fmt::Debug for Info {
 }
 
 crate::body::serialise_as_xml!(Info);
+
+#[test]
+fn an_alerts_list_has_entries_and_one_who_does_not_answer_can_be_encrypted() {
+    let users: [McpttId; 2] = ["sip:a@b", "sip:c@d"].map(|id| id.parse().unwrap());
+    let xml = Info::new().with_users(ALERTED, &users).with_users(NOT_ANSWERING, &users).to_xml();
+    assert!(xml.contains("list><entry><uri-entry>sip:a@b</uri-entry></entry><entry>"), "{xml}");
+    assert_eq!(xml.matches(r#"<non-acknowledged-user type="Normal"><mcpttURI>"#).count(), 2);
+    let read = Info::parse(xml.as_bytes()).unwrap();
+    assert_eq!([ALERTED, NOT_ANSWERING].map(|name| read.users(name).unwrap()), [users.clone(), users]);
+}

@@ -80,11 +80,15 @@ fn a_user_whose_protection_is_required_can_neither_send_nor_be_sent_xml_in_the_c
     let (scene, report) = (&lab.scene, || message("bob", &[location_part(north(0.0))]));
     scene.authorises("bob", &lab.idms.token("bob")).has_warning(403, 139);
     scene.send("alice", raise()).is_ok();
-    assert!(!String::from_utf8_lossy(&scene.gets("bob", Info::new()).request.body).contains("alice"));
+    scene.gets("carol", alert_of("alice"));
+    scene.nothing_more_for(&["bob"]);
 
     let bob = lab.logs_on("bob");
     bob.gets(scene, "bob", alert_of("alice"));
+    scene.send("bob", cancel()).has_warning(403, 139);
     scene.send("bob", raise()).has_warning(403, 139);
+    let refused = "other_incidents WHERE kind = 'refused' AND presses = 1 AND detail LIKE '%signature%'";
+    until("the control room is shown it", || (scene.stack.count(refused) == 1).then_some(()));
     scene.core.exchange(&report()).has_warning(403, 139);
     scene.affiliates("bob", "bob", &["crew"]).has_warning(403, 139);
     scene.core.exchange(&bob.protects(report())).is_ok();

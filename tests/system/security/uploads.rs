@@ -147,3 +147,23 @@ fn a_hidden_user_who_is_new_to_the_directory_is_found() {
     lab.scene.stack.import(&json!({"users": [{"id": id("gina")}]}));
     lab.publishes(&gina, "gina", lab.upload_of(&gina, true)).is_ok();
 }
+
+#[test]
+fn a_late_copy_of_an_upload_does_not_bring_its_key_back() {
+    let (lab, earlier) = (Lab::start(&cast()), Holder::new("bob"));
+    let parts = [lab.token_part(&earlier.user, "bob"), Part::new(mikey::CONTENT_TYPE, lab.upload_of(&earlier, false))];
+    let first = earlier.protects(publish("bob", "poc-settings", FOREVER, &parts));
+    lab.scene.core.exchange(&first).is_ok();
+    let bob = lab.logs_on("bob");
+    lab.scene.core.exchange(&first).is_ok();
+    lab.scene.send("alice", raise()).is_ok();
+    bob.gets(&lab.scene, "bob", alert_of("alice"));
+}
+
+#[test]
+fn an_alert_under_a_key_that_was_never_uploaded_is_shown_to_the_control_room() {
+    let lab = Lab::start(&cast());
+    Holder::new("bob").sends(&lab.scene, "bob", raise()).has_warning(403, 140);
+    let refused = format!("other_incidents WHERE kind = 'refused' AND originator = '{}'", id("bob"));
+    until("it is an incident", || (lab.scene.stack.count(&refused) == 1).then_some(()));
+}

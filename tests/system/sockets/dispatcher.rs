@@ -262,7 +262,7 @@ fn a_dispatcher_joins_a_partners_chat_group() {
 fn a_private_call_to_an_alias_reaches_its_holder_whom_the_caller_may_not_call_otherwise() {
     let (mut directory, train) = (Scene::calls_directory(json!({})), id("train-7"));
     directory["aliases"] = json!([{"id": train, "users": [id("bob")]}]);
-    let limits = json!({"allow": ["private-call"], "private_callees": [id("carol")]});
+    let limits = json!({"allow": ["private-call", "request-remote-initiated-ambient-listening", "force-auto-answer"], "private_callees": [id("carol")]});
     directory["users"][0] = merged(directory["users"][0].take(), limits);
     let mut scene = Scene::calls_in(&directory);
     scene.stack.start(&["api"]);
@@ -275,6 +275,8 @@ fn a_private_call_to_an_alias_reaches_its_holder_whom_the_caller_may_not_call_ot
     bob.own.formats[0].octet_aligned = false;
     alice.tries(private(), &[Phone::list(&["bob"])]).has_warning(403, 144);
     alice.tries(private().called_functional_alias(&train), &[Phone::list(&["eve"])]).has_warning(403, 144);
+    let listening = Info::new().session_type("ambient-listening").ambient_listening_type("remote-init");
+    alice.tries(listening.called_functional_alias(&train), &[Phone::list(&["bob"])]).has_warning(403, 144);
 
     let mut socket = Socket::at(&scene.stack, "api", &opening("alice", None));
     socket.send(json!({"type": "call", "private": train}));

@@ -61,6 +61,7 @@ test("a dispatcher is told of an incident that has become theirs, and of a refus
     ["refused", "distress"].map((kind) => noticeOf(by("eve", { kind }), by("eve", { kind, presses: 2 }), "fred")),
     ["pressed_again", undefined],
   );
+  assert.equal(noticeOf(undefined, by("fred", { kind: "escalation" }), "fred"), undefined);
   assert.deepEqual(
     [by("fred"), by("eve"), undefined].map((it) => stillHolds("yours", it, "fred")),
     [true, false, false],

@@ -163,12 +163,16 @@ impl Client {
 impl Account {
     /// Whether a request is new. It is remembered.
     pub fn is_first_time(&mut self, key: Uuid) -> bool {
-        if self.requests.contains(&key) {
+        if self.has_had(key) {
             return false;
         }
         self.requests.push_front(key);
         self.requests.truncate(REMEMBERED_REQUESTS);
         true
+    }
+
+    pub fn has_had(&self, request: Uuid) -> bool {
+        self.requests.contains(&request)
     }
 
     pub fn authorised(&self) -> impl Iterator<Item = (&String, &PublicIdentity, Authorisation)> {

@@ -159,7 +159,12 @@ pub async fn authorise(
 
     let limit = user.max_authorizations.or(directory.service.max_authorizations);
     let bind = |account: &mut Account, facts: &Facts| {
+        let is_repeat = account.has_had(opened.request.key);
         let (clients, is_new) = bind(account, facts, &opened.request, &user, limit, &client, &applicant)?;
+        // A late copy must not bring back a key that the client has replaced since.
+        if is_repeat {
+            return Some((clients, is_new, account.clients.get(&client).and_then(|it| it.key.clone())));
+        }
         let (key, has_changed) = set_key(account, &client, opened, info.access_token.is_none());
         Some((clients, is_new || has_changed, key))
     };

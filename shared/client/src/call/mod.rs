@@ -108,7 +108,14 @@ impl Call {
     }
 
     async fn hang_up(&self, bye: Request) -> Result<(), Error> {
-        if self.session.end_call(&self.leg.dialog.call_id) { self.session.send(bye).await.map(drop) } else { Ok(()) }
+        if !self.session.end_call(&self.leg.dialog.call_id) {
+            return Ok(());
+        }
+        match self.session.send(bye).await {
+            // The server has ended the call at the same moment, as it does a broadcast (RFC 3261 15.1.1).
+            Ok(_) | Err(Error::Refused { status: 481, .. }) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 }
 

@@ -46,7 +46,9 @@ const NOTICES: Record<Notice, string> = {
 
 function IncidentNotice({ id, notice }: { id: string; notice: Notice }): ReactNode {
   const incident = useIncidents(({ incidents }) => incidents.get(id));
-  const text = `${incident ? titleOf(incident) : "An incident"} ${NOTICES[notice]}`;
+  // Each press changes the text, and so sounds again.
+  const presses = notice === "pressed_again" ? ` (${incident?.presses} presses)` : "";
+  const text = `${incident ? titleOf(incident) : "An incident"} ${NOTICES[notice]}${presses}`;
   const show = useCallback(() => {
     useIncidents.setState(({ notices }) => ({ notices: new Map([...notices].filter(([other]) => other !== id)) }));
     goTo(linkTo("incidents", id));

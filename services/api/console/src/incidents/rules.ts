@@ -72,7 +72,7 @@ export type Notice = "yours" | "pressed_again";
 
 /** The notice that a change calls for. `before` is missing if the incident is new to this desk. */
 export function noticeOf(before: Incident | undefined, now: Incident, actor: string | undefined): Notice | undefined {
-  if (now.handling !== "taken") return undefined;
+  if (now.handling !== "taken" || now.kind === "escalation") return undefined;
   if (now.kind === "refused" && before && now.presses > before.presses) return "pressed_again";
   return now.handler === actor && before?.handler !== actor ? "yours" : undefined;
 }

@@ -29,7 +29,8 @@ pub fn callees(invite: &Invite) -> Result<Vec<McpttId>, Refusal> {
     let profile = request.profile.as_ref().filter(|_| !request.is_from_partner).ok_or(Warning::MayNotCallPrivately)?;
     profile.check_private_call(&request.info, invite.answer_mode)?;
     // Step 3.
-    callees.retain(|user| invite.names_one_alias || invite.follows_redirection || profile.may_call(user));
+    let calls_alias = invite.names_one_alias || (invite.follows_redirection && kind == CallKind::Private);
+    callees.retain(|user| calls_alias || profile.may_call(user));
     callees.truncate(kind.most_callees());
     match (callees.is_empty(), kind) {
         (true, CallKind::FirstToAnswer) => Err(Warning::MayCallNoneOfThem.into()),
