@@ -77,14 +77,18 @@ pub async fn load(service: &Participating, account: &Account, version: i64, fact
     };
     let mut tags = BTreeMap::new();
     for (path, wanted) in paths.into_iter().filter_map(|path| Some((path, Document::at(path)?))) {
-        match &wanted {
-            Document::Group(group) => _ = facts.topics.insert(group.to_string()),
-            Document::Profile(_) => {
-                facts.topics.extend(directory.groups_of(&user.id).await?.iter().map(|(id, _)| id.to_string()))
+        let found = match &wanted {
+            Document::Profile(owner) if *owner == user.id => {
+                let groups = directory.groups_of(&user.id).await?;
+                facts.topics.extend(groups.iter().map(|(id, _)| id.to_string()));
+                Found::Document(directory.profile_document(&user, &groups).await?)
             }
-            _ => {}
+            _ => documents::find(&directory, &service.addresses, &user, &wanted).await?,
+        };
+        if let Document::Group(group) = &wanted {
+            facts.topics.insert(group.to_string());
         }
-        if let Found::Document(document) = documents::find(&directory, &service.addresses, &user, &wanted).await? {
+        if let Found::Document(document) = found {
             tags.insert(path.clone(), document.tag.clone());
         }
     }

@@ -128,10 +128,11 @@ pub async fn wake(pool: &Pool, user: &McpttId) -> sqlx::Result<()> {
     sqlx::query(query).bind(user.as_str()).execute(pool).await.map(drop)
 }
 
-/// Some of the accounts that have a deadline behind them.
+/// Some of the accounts that have a deadline behind them. Of many, they are drawn by lot, or all replicas would work on the same.
 pub async fn due(pool: &Pool) -> sqlx::Result<Vec<McpttId>> {
     let query = "SELECT coalesce(string_agg(user_id, ' '), '') FROM (
-                     SELECT user_id FROM accounts WHERE due_at <= now() ORDER BY due_at LIMIT 128) due";
+                     SELECT * FROM (SELECT user_id FROM accounts WHERE due_at <= now() ORDER BY due_at LIMIT 2048) oldest
+                     ORDER BY random() LIMIT 128) due";
     split(&sqlx::query_scalar::<_, String>(query).fetch_one(pool).await?)
 }
 
