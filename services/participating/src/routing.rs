@@ -81,7 +81,8 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
     let partner = directory.controlling_partner(claimed).or(directory.participating_partner(claimed));
     let found = if partner.is_some() { None } else { within_deadline(directory.sender(claimed)).await? };
     // A token may be that of the device's next user, under their key.
-    let has_token = request.method == "PUBLISH" && accounts::may_have_token(&request);
+    let is_opened_later = accounts::may_have_token(&request);
+    let has_token = is_opened_later && request.method == "PUBLISH";
     if let Some(found) = found.as_ref().filter(|found| !claimed.contains(&found.identity)) {
         // From here on, a client is known by the identity of its binding. A token binds the one that is asserted.
         request.asserted.insert(if has_token { request.asserted.len() } else { 0 }, found.identity.clone());
@@ -99,7 +100,6 @@ async fn route(service: &Arc<Participating>, mut request: SipRequest) -> Result<
         (_, Some(sender)) => within_deadline(directory.protection_at(sender, claimed)).await?,
         _ => None,
     };
-    let is_opened_later = accounts::may_have_token(&request);
     // A wrong signature takes the XML away.
     let unopened = protection.as_ref().filter(|_| !is_about_clients).map(|_| request.clone());
     let request = request.decrypted(protection.as_deref().filter(|_| !is_opened_later));
