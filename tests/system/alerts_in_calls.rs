@@ -1,7 +1,6 @@
 //! An alert that comes in an INVITE stands, whatever becomes of its call.
 
 use serde_json::json;
-use sqlx::{Connection, Executor, PgConnection};
 use tocsin_mcptt::Info;
 use tocsin_sip::Part;
 
@@ -128,9 +127,7 @@ fn a_dispatcher_who_ends_the_emergency_through_the_api_is_told_in_the_call() {
 fn an_alert_and_its_cancellation_wait_neither_for_the_calls_row_nor_for_its_table() {
     let scene = Scene::calls(json!({}));
     let [_alice, bob] = start(&scene, call());
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
-    runtime.block_on(operator.execute("BEGIN; SELECT FROM calls FOR UPDATE")).unwrap();
+    let mut operator = scene.stack.locks("SELECT FROM calls FOR UPDATE");
     // The call has a step to store meanwhile.
     bob.send(bob.request("INFO"));
     for _ in 0..2 {
@@ -138,7 +135,7 @@ fn an_alert_and_its_cancellation_wait_neither_for_the_calls_row_nor_for_its_tabl
         scene.gets("carol", alert_of("alice"));
         scene.send("alice", cancel()).is_ok();
         scene.gets("carol", cancelled_by("alice"));
-        runtime.block_on(operator.execute("LOCK TABLE calls")).unwrap();
+        operator.run("LOCK TABLE calls");
     }
 }
 
@@ -154,9 +151,7 @@ fn those_who_come_late_to_an_alert_get_it_while_its_calls_row_is_locked() {
     let on_alert = crate::adhoc_calls::call().adhoc_alert_group_ind(true).request_uri(&group);
     Phone::new(&scene.core, "alice").calls(on_alert, &[], &[&Phone::new(&scene.core, "bob")]);
 
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
-    runtime.block_on(operator.execute("BEGIN; SELECT FROM calls FOR UPDATE")).unwrap();
+    let operator = scene.stack.locks("SELECT FROM calls FOR UPDATE");
     scene.send("fred", raise()).is_ok();
     scene.gets("fred", alert_of("alice"));
     scene.moves("eve", north(100.0));

@@ -1,6 +1,5 @@
 //! A PostgreSQL that is there, and still cannot store an alert.
 
-use sqlx::{Connection, Executor, PgConnection};
 use tocsin::local::Postgres;
 
 use crate::harness::*;
@@ -64,13 +63,11 @@ fn a_database_that_waits_for_its_standby_makes_the_services_unready_and_gets_no_
 #[test]
 fn statements_that_were_given_up_behind_a_lock_do_not_stay_on_the_server() {
     let scene = Scene::with(";transport=tcp", &directory(), &[("TOCSIN_DATABASE_CONNECTIONS", "2")]);
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
-    runtime.block_on(operator.execute("BEGIN; LOCK TABLE outbox")).unwrap();
+    let operator = scene.stack.locks("LOCK TABLE outbox");
     (0..3).for_each(|_| assert_eq!(scene.send("alice", raise()).status, 500));
     until("abandoned sessions are gone", || (scene.stack.count(SESSIONS) <= 4).then_some(()));
     assert!(scene.stack.log("controlling").contains("PostgreSQL is not answering"));
-    runtime.block_on(operator.close()).unwrap();
+    drop(operator);
     scene.alerts_go_out_again();
 }
 

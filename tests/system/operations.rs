@@ -40,7 +40,8 @@ fn a_migration_waits_for_postgresql_if_told_to_but_not_for_a_wrong_password() {
     stack.launch("postgres");
     assert!(until("it ends", || migration.0.try_wait().unwrap()).success());
 
-    let url = stack.settings["TOCSIN_DATABASE_URL"].replace('@', "wrong@");
+    stack.sql("CREATE USER guarded PASSWORD 'another'");
+    let url = stack.settings["TOCSIN_DATABASE_URL"].replace("//tocsin:", "//guarded:");
     let refused = stack.run(&["migrate", "--wait", "600", "--database-url", &url]);
     assert!(String::from_utf8(refused.stderr).unwrap().contains("password authentication failed"));
 }

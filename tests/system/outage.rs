@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use sqlx::{Connection, Executor, PgConnection};
 use tocsin_mcptt::Info;
 
 use crate::database::{set_read_only, wait_for_standby};
@@ -238,12 +237,10 @@ fn a_stream_that_is_lost_is_made_again_with_the_alerts_that_it_had() {
 fn an_alert_whose_first_commit_goes_through_after_all_is_stored_once() {
     let scene = Scene::start().with_jetstream(&[]);
     scene.alice_alerts();
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
-    runtime.block_on(operator.execute("BEGIN; SELECT FROM group_states FOR UPDATE")).unwrap();
+    let operator = scene.stack.locks("SELECT FROM group_states FOR UPDATE");
     scene.send("bob", raise()).is_ok();
     scene.gets("carol", alert_of("bob"));
-    runtime.block_on(operator.close()).unwrap();
+    drop(operator);
     scene.gets_through("bob", cancel());
     scene.gets("carol", cancelled_by("bob"));
     assert_eq!(
@@ -268,10 +265,8 @@ fn a_request_that_is_repeated_during_the_outage_does_not_raise_a_cancelled_alert
 #[test]
 fn nor_does_it_at_a_replica_that_was_still_starting_when_the_alert_was_raised() {
     let mut scene = Scene::start().with_jetstream(&[]);
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
     // The new replica cannot read the directory, and so takes no requests.
-    runtime.block_on(operator.execute("BEGIN; LOCK TABLE removed_users")).unwrap();
+    let operator = scene.stack.locks("LOCK TABLE removed_users");
     scene.stack.launch("controlling-2");
     scene.stack.shows("controlling-2", "tocsin_spare_usable", 1);
     std::thread::sleep(QUIET);
@@ -281,7 +276,7 @@ fn nor_does_it_at_a_replica_that_was_still_starting_when_the_alert_was_raised() 
     scene.send("alice", cancel()).is_ok();
     scene.gets("bob", cancelled_by("alice"));
     assert_eq!(scene.stack.http("controlling-2", "/readyz").0, 503);
-    runtime.block_on(operator.close()).unwrap();
+    drop(operator);
     scene.stack.start(&[]);
     scene.stack.kill(&["controlling", "postgres"]);
     until("the repeat is answered", || (scene.core.exchange(&request).status == 200).then_some(()));
@@ -292,16 +287,14 @@ fn nor_does_it_at_a_replica_that_was_still_starting_when_the_alert_was_raised() 
 fn a_replica_that_is_stopped_first_stores_its_alerts_so_that_they_can_be_cancelled_at_once() {
     let mut scene = Scene::start().with_jetstream(&["controlling-2"]);
     scene.alice_alerts();
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let mut operator = runtime.block_on(PgConnection::connect(&scene.stack.settings["TOCSIN_DATABASE_URL"])).unwrap();
-    runtime.block_on(operator.execute("BEGIN; SELECT FROM group_states FOR UPDATE")).unwrap();
+    let operator = scene.stack.locks("SELECT FROM group_states FOR UPDATE");
     scene.send("bob", raise()).is_ok();
     scene.gets("carol", alert_of("bob"));
     let replicas = ["controlling", "controlling-2"];
     let holders =
         Vec::from_iter(replicas.into_iter().filter(|name| scene.stack.log(name).contains("kept in JetStream")));
     holders.iter().for_each(|name| scene.stack.processes[*name].signal(Signal::TERM));
-    runtime.block_on(operator.close()).unwrap();
+    drop(operator);
     for name in &holders {
         assert!(scene.stack.processes.remove(*name).unwrap().0.wait().unwrap().success());
     }

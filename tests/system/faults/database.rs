@@ -32,9 +32,6 @@ impl Database {
         folders.iter().for_each(|folder| fs::create_dir(folder).unwrap());
         copy(new_cluster(), &folders[0]);
         configure(&folders[0], SETTINGS);
-        // Unoptimised, SCRAM for sixty connections at once takes longer than a busy machine has to recover.
-        let access = "host all all 127.0.0.1/32 trust\nhost replication all 127.0.0.1/32 trust\n";
-        fs::write(folders[0].join("postgres/data/pg_hba.conf"), access).unwrap();
         let mut database =
             Self { servers: [None, None], folders, ports: [free_port(), free_port()], primary: Arc::default() };
         database.start_from(0);

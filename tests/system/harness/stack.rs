@@ -12,11 +12,12 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use clap::{Args, FromArgMatches};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection};
 use tempfile::TempDir;
 use tocsin::local::{Nats, Postgres};
 use tocsin_database::Pool;
 use tocsin_runtime::Settings;
+use tokio::runtime::Runtime;
 
 use super::statements;
 use super::until;
@@ -52,7 +53,13 @@ pub fn copy(folder: &Path, into: &Path) {
     assert!(Command::new("cp").arg("-a").args([folder, into]).status().unwrap().success());
 }
 
-/// A PostgreSQL folder that is made once in a run, because copying it takes a fraction of the time.
+/// The tests kill processes, never the machine. So they need not wait for the disk, which can stall for seconds.
+const NO_SYNC: &str = "fsync = off\n";
+/// Unoptimised, SCRAM would take a third of the tests' CPU time, and hold up a service at each new connection.
+const NO_PASSWORDS: &str = "host all,replication tocsin 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256\n";
+
+/// A PostgreSQL folder that is made once in a run, because copying it takes a fraction of the time. Only users other than
+/// `tocsin` need a password.
 pub fn new_cluster() -> &'static Path {
     static KEPT: LazyLock<PathBuf> = LazyLock::new(|| {
         let (folder, kept) = (open_folder(), Path::new(env!("CARGO_TARGET_TMPDIR")));
@@ -60,7 +67,8 @@ pub fn new_cluster() -> &'static Path {
         let _ = fs::remove_dir_all(kept.join("postgres"));
         copy(&folder.path().join("postgres"), kept);
         let settings = kept.join("postgres/data/postgresql.conf");
-        fs::write(&settings, fs::read_to_string(&settings).unwrap() + statements::SETTINGS).unwrap();
+        fs::write(&settings, fs::read_to_string(&settings).unwrap() + statements::SETTINGS + NO_SYNC).unwrap();
+        fs::write(kept.join("postgres/data/pg_hba.conf"), NO_PASSWORDS).unwrap();
         kept.join("postgres")
     });
     &KEPT
@@ -72,6 +80,15 @@ pub fn sql(url: &str, query: &str) -> Vec<String> {
         let mut connection = PgConnection::connect(url).await.unwrap();
         sqlx::query_scalar(AssertSqlSafe(query)).fetch_all(&mut connection).await.unwrap()
     })
+}
+
+/// An open transaction in PostgreSQL. It ends when this is dropped.
+pub struct Transaction(PgConnection, Runtime);
+
+impl Transaction {
+    pub fn run(&mut self, statement: &'static str) {
+        self.1.block_on(self.0.execute(statement)).unwrap();
+    }
 }
 
 /// A process that is killed when this is dropped.
@@ -245,6 +262,15 @@ impl Stack {
         sql(&self.settings["TOCSIN_DATABASE_URL"], query)
     }
 
+    /// Holds the locks that a statement takes, as an operator's forgotten transaction would.
+    pub fn locks(&self, statement: &'static str) -> Transaction {
+        let runtime = Runtime::new().unwrap();
+        let connection = runtime.block_on(PgConnection::connect(&self.settings["TOCSIN_DATABASE_URL"])).unwrap();
+        let mut transaction = Transaction(connection, runtime);
+        ["BEGIN", statement].into_iter().for_each(|statement| transaction.run(statement));
+        transaction
+    }
+
     /// Connections like a service's.
     pub fn pool(&self) -> Pool {
         let arguments = ["tocsin", "--database-url", &self.settings["TOCSIN_DATABASE_URL"]];
@@ -261,9 +287,10 @@ impl Stack {
 impl Drop for Stack {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            for name in self.processes.keys().map(String::as_str).chain(["postgres", "kamailio"]) {
-                eprintln!("--- {name}\n{}", self.log(name));
-            }
+            let names = self.processes.keys().map(String::as_str).chain(["postgres", "kamailio"]);
+            let mut logs = Vec::from_iter(names.map(|name| (name, self.log(name))));
+            logs.sort_by_key(|(_, log)| !log.contains("WARN") && !log.contains("ERROR"));
+            logs.iter().for_each(|(name, log)| eprintln!("--- {name}\n{log}"));
         }
         self.processes.clear();
         self.postgres.take().into_iter().for_each(Postgres::crash);
