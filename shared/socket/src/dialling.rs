@@ -93,6 +93,21 @@ impl Seat {
         })
     }
 
+    /// Joins a call that the client has not asked for. A socket for all of a group's radio users does so as one who may.
+    pub async fn join(self: Arc<Self>, Place { mut user, group, is_adhoc, session }: Place) -> Result<Leg, Refusal> {
+        let directory = self.directory().await?;
+        if self.sockets.is_radio
+            && self.group.is_some()
+            && let Some(definition) = directory.group(&group).await.map_err(failed)?
+        {
+            let radios = directory.radio_users().await.map_err(failed)?;
+            let may = |it: &&McpttId| definition.affiliates(it) && radios.contains(*it) && !directory.suspended.has(it);
+            let able = [&user].into_iter().chain(&definition.affiliated).find(may).cloned();
+            user = able.unwrap_or(user);
+        }
+        self.dial(user, Callee { group: Some(group), adhoc: Some(is_adhoc), ..Callee::default() }, Some(session)).await
+    }
+
     /// Starts or joins a call. With a `session`, it only joins that one.
     pub async fn dial(
         self: Arc<Self>,

@@ -59,6 +59,13 @@ pub struct Leg {
     pub expires_at: Option<Instant>,
 }
 
+impl Leg {
+    /// For how long its dialog has been over, if it is.
+    pub fn unrefreshed_for(&self) -> Option<Duration> {
+        Instant::now().checked_duration_since(self.expires_at?)
+    }
+}
+
 impl Client {
     fn contact(&self) -> Option<Contact> {
         Some(Contact { user: self.address.user(), is_focus: false })

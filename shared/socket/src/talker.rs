@@ -52,6 +52,8 @@ pub struct Talker {
     /// The state is about the first.
     bursts: VecDeque<Burst>,
     state: State,
+    /// While set, no further burst asks for the floor.
+    pub holds_back: bool,
     pub outputs: Vec<Output>,
 }
 
@@ -89,6 +91,12 @@ impl Talker {
             self.state = State::Releasing(now, 0);
         }
         self.bursts.drain(..).count() > 0
+    }
+
+    /// Drops the bursts that have not asked for the floor. Gives whether there was one.
+    pub fn drop_held_back(&mut self) -> bool {
+        let begun = usize::from(!matches!(self.state, State::Idle | State::Releasing(..)));
+        self.bursts.drain(begun.min(self.bursts.len())..).count() > 0
     }
 
     /// The floor control server is another one, so a burst has to ask again.
@@ -146,7 +154,7 @@ impl Talker {
             let (is_due, burst) = (self.due_at().is_some_and(|at| at <= now), self.bursts.front_mut());
             let is_spent = burst.as_ref().is_some_and(|it| it.is_complete && it.held.is_empty());
             match (self.state, burst) {
-                (State::Idle, Some(_)) => self.state = State::Asking(now, 0),
+                (State::Idle, Some(_)) if !self.holds_back => self.state = State::Asking(now, 0),
                 (State::Asking(..), _) if is_spent => self.end_burst(State::Releasing(now, 0), None),
                 // Nobody expects what they said while they waited to go out later.
                 (State::Queued, Some(burst)) if burst.is_complete => {
@@ -253,6 +261,22 @@ mod tests {
         scene.hears(Kind::Granted);
         assert_eq!(scene.hears(Kind::Revoke), ["revoked", "Release"]);
         assert!(scene.hears(Kind::Taken).is_empty() && scene.after(999).is_empty());
+    }
+
+    #[test]
+    fn holding_back_lets_a_burst_finish_and_keeps_the_next_from_asking() {
+        for is_dropped in [false, true] {
+            let mut scene = Scene::new(1);
+            scene.0.release();
+            scene.0.holds_back = true;
+            scene.0.ask(None);
+            assert_eq!(scene.hears(Kind::Granted), ["granted", "frame"]);
+            assert!(!is_dropped || scene.0.drop_held_back());
+            assert_eq!(scene.after(20), ["Release"]);
+            assert!(scene.hears(Kind::Idle).is_empty());
+            scene.0.holds_back = false;
+            assert_eq!(scene.after(0).concat(), if is_dropped { "" } else { "Request" });
+        }
     }
 
     #[test]

@@ -72,6 +72,25 @@ fn the_floor_queues_and_pre_empts_a_socket_like_anyone() {
 }
 
 #[test]
+fn what_is_said_after_calling_someone_else_never_goes_into_the_present_call() {
+    let scene = with_api();
+    let ((mut alice, bob), [mut carol]) = (in_call(&scene, &opening("alice", None)), scene.phones(["carol"]));
+    carol.own.formats[0].octet_aligned = false;
+    alice.send(json!({"type": "call", "users": [id("carol")]}));
+    alice.says(None, &sound_of(MAYDAY, 16_000));
+    let invite = carol.rings();
+    assert!(alice.next(QUIET).is_none());
+    invite.answer_with(486, "", "");
+    alice.is_told(json!({"type": "denied", "cause": "no_call"}));
+    alice.send(json!({"type": "call", "users": [id("carol")]}));
+    alice.says(None, &sound_of(MAYDAY, 16_000));
+    carol.answers(call());
+    carol.hears_mayday();
+    bob.audio.set_nonblocking(true).unwrap();
+    assert!(bob.audio.recv(&mut [0; 99]).is_err());
+}
+
+#[test]
 fn a_socket_has_only_its_users_permissions_and_can_raise_an_emergency_with_an_alert() {
     let scene = with_api();
     let [mut alice, mut dave] = ["alice", "dave"].map(|user| Socket::at(&scene.stack, "api", &opening(user, None)));

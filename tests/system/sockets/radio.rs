@@ -104,6 +104,33 @@ fn the_others_stay_in_the_call_when_the_sockets_own_user_is_suspended() {
 }
 
 #[test]
+fn a_gateway_that_comes_late_joins_although_its_own_user_is_suspended() {
+    let mut scene = with_radios();
+    scene.stack.start(&["api"]);
+    scene.put(&format!("/v1/users/{}/suspension", id("rita")), json!({})).has(200, json!({}));
+    let [alice, bob] = scene.phones(["alice", "bob"]);
+    alice.calls(Info::new().session_type("prearranged").request_uri(&group("crew")), &[], &[&bob]);
+    std::thread::sleep(Duration::from_secs(1));
+    Socket::at(&scene.stack, "iwf", &opening("rita", Some("crew"))).is_told(json!({"type": "joined"}));
+}
+
+#[test]
+fn a_call_that_its_server_does_not_refresh_goes_on_until_that_says_it_is_over() {
+    let scene = with_radios();
+    let [server] = scene.phones(["sip:controlling@partner.example"]);
+    let mut radios = Socket::at(&scene.stack, "iwf", &opening("rita", Some("sip:crew@partner.example")));
+    radios.send(json!({"type": "call"}));
+    let (contact, sdp) = ("Contact: <sip:controlling@partner.example>", "Content-Type: application/sdp");
+    let headers = format!("{contact}\r\n{sdp}\r\nSession-Expires: 1;refresher=uas\r\n");
+    server.rings().answer_with(200, &headers, &server.own.to_sdp(1, 1));
+    radios.is_told(json!({"type": "joined"}));
+    (0..2).for_each(|_| server.rings().answer_with(500, "", ""));
+    assert!(radios.next(QUIET).is_none());
+    server.rings().answer_with(404, "", "");
+    radios.is_told(json!({"type": "left"}));
+}
+
+#[test]
 fn a_radio_user_with_a_socket_of_their_own_is_in_adhoc_calls_if_they_may() {
     let scene = with_able_rolf();
     let [mut rolf, mut rita] = ["rolf", "rita"].map(|user| Socket::at(&scene.stack, "iwf", &opening(user, None)));

@@ -5,7 +5,7 @@ use std::time::Instant;
 use futures_util::FutureExt;
 use tocsin_bus::{SipRequest, SipResponse};
 use tocsin_mcptt::sdp::CANNOT_HEAR;
-use tocsin_mcptt::{Info, McpttId, Urgency};
+use tocsin_mcptt::{GroupId, Info, McpttId, Urgency};
 
 use super::Session;
 use crate::dialling::{self, Refusal, refusal};
@@ -14,8 +14,8 @@ use crate::{Callee, Event};
 
 /// The outcome of our INVITE.
 pub enum Answered {
-    /// It was for a call that the client has asked for.
-    Asked(Result<Box<Leg>, Refusal>),
+    /// It was for a call that the client has asked for, on this group or on a new one.
+    Asked(Option<GroupId>, Result<Box<Leg>, Refusal>),
     /// The socket has tried a call by itself, and a failure is no news.
     Unasked(Place, Result<Box<Leg>, Refusal>),
     /// It was to raise the urgency in the dialog of this Call-ID.
@@ -70,17 +70,22 @@ impl Session {
                 self.inviting.push((asked, upgrading.boxed()));
             }
             // Also for another radio user's emergency, since a dialog is one user's.
-            _ => self
-                .inviting
-                .push((asked, seat.dial(user, callee, None).map(|it| Answered::Asked(it.map(Box::new))).boxed())),
+            _ => {
+                let (group, dialling) = (callee.group.clone(), seat.dial(user, callee, None));
+                self.inviting.push((asked, dialling.map(|it| Answered::Asked(group, it.map(Box::new))).boxed()));
+            }
         }
         Ok(())
     }
 
+    /// Whether a `call` of the client's has yet to be answered.
+    pub(super) fn is_calling(&self) -> bool {
+        self.inviting.iter().any(|(asked, _)| asked.is_some())
+    }
+
     pub(super) fn go_back_to(&mut self, place: Place) {
-        let callee = Callee { group: Some(place.group.clone()), adhoc: Some(place.is_adhoc), ..Callee::default() };
         self.last_session = Some(place.session.clone());
-        let dialling = self.seat.clone().dial(place.user.clone(), callee, Some(place.session.clone()));
+        let dialling = self.seat.clone().join(place.clone());
         self.inviting.push((None, dialling.map(|it| Answered::Unasked(place, it.map(Box::new))).boxed()));
     }
 
@@ -98,7 +103,7 @@ impl Session {
         for (_, answer) in self.inviting.drain(..) {
             let sockets = self.seat.sockets.clone();
             tokio::spawn(async move {
-                if let Answered::Asked(Ok(leg)) | Answered::Unasked(_, Ok(leg)) = answer.await {
+                if let Answered::Asked(_, Ok(leg)) | Answered::Unasked(_, Ok(leg)) = answer.await {
                     sockets.hang_up(leg.client);
                 }
             });
@@ -122,13 +127,24 @@ impl Session {
     pub(super) async fn on_answered(&mut self, answered: Answered) {
         self.inviting.pop();
         match answered {
-            Answered::Asked(Ok(leg)) | Answered::Unasked(_, Ok(leg)) => self.enter(*leg, None),
-            Answered::Asked(Err(refusal)) => self.refuse(&refusal),
-            Answered::Unasked(_, Err(refusal)) if refusal.cause.as_ref().is_some_and(|it| it.contains(CANNOT_HEAR)) => {
-                self.refuse(&refusal)
+            Answered::Asked(_, Ok(leg)) | Answered::Unasked(_, Ok(leg)) => self.enter(*leg, None),
+            Answered::Asked(group, Err(refusal)) => {
+                self.refuse(&refusal);
+                let is_elsewhere = self.leg.as_ref().is_some_and(|leg| Some(&leg.place.group) != group.as_ref());
+                if is_elsewhere && !self.is_calling() && self.talker.drop_held_back() {
+                    self.tell(Event::denied("no_call"));
+                }
             }
-            Answered::Unasked(place, Err(refusal)) => {
-                self.way_back = matches!(refusal.status, 408 | 500..600).then_some(place)
+            Answered::Unasked(place, Err(refusal)) if matches!(refusal.status, 408 | 500..600) => {
+                self.way_back = Some(place)
+            }
+            Answered::Unasked(_, Err(refusal)) => {
+                if self.leg.as_ref().is_some_and(|leg| leg.unrefreshed_for().is_some()) {
+                    self.hang_up();
+                }
+                if refusal.cause.as_ref().is_some_and(|it| it.contains(CANNOT_HEAR)) {
+                    self.refuse(&refusal);
+                }
             }
             Answered::Upgraded(_, _, response) if !response.is_success() => self.refuse(&response),
             Answered::Upgraded(call_id, urgency, response) => {
@@ -200,10 +216,10 @@ impl Session {
         }
         // One of our groups has one call at a time, so an invitation to another shows that a BYE has yet to come.
         let group = request.bodies().ok().and_then(|bodies| bodies.info?.calling_group_id);
-        let is_outdated = |leg: &Leg| !leg.client.is_with_partner && Some(&leg.place.group) == group.as_ref();
-        if self.inviting.iter().any(|(asked, _)| asked.is_some())
-            || self.leg.as_ref().is_some_and(|leg| !is_outdated(leg))
-        {
+        let is_outdated = |leg: &Leg| {
+            leg.unrefreshed_for().is_some() || (!leg.client.is_with_partner && Some(&leg.place.group) == group.as_ref())
+        };
+        if self.is_calling() || self.leg.as_ref().is_some_and(|leg| !is_outdated(leg)) {
             return Err(refusal(486, "the speech socket is in a call"));
         }
         dialling::check_audible(&request.bodies().unwrap_or_default()).inspect_err(|refusal| self.refuse(refusal))?;

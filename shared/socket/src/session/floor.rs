@@ -40,6 +40,8 @@ impl Session {
     }
 
     pub(super) fn send_due(&mut self) {
+        // What is said after a `call` is meant for that call, and is to have its urgency.
+        self.talker.holds_back = self.is_calling();
         if self.leg.is_some() {
             self.talker.go_on(Instant::now());
         }

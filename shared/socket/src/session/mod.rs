@@ -25,6 +25,8 @@ use crate::{Command, Event};
 const CHECK_EVERY: Duration = Duration::from_millis(500);
 /// For so long the leg stays after its client has gone. A call of two would otherwise end before the client is back.
 const KEEP_PLACE_FOR: Duration = Duration::from_secs(15);
+/// For so long a leg outlasts its dialog while the socket tries in vain to join the call again.
+const KEEP_UNREFRESHED_FOR: Duration = Duration::from_mins(10);
 
 pub struct Session {
     seat: Arc<Seat>,
@@ -155,11 +157,16 @@ impl Session {
         if self.link.as_ref().is_err_and(|since| now > *since + KEEP_PLACE_FOR) {
             self.leave();
         }
-        if let Some(leg) = self.leg.as_ref().filter(|leg| leg.expires_at.is_some_and(|at| at < now)) {
-            self.way_back = Some(leg.place.clone());
-            self.hang_up();
+        // Only a refusal shows that the call is over. Its server may just lack its database, and then speech goes on.
+        let overdue = self.leg.as_ref().and_then(|leg| Some((leg.unrefreshed_for()?, leg.place.clone())));
+        if let Some((time, place)) = overdue.clone() {
+            self.way_back = Some(place);
+            if time > KEEP_UNREFRESHED_FOR {
+                self.hang_up();
+            }
         }
-        if let Some(place) = self.way_back.take().filter(|_| self.leg.is_none() && self.inviting.is_empty()) {
+        let is_free = self.inviting.is_empty() && (self.leg.is_none() || overdue.is_some());
+        if let Some(place) = self.way_back.take().filter(|_| is_free) {
             self.go_back_to(place);
         }
         self.leg.iter_mut().for_each(|leg| leg.client.media.keep_alive());
