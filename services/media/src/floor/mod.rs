@@ -175,6 +175,12 @@ impl Floor {
             _ => {}
         }
         asking.iter().for_each(|leg| self.request(*leg, Some(u8::MAX), true, now));
+        // Whoever has become more urgent while they waited may pre-empt now.
+        for (leg, (urgency, priority)) in self.queue.clone() {
+            if self.members[&leg].urgency(&self.urgent_users) > urgency {
+                self.request(leg, Some(priority), false, now);
+            }
+        }
         // Unless everyone has just been told, those who have joined learn the state of the floor.
         if sequence == self.sequence {
             joined.iter().for_each(|leg| self.tell_state(*leg, now));

@@ -144,6 +144,16 @@ fn a_user_in_an_emergency_pre_empts_even_by_an_implicit_request_and_is_not_pre_e
 }
 
 #[test]
+fn a_user_whose_emergency_begins_in_the_queue_pre_empts_without_asking_again() {
+    let mut scene = Scene::of(4);
+    [1, 3, 4].into_iter().for_each(|leg| drop(scene.sends(leg, Request, 0)));
+    let told = scene.changes(|session| session.participants[3].urgency = Urgency::Emergency);
+    assert_eq!(told, [(4, QueuePositionInfo, Some(1)), (1, Revoke, Some(cause::PRE_EMPTED))]);
+    assert_eq!(scene.changes(|_| {}), []);
+    assert_eq!(scene.sends(1, Release, 0)[0], (4, Granted, None));
+}
+
+#[test]
 fn an_idle_floor_is_announced_ten_times_and_then_reported_inactive() {
     let mut scene = Scene::of(2);
     scene.waits(19_900);
