@@ -102,6 +102,19 @@ fn the_version_rises_only_with_a_change_and_our_offers_keep_each_line_and_echo_n
 }
 
 #[test]
+fn an_update_gets_its_answer_before_the_offer_that_it_calls_for() {
+    let scene = Scene::calls(json!({}));
+    let [mut alice, mut bob] = scene.phones(["alice", "bob"]);
+    bob.own.formats[0].modes = 0b011;
+    alice.calls(call(), &[Phone::list(&["bob"])], &[&bob]);
+    (alice.own.formats[0].modes, alice.own.receives) = (0b111, false);
+    let answer = scene.core.exchange(&with_sdp(alice.request("UPDATE"), &alice)).parts().unwrap();
+    assert_eq!((read(&answer).formats[0].modes, read(&answer).sends), (0b111, false));
+    let offer = alice.rings().request.parts().unwrap();
+    assert_eq!((read(&offer).formats[0].modes, version(&offer)), (0b011, version(&answer) + 1));
+}
+
+#[test]
 fn a_reliable_183_gets_one_prack_and_its_answer_counts() {
     let scene = Scene::calls(json!({}));
     let [alice, bob] = scene.phones(["alice", "bob"]);

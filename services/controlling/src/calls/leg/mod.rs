@@ -164,6 +164,10 @@ impl Leg {
         self.phase = Phase::Joined;
         let received = self.received.as_mut()?;
         self.sdp.send_200(!received.is_update);
+        // No ACK shows that our answer has arrived, and our next offer must neither replace nor overtake it.
+        if received.is_update && received.has_offer {
+            self.not_before = self.not_before.max(Some(now + SECOND / 2));
+        }
         (!received.is_update).then(|| {
             received.ack_by = Some(now + TRANSACTION);
             received.key
