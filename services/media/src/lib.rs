@@ -30,6 +30,8 @@ use uuid::Uuid;
 use crate::bridge::Bridge;
 use crate::recording::Recorder;
 use crate::session::Session;
+#[doc(hidden)]
+pub use crate::transport::rtcp::Reports;
 use crate::transport::{Dropped, udp};
 
 struct Media {

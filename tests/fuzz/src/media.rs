@@ -1,4 +1,4 @@
-//! Session descriptions, floor control packets and speech.
+//! Session descriptions, floor control packets, RTCP and speech.
 
 use tocsin_client::Speech;
 use tocsin_mcptt::floor::Message;
@@ -27,6 +27,14 @@ pub fn packet(input: &[u8]) -> bool {
     for message in &messages {
         assert_eq!(Message::parse_all(&message.to_bytes()).ok(), Some(vec![message.clone()]));
     }
+    let (mut reports, now) = (tocsin_media::Reports::default(), std::time::Instant::now());
+    for packet in input.as_chunks::<10>().0 {
+        let [ssrc, timestamp] = [0, 4].map(|at| u32::from_be_bytes(std::array::from_fn(|index| packet[at + index])));
+        reports.on_rtp(ssrc, u16::from_be_bytes([packet[8], packet[9]]), timestamp, now);
+    }
+    reports.on_rtcp(input, now);
+    let report = reports.next(now);
+    assert!(reports.on_rtcp(&report, now));
     let file = Speech::from_file(input).ok();
     let heard = [true, false].map(|octet_aligned| {
         let mut speech = Speech::default();

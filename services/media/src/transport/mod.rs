@@ -1,7 +1,7 @@
 //! How one leg's speech and floor control get to its peer and back. A session knows a leg's transport only by this.
 
 mod nat;
-mod rtcp;
+pub mod rtcp;
 pub mod udp;
 
 use tocsin_bus::{Ports, Ssrcs};

@@ -13,6 +13,7 @@ pub fn interval() -> Duration {
     Duration::from_millis(fastrand::u64(2500..7500))
 }
 
+/// What is known of one peer's stream.
 pub struct Reports {
     ssrc: u32,
     /// Random, as in RFC 7022.
@@ -36,8 +37,8 @@ struct Source {
     jitter: f64,
 }
 
-impl Reports {
-    pub fn new() -> Self {
+impl Default for Reports {
+    fn default() -> Self {
         Self {
             ssrc: fastrand::u32(..),
             name: format!("{:032x}", fastrand::u128(..)),
@@ -45,7 +46,10 @@ impl Reports {
             sender_report: None,
         }
     }
+}
 
+impl Reports {
+    /// Counts a speech packet.
     pub fn on_rtp(&mut self, ssrc: u32, sequence: u16, timestamp: u32, now: Instant) {
         let Some(source) = self.source.as_mut().filter(|source| source.ssrc == ssrc) else {
             let (first, last) = (sequence.into(), (now, timestamp));
@@ -131,7 +135,7 @@ mod tests {
 
     #[test]
     fn a_report_counts_losses_across_a_wrap_and_echoes_the_senders_report() {
-        let (mut reports, start, mut theirs) = (Reports::new(), Instant::now(), [0; 28]);
+        let (mut reports, start, mut theirs) = (Reports::default(), Instant::now(), [0; 28]);
         for frame in [0, 1, 3] {
             reports.on_rtp(
                 7,

@@ -76,7 +76,7 @@ impl Network {
         let (audio, control) = self.ports.bind_pair()?;
         let sockets = [audio, self.ports.bind_single()?];
         let ports = Ports { audio: sockets[AUDIO].local_addr()?.port(), floor: sockets[FLOOR].local_addr()?.port() };
-        let (remote, guard, reports) = (Mutex::default(), Mutex::default(), Reports::new().into());
+        let (remote, guard, reports) = (Mutex::default(), Mutex::default(), Reports::default().into());
         let link = Arc::new(Link { network: self.clone(), sockets, remote, reports, guard });
         Ok(Udp { link, ports, control: Some(control), readers: JoinSet::new() })
     }
