@@ -58,8 +58,8 @@ media:
   # How long a terminating pod may take to hand its calls over.
   drainSeconds: 60
 
-# How long a terminating edge, api or iwf pod still serves, while load balancers notice that it is unready. Make it
-# longer than your balancer's health checks take.
+# How long a terminating edge, participating, api or iwf pod still serves, while load balancers notice that it is
+# unready. Make it longer than your balancer's health checks take.
 shutdownDelaySeconds: 30
 
 # What every role has, unless it says otherwise under `roles`.

@@ -93,7 +93,7 @@ TOCSIN_SIP_CORE: {{ quote .sip.core }}
 {{- with get (dict "controlling" 8 "participating" 5 "determination" 3 "api" 3 "iwf" 2) $name }}
 TOCSIN_DATABASE_CONNECTIONS: {{ . }}
 {{- end }}
-{{- if has $name (list "edge" "api" "iwf") }}
+{{- if has $name (list "edge" "participating" "api" "iwf") }}
 TOCSIN_SHUTDOWN_DELAY_SECONDS: {{ .shutdownDelaySeconds }}
 {{- end }}
 {{- if eq $name "edge" }}

@@ -1,6 +1,6 @@
 {{- /*
-It is no hook, because the database may be part of the same release. New pods stay unready until it has run, and old
-ones go on working. A Job cannot be changed, so its name follows from its content.
+It is no hook, because the database may be part of the same release. New pods that use it stay unready until this has
+run, and old ones go on working. A Job cannot be changed, so its name follows from its content.
 */}}
 {{- $pod := include "tocsin.pod" (dict "root" . "name" "migrate" "role" .Values.defaults "settings" (dict "TOCSIN_MIGRATE_WAIT_SECONDS" 600)) }}
 {{- $digest := printf "%s %d" $pod .Release.Revision | sha256sum | trunc 8 }}
