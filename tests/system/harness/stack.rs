@@ -288,8 +288,12 @@ impl Drop for Stack {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let names = self.processes.keys().map(String::as_str).chain(["postgres", "kamailio"]);
-            let mut logs = Vec::from_iter(names.map(|name| (name, self.log(name))));
-            logs.sort_by_key(|(_, log)| !log.contains("WARN") && !log.contains("ERROR"));
+            let logs = Vec::from_iter(names.map(|name| (name, self.log(name))));
+            let is_trouble = |line: &&str| ["WARN", "ERROR"].iter().any(|level| line.contains(level));
+            for (name, log) in &logs {
+                let trouble = log.lines().filter(is_trouble).filter(|line| !line.contains("in the clear"));
+                trouble.take(5).for_each(|line| eprintln!("{name}: {line}"));
+            }
             logs.iter().for_each(|(name, log)| eprintln!("--- {name}\n{log}"));
         }
         self.processes.clear();

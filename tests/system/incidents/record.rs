@@ -100,9 +100,10 @@ fn the_report_has_those_in_a_call_that_the_alert_found_and_only_the_talk_during_
     bob.leaves();
     let report = scene.report(&alert);
     let users = |list: &str| {
-        Vec::from_iter(
-            report["calls"][0][list].as_array().unwrap().iter().map(|it| json!([it["user"], it["until"].is_string()])),
-        )
+        let mut entries = report["calls"][0][list].as_array().unwrap().clone();
+        // They have answered in either order.
+        entries.sort_by_key(|it| it["user"].to_string());
+        Vec::from_iter(entries.iter().map(|it| json!([it["user"], it["until"].is_string()])))
     };
     assert_eq!(users("talk"), [json!([id("bob"), true])]);
     assert_eq!(

@@ -1,11 +1,8 @@
 //! What an operator does with the chart.
 
 use std::collections::HashSet;
-use std::io::{BufRead, BufReader};
-use std::process::Stdio;
 
 use super::*;
-use crate::harness::Running;
 
 const SAMPLE: &[u8] = include_bytes!("../../../../examples/directory.json");
 
@@ -41,16 +38,17 @@ fn it_installs_and_an_alert_is_delivered_as_its_notes_say() {
     let notes = release.helm("get notes tocsin");
     let client = |name: &str| {
         let (_, words) = notes.lines().find_map(|line| line.split_once(&format!(" run {name} "))).unwrap();
-        let mut command = release.command("kubectl", &format!("run {name} {words}"));
-        let mut client = Running(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
-        (BufReader::new(client.0.stdout.take().unwrap()), client)
+        // What a pod prints before kubectl has attached to it is only in its log.
+        release.kubectl(&format!("run {name} {}", words.replace("--rm -i ", "")));
     };
-    let logs = || String::from_utf8(release.command("kubectl", "logs bob").output().unwrap().stdout).unwrap();
-    let _bob = client("bob");
-    eventually("Bob listens", || logs().contains("Listening"));
-    let (said, _alice) = client("alice");
-    assert!(said.lines().any(|line| line.unwrap().contains("receipt: the alert stands")));
-    eventually("Bob is told", || logs().contains("ALERT from sip:alice@example.org"));
+    let logs = |name: &str| {
+        String::from_utf8(release.command("kubectl", &format!("logs {name}")).output().unwrap().stdout).unwrap()
+    };
+    client("bob");
+    eventually("Bob listens", || logs("bob").contains("Listening"));
+    client("alice");
+    eventually("Alice has her receipt", || logs("alice").contains("receipt: the alert stands"));
+    eventually("Bob is told", || logs("bob").contains("ALERT from sip:alice@example.org"));
 }
 
 #[test]
