@@ -177,7 +177,7 @@ impl Floor {
         asking.iter().for_each(|leg| self.request(*leg, Some(u8::MAX), true, now));
         // Whoever has become more urgent while they waited may pre-empt now.
         for (leg, (urgency, priority)) in self.queue.clone() {
-            if self.members[&leg].urgency(&self.urgent_users) > urgency {
+            if self.may_talk(leg) && self.members[&leg].urgency(&self.urgent_users) > urgency {
                 self.request(leg, Some(priority), false, now);
             }
         }

@@ -86,9 +86,9 @@ impl Udp {
     /// Only the first call counts.
     pub fn begin_reading(&mut self, receiver: impl Receiver + Clone) {
         let Some(control) = self.control.take() else { return };
-        for stream in [AUDIO, FLOOR] {
-            self.readers.spawn(self.link.clone().read(stream, receiver.clone()));
-        }
+        // Both take from the socket for speech. On two threads, they would put it out of order.
+        let [audio, floor] = [AUDIO, FLOOR].map(|stream| self.link.clone().read(stream, receiver.clone()));
+        self.readers.spawn(async move { _ = tokio::join!(audio, floor) });
         self.readers.spawn(self.link.clone().exchange_reports(control));
     }
 }
