@@ -61,7 +61,8 @@ fn the_stream_resumes_on_another_replica_without_a_gap() {
     scene.send("alice", cancel()).is_ok();
     let events = follow(&scene.stack, "api-2", &format!("Last-Event-ID: {last}\r\n"));
     scene.send("bob", raise()).is_ok();
-    let told: Vec<Value> = events.take(2).map(|(_, record)| json!([record["action"], record["actor"]])).collect();
+    let records = events.filter(|(_, record)| record["action"] != "delivery_progressed");
+    let told: Vec<Value> = records.take(2).map(|(_, record)| json!([record["action"], record["actor"]])).collect();
     assert_eq!(told, [json!(["alert_cancelled", id("alice")]), json!(["alert_raised", id("bob")])]);
     scene.stack.get("api-2", "/v1/events?cursor=999999").names(409, "cursor");
 }

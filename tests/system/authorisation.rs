@@ -88,6 +88,8 @@ fn each_client_is_alerted_and_one_that_is_away_is_retried_without_repeats_to_the
     assert!(response.is_success() && response.body.is_empty());
     let response = scene.authorises("watch", &idms.token("bob"));
     assert_eq!(bodies(&response.parts().unwrap()).info, Some(Info::new().multiple_devices_ind(true)));
+    let owed = r#"accounts WHERE state LIKE '%"owed_alerts":{%'"#;
+    until("the new clients have been sent what stands", || (scene.stack.count(owed) == 0).then_some(()));
     scene.core.behave("watch", Answers(480));
     scene.alice_alerts();
     scene.gets("tablet", alert_of("alice").request_uri(&id("bob")));
@@ -141,6 +143,7 @@ fn a_binding_ends_at_log_off_at_its_expiry_and_when_the_device_gets_a_new_user()
 
     scene.authorises("dave", &idms.token("dave")).is_ok();
     scene.affiliates("dave", "dave", &["crew"]).is_ok();
+    until("he is affiliated", || (scene.stack.count("group_affiliations") == 1).then_some(()));
     again("1", &tag).is_ok();
     until("the affiliation ends with the binding", || (scene.stack.count("group_affiliations") == 0).then_some(()));
     assert!(!is_bound());

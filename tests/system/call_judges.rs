@@ -31,7 +31,7 @@ fn sipp_makes_and_answers_each_kind_of_call_over_udp_and_tcp() {
         let (edge, member) =
             (stack.sip("edge").to_string(), sipp(&stack, "callee", transport, core, &["-m", &invitations]));
         until("SIPp listens", || match name {
-            "udp" => std::net::UdpSocket::bind(("127.0.0.1", core)).is_err().then_some(()),
+            "udp" => is_taken(core).then_some(()),
             _ => std::net::TcpStream::connect(("127.0.0.1", core)).ok().map(drop),
         });
         for (kind, more) in &kinds {

@@ -36,6 +36,8 @@ pub fn set_read_only(url: &str, is_read_only: bool) {
 pub fn wait_for_standby(stack: &Stack, name: &str) {
     stack.sql(&format!("ALTER SYSTEM SET synchronous_standby_names = '{name}'"));
     stack.sql("SELECT pg_reload_conf()::text");
+    // It is the checkpointer that tells the sessions.
+    stack.sql("CHECKPOINT");
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn a_silent_hop_is_passed_over_until_it_answers_again() {
     scene.alice_alerts();
 
     drop(silent);
-    until("its port is free", || UdpSocket::bind(first).ok().map(drop));
+    until("its port is free", || (!is_taken(first.port())).then_some(()));
     let back = Core::listen_at(first, false);
     until("it is found alive", || scene.stack.log("edge").contains("a next hop is back").then_some(()));
     scene.send("alice", cancel()).is_ok();

@@ -39,6 +39,7 @@ fn a_call_is_upgraded_to_peril_then_emergency_and_downgraded() {
         alice.reinvites(asked, &[]).is_ok();
         assert_eq!(bob.answers(told.clone()).header("Resource-Priority"), priority);
         scene.gets("carol", told);
+        scene.answers_are_stored();
     }
     scene.nothing_more_for(&["bob", "carol"]);
     alice.leaves();
@@ -69,11 +70,13 @@ fn a_cancellation_reaches_those_in_the_call_and_the_others_in_all_four_cases() {
         assert_eq!(phone.answers(says(false)).header("Resource-Priority"), "mcpttp.0");
     }
     assert_eq!(scene.gets("carol", says(false)).info().alert_ind, None);
+    scene.answers_are_stored();
 
     // Step 2d.
     alice.reinvites(emergency(true), &[]).is_ok();
     bob.answers(says(true).alert_ind(true));
     scene.gets("carol", says(true).alert_ind(true));
+    scene.answers_are_stored();
     scene.send("fred", of_alice.emergency_ind(false)).is_ok();
     let over = says(false).alert_ind(false).originated_by(id("alice"));
     for phone in [&alice, &bob] {

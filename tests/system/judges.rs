@@ -24,14 +24,11 @@ pub fn sipp(stack: &Stack, scenario: &str, transport: &str, port: u16, arguments
         "30s",
         "-timeout_error",
     ]);
-    command.args([
-        "-max_socket",
-        "100",
-        "-mp",
-        &(2 * free_port() + 10_000).to_string(),
-        "-cp",
-        &free_port().to_string(),
-    ]);
+    let media = until("three ports in a row are free", || {
+        let [first, _, last] = [(); 3].map(|()| free_port());
+        (last == first + 2).then_some(first)
+    });
+    command.args(["-max_socket", "100", "-mp", &media.to_string(), "-cp", &free_port().to_string()]);
     let log = File::options().create(true).append(true).open(stack.folder().join("sipp.log")).unwrap();
     command.arg("-sf").arg(file).args(arguments).current_dir(stack.folder()).stdout(Stdio::null()).stderr(log);
     Running(command.spawn().expect("sipp is installed"))

@@ -79,7 +79,7 @@ fn every_dashboard_query_gets_data_from_a_prometheus_that_scrapes_the_demo() {
     assert!(queries > 15);
     let rules = fs::read_to_string(root().join("deploy/prometheus/rules.yaml")).unwrap();
     for name in rules.split(|it: char| !it.is_alphanumeric() && it != '_').filter(|word| word.starts_with("tocsin_")) {
-        assert!(name == "tocsin_edge" || !ask(name).is_empty(), "no process shows {name}");
+        until(&format!("a process shows {name}"), || (name == "tocsin_edge" || !ask(name).is_empty()).then_some(()));
     }
     until("the crew is on patrol", || ask("tocsin_determination_lag_seconds_count > 20").pop());
     demo.signal(Signal::TERM);

@@ -112,6 +112,8 @@ fn every_bus_event_of_an_alert_carries_the_same_trace() {
         traces.insert(traceparent.split('-').nth(1).unwrap().to_owned());
         subjects.insert(event.subject.to_string());
     }
+    // There is one only if the members are slow to answer.
+    subjects.remove("tocsin.v1.controlling.report");
     assert_eq!((subjects.len(), traces.len()), (6, 1), "{subjects:?}");
 }
 

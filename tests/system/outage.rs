@@ -328,6 +328,8 @@ fn a_member_who_is_still_owed_an_earlier_cancellation_does_not_get_it_after_the_
     scene.send("alice", cancel()).is_ok();
     scene.core.missed("carol", 1);
     scene.database_goes();
+    // A retry that has been claimed may still go out.
+    std::thread::sleep(QUIET);
     scene.core.behave("carol", Answers(200));
     scene.send("alice", raise()).is_ok();
     scene.gets("carol", alert_of("alice"));
@@ -344,6 +346,8 @@ fn the_end_of_an_earlier_alert_does_not_clear_its_originators_new_one() {
     scene.send("bob", cancel().originated_by(id("alice"))).is_ok();
     scene.core.missed("alice", 1);
     scene.database_goes();
+    // A retry that has been claimed may still go out.
+    std::thread::sleep(QUIET);
     scene.core.behave("alice", Answers(200));
     scene.send("alice", raise()).is_ok();
     scene.database_returns();

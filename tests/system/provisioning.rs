@@ -168,5 +168,6 @@ fn a_removal_or_its_dry_run_loses_nothing_that_is_in_use_and_services_follow_it(
     until("she is no member", || {
         (scene.stack.count("alerts WHERE 'sip:carol@example.org' = ANY(recipients)") == 0).then_some(())
     });
-    scene.send("carol", Info::new().alert_ind(true)).has_warning(404, 141);
+    let refusal = || Some(scene.send("carol", Info::new().alert_ind(true))).filter(|it| it.status == 404);
+    until("she is unknown", refusal).has_warning(404, 141);
 }

@@ -52,6 +52,11 @@ fn are_moved([alice, bob]: &[Phone; 2]) {
         phone.answers(Info::new());
         assert_ne!(phone.audio.peer_addr().unwrap().ip(), before.ip());
     }
+    // The new replica knows bob once it tells him of the floor. What is waiting may be the old one's.
+    bob.control.set_nonblocking(true).unwrap();
+    while bob.control.recv(&mut [0; 1500]).is_ok() {}
+    bob.control.set_nonblocking(false).unwrap();
+    bob.is_told(tocsin_mcptt::floor::Kind::Idle);
     bob.takes_the_floor();
     bob.says(7);
     alice.hears(7);

@@ -26,7 +26,13 @@ fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
-/// One that is free on loopback just now.
+/// One that is free on loopback just now, for TCP and UDP.
 pub fn free_port() -> std::io::Result<u16> {
-    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+    loop {
+        let address = std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        match std::net::UdpSocket::bind(address) {
+            Err(error) if error.kind() == std::io::ErrorKind::AddrInUse => {}
+            bound => return bound.map(|_| address.port()),
+        }
+    }
 }

@@ -106,6 +106,7 @@ fn actions_belong_to_what_is_selected_which_outlasts_a_reload_and_a_part_that_fa
 
     scene.stack.kill(&["api"]);
     page.shows(".connection", "No contact");
+    page.shows(".list .failure", "This list may be out of date");
     page.clicks(".card", MARKUP);
     page.clicks("button", "Cancel alert");
     page.shows(DIALOG, &format!("Cancel the alert of {MARKUP}?"));
@@ -134,8 +135,10 @@ fn an_emergency_that_outlasts_its_alert_stays_open_and_it_and_its_call_can_be_en
     // A later emergency is not this incident's.
     alice.answers(Info::new().emergency_ind(false));
     bob.answers(Info::new().emergency_ind(false));
+    page.shows(&panel("Call"), "Call with 2");
     bob.reinvites(emergency(false), &[]).is_ok();
     page.sees(".alarm", "Emergency call: Bob Berg");
+    page.shows(&panel("Call"), "Emergency call with 2");
     scene.sees("/v1/alerts", json!({"originator": id("alice"), "in_emergency": true, "emergency_goes_on": false}));
     page.clicks("button", "End call");
     page.clicks("button", "End the call");

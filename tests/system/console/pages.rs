@@ -55,6 +55,7 @@ fn a_button_is_tested_and_a_lost_phone_suspended() {
     let mut page = on_a_tablet_at_night(&scene);
     page.clicks("nav a", "Readiness");
     page.shows(&format!("{} tr", panel("Groups")), "other@example.org211✕ May reach nobody");
+    page.shows("tr", "Carol");
     page.fills("Find a person", "berg");
     page.lacks("tr", "Carol");
     page.clicks("button", "Test button");
@@ -66,10 +67,12 @@ fn a_button_is_tested_and_a_lost_phone_suspended() {
     }
     scene.sees("/v1/alerts", json!({"kind": "test"}));
 
+    page.lacks("tr", "The next alert is a test");
     page.clicks("button", "Suspend…");
     page.fills("Reason", "lost on Tuesday");
     page.clicks("[role=dialog] button", "Suspend");
     page.shows("tr", "by Eve Eide. lost on Tuesday");
+    page.lacks(DIALOG, "");
     assert_eq!(scene.send("bob", raise()).status, 403);
     page.sees(".alarm", "Refused call for help: Bob Berg");
     page.clicks("button", "Lift suspension");

@@ -53,12 +53,15 @@ fn the_demos_console_has_something_to_handle_and_carries_on_after_a_restart() {
     page.shows(&panel("Not taken"), "Not taken (1)");
     page.sees(".dot.originator .label", "Alice");
     page.clicks(".alarm button", "Take");
+    page.lacks(".notices", "sound");
     page.clicks("button", "Start an emergency call");
     page.shows(".talk", "Nobody is talking");
+    page.lacks(".talk", "no microphone");
     page.key("keyDown", "F9");
     page.shows(&panel("Call"), "Dana is talking");
     page.key("keyUp", "F9");
-    page.shows("[aria-label=Recordings]", "Alice");
+    // One of the crew answers.
+    page.finds("[...document.querySelectorAll('[aria-label=Recordings] bdi')].some(it => !/dana/.test(it.title))");
     // This is docs/console.png.
     page.screenshot("demo");
 

@@ -10,6 +10,7 @@ use crate::sockets::sound_of;
 /// Holds the key until the phone has had two seconds of speech, which must not be silence.
 #[track_caller]
 fn talks_to(page: &mut Browser, phone: &Phone) {
+    page.lacks(".talk", "no microphone");
     page.key("keyDown", "F9");
     phone.sees_talker("eve");
     page.shows(".talk", "You are talking");

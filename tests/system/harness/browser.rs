@@ -149,13 +149,21 @@ impl Browser {
     #[track_caller]
     pub fn clicks(&mut self, selector: &str, text: &str) {
         self.finds(&format!("({}[0].scrollIntoView({{block: 'nearest'}}), true)", matching(selector, text)));
-        let at = self.sees(selector, text);
+        // A click is lost if the page moves under it.
+        let mut last = Value::Null;
+        let at = super::until("it stands still", || {
+            let at = self.sees(selector, text);
+            (std::mem::replace(&mut last, at.clone()) == at).then_some(at)
+        });
         self.chromium.click(&at).unwrap();
     }
 
     /// Types into the field with this label.
     #[track_caller]
     pub fn fills(&mut self, label: &str, text: &str) {
+        // A new dialog takes the focus a moment after it has appeared.
+        self.finds(&format!("Boolean({})", field(label)));
+        self.evaluate("new Promise(done => setTimeout(done))");
         self.finds(&format!("(it => (it.focus(), it.select(), document.activeElement === it))({})", field(label)));
         self.types(text);
     }
@@ -163,7 +171,7 @@ impl Browser {
     #[track_caller]
     pub fn picks(&mut self, label: &str, name: &str) {
         self.fills(label, name);
-        self.finds("document.querySelectorAll('[role=option]').length > 0");
+        self.finds("document.querySelectorAll('[role=option]').length === 1");
         self.clicks("[role=option]", name);
     }
 

@@ -23,7 +23,7 @@ pub use self::http::{Reply, TOKEN, holds, merged};
 pub use self::idms::{ISSUER, Idms, base64url, filter, identity_server};
 pub use self::phone::{Phone, rtp};
 pub use self::publish::{FOREVER, client_of, pidf, publish};
-pub use self::stack::{Running, Stack, copy, free_port, new_cluster, open_folder, sql, tocsin};
+pub use self::stack::{Running, Stack, copy, free_port, is_taken, new_cluster, open_folder, sql, tocsin};
 pub use self::tap::Tap;
 
 pub const PARTICIPATING: &str = "sip:participating@example.org";

@@ -16,6 +16,8 @@ pub struct Phone<'a> {
     name: String,
     pub audio: UdpSocket,
     pub control: UdpSocket,
+    /// RTCP goes to the port above that for speech, which must be no other phone's.
+    _reports: UdpSocket,
     /// What its SDP says.
     pub own: Description,
     pub security: Security,
@@ -66,6 +68,13 @@ impl Scene {
         until(&format!("{count} are in calls"), || is_so().then_some(()));
     }
 
+    /// The edge acknowledges a phone's 200 before that is stored.
+    #[track_caller]
+    pub fn answers_are_stored(&self) {
+        let waiting = r#"calls WHERE state LIKE '%"sent":{%'"#;
+        until("the answers are stored", || (self.stack.count(waiting) == 0).then_some(()));
+    }
+
     #[track_caller]
     pub fn no_call_is_left(&self) {
         until("no row is left", || (self.stack.count("calls") + self.stack.count("call_legs") == 0).then_some(()));
@@ -75,7 +84,12 @@ impl Scene {
 
 impl<'a> Phone<'a> {
     pub fn new(core: &'a Core, name: &str) -> Self {
-        let [audio, control] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        let bind = |port| UdpSocket::bind(("127.0.0.1", port)).ok();
+        let (audio, _reports, control) = until("two ports in a row are free", || {
+            let audio = bind(0)?;
+            let reports = bind(audio.local_addr().unwrap().port().checked_add(1)?)?;
+            Some((audio, reports, bind(0)?))
+        });
         [&audio, &control].iter().for_each(|socket| socket.set_read_timeout(Some(PATIENCE)).unwrap());
         let floor = FloorControl {
             address: control.local_addr().unwrap(),
@@ -90,6 +104,7 @@ impl<'a> Phone<'a> {
             name: name.into(),
             audio,
             control,
+            _reports,
             own,
             security: Security::default(),
             dialog: Default::default(),

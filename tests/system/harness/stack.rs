@@ -22,16 +22,18 @@ use tokio::runtime::Runtime;
 use super::statements;
 use super::until;
 
+/// Whether a port is in use for TCP or UDP. A trial bind would live on for a moment in any process that another test is starting.
+pub fn is_taken(port: u16) -> bool {
+    let has_it = |table| fs::read_to_string(format!("/proc/net/{table}")).unwrap().contains(&format!(":{port:04X} "));
+    ["udp", "udp6", "tcp", "tcp6"].into_iter().any(has_it)
+}
+
 /// A port that is free for TCP and UDP. It lies below the range from which the kernel picks.
 pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let next =
         || 10_000 + ((std::process::id() % 10_000 * 997 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 10_000) as u16;
-    // A trial bind would live on for a moment in any process that another test is starting.
-    let tables =
-        ["tcp", "tcp6", "udp", "udp6"].map(|table| fs::read_to_string(format!("/proc/net/{table}")).unwrap()).concat();
-    let is_free = |port: &u16| !tables.contains(&format!(":{port:04X} "));
-    std::iter::repeat_with(next).take(10_000).find(is_free).expect("a free port, and IPv6")
+    std::iter::repeat_with(next).take(10_000).find(|port| !is_taken(*port)).expect("a free port, and IPv6")
 }
 
 /// The binary, or the one that `TEST_BINARY` names, without the settings of whoever runs the tests.

@@ -67,7 +67,9 @@ fn our_users_alert_on_a_partners_group_is_an_incident_even_if_the_partner_is_awa
     );
 
     scene.core.behave(THEIR_CF, Behaviour::Answers(200));
-    (0..2).for_each(|_| scene.send_from("alice", hers.clone(), north(0.0)).is_ok());
+    scene.send_from("alice", hers.clone(), north(0.0)).is_ok();
+    scene.incident(json!({"kind": "distress", "state": "active", "presses": 1}));
+    scene.send_from("alice", hers.clone(), north(0.0)).is_ok();
     let incident = scene
         .incident(json!({"kind": "distress", "state": "active", "presses": 2, "position": super::place(north(0.0))}));
     scene.does("eve", &incident, "cancellation", json!({})).has(200, json!({}));

@@ -22,6 +22,7 @@ fn the_report_keeps_every_spell_name_and_position_and_follows_nobody_home() {
     [("bob", 100.0), ("eve", 200.0)].iter().for_each(|(name, metres)| scene.moves(name, north(*metres)));
     let adhoc_group = scene.alice_alerts_for("near:1000");
     scene.gets("bob", adhoc(&adhoc_group, true));
+    scene.incident(json!({"delivered": 1}));
     scene.moves("bob", north(9000.0));
     scene.gets("bob", adhoc(&adhoc_group, false));
     scene.moves("bob", north(20_000.0));
@@ -34,8 +35,11 @@ fn the_report_keeps_every_spell_name_and_position_and_follows_nobody_home() {
     scene.does("fred", &alert, "cancellation", json!({})).has(200, json!({}));
     scene.incident(json!({"not_told_of_end": 1, "originator_told_of_end": false}));
 
-    let report =
-        until("bob's answer is in", || Some(scene.report(&alert)).filter(|it| it["totals"]["not_told_of_end"] == 1));
+    let is_whole = |it: &Value| {
+        let has_tracks = track_of(&it["originator"]).len() == 2 && it["members"][1]["track"][0].is_object();
+        has_tracks && it["totals"]["not_told_of_end"] == 1
+    };
+    let report = until("bob's answer and the last positions are in", || Some(scene.report(&alert)).filter(is_whole));
     let [first, second, eve] = &report["members"].as_array().unwrap()[..] else { panic!("{report}") };
     let left = json!({"name": "Bob", "position": place(north(100.0)), "joined_because": "matched", "left_because": "unmatched"});
     assert!(
@@ -180,9 +184,10 @@ fn a_tracker_moves_any_user_and_one_bad_item_loses_no_other() {
 #[test]
 fn the_stream_tells_of_progress_and_moves_and_resumes_from_any_records_own_id() {
     let scene = start();
-    let mut events = follow(&scene.stack, "api", "").map(|(_, record)| record);
+    // Records and live events come in either order.
+    let [mut events, mut records] = [(); 2].map(|()| follow(&scene.stack, "api", "").map(|(_, record)| record));
     scene.alice_alerts();
-    let raised = events.find(|record| record["action"] == "alert_raised").unwrap();
+    let raised = records.find(|record| record["action"] == "alert_raised").unwrap();
     let mut awaits = |pattern: Value| events.find(|record| holds(record, &pattern)).unwrap();
     awaits(
         json!({"action": "delivery_progressed", "alert": raised["alert"], "counts": {"recipients": 2, "delivered": 2}}),

@@ -66,13 +66,14 @@ fn keying_up_starts_the_call_and_loses_no_word_and_the_radios_hear_the_answer() 
     let scene = with_radios();
     let (radio, [mut alice]) = (Radio::start(&scene), scene.phones(["alice"]));
     alice.own.formats[0].octet_aligned = false;
+    let said = sound_of(MAYDAY, 8000);
     UdpSocket::bind("127.0.0.1:0")
         .unwrap()
         .send_to(&packet(true, 0, &[9; 320]), radio.socket.peer_addr().unwrap())
         .unwrap();
     radio.socket.send(&packet(false, 2, &[8, 13, 0x01, 0x11, 0x70, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0])).unwrap();
     // All of it is said before anybody answers.
-    radio.says(&sound_of(MAYDAY, 8000));
+    radio.says(&said);
     alice.answers(Info::new().calling_user_id(id("rolf")));
     alice.sees_talker("rolf");
     alice.hears_mayday();

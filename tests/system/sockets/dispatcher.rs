@@ -251,12 +251,13 @@ fn a_bad_message_closes_its_socket_with_the_reason() {
 fn a_dispatcher_talks_in_a_call_that_a_partner_controls() {
     let ([north, _south], [_, edge]) = two_systems::start(&["edge", "participating", "controlling", "media", "api"]);
     let runtime = Runtime::new().unwrap();
-    let (zoe, _events) =
+    let (zoe, mut events) =
         runtime.block_on(tocsin_client::Client::connect(tocsin_client::Config::new(id(ZOE), edge))).unwrap();
     let mut alice = Socket::at(&north, "api", &opening(ALICE, Some("sip:crew@south.example")));
     alice.says(None, &sound_of(MAYDAY, 16_000));
     alice.is_told(json!({"type": "granted"}));
     alice.is_told(json!({"type": "idle"}));
+    floor_is_idle(&runtime, &mut events);
     is_mayday(&sound_of(&[Speech::MAGIC, &zoe.calls()[0].take_heard().to_frames()].concat(), 16_000), 16_000);
     // The call has the socket's form of AMR-WB, which is not the one that her client prefers.
     let crew = tocsin_client::Callee::Group(group("sip:crew@south.example"));

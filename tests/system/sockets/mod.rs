@@ -54,6 +54,12 @@ fn is_mayday(heard: &[i16], rate: usize) {
     assert!(likeness > 0.6 && (0.5..2.0).contains(&(own / energy)), "likeness {likeness}, energy {}", own / energy);
 }
 
+/// Waits until a client has had the whole of a burst.
+fn floor_is_idle(runtime: &Runtime, events: &mut tokio::sync::mpsc::Receiver<tocsin_client::Event>) {
+    let is_idle = |event| matches!(event, tocsin_client::Event::FloorIdle { .. }).then_some(());
+    runtime.block_on(crate::two_systems::next(events, is_idle));
+}
+
 fn mayday_frames() -> usize {
     Speech::from_file(MAYDAY).unwrap().frames()
 }

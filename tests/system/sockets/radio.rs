@@ -97,6 +97,7 @@ fn the_others_stay_in_the_call_when_the_sockets_own_user_is_suspended() {
     radios.is_told(json!({"type": "joined"}));
     scene.put(&format!("/v1/users/{}/suspension", id("rita")), json!({})).has(200, json!({}));
     radios.is_told(json!({"type": "joined"}));
+    std::thread::sleep(Duration::from_secs(1));
     radios.says(None, &[]);
     radios.is_told(json!({"type": "denied", "cause": "not_allowed"}));
     radios.says(Some("rolf"), &sound_of(MAYDAY, 16_000));
@@ -179,7 +180,7 @@ fn as_the_iwf_of_another_system_it_is_in_that_systems_calls_and_has_its_own() {
     radio.start(&["edge", "controlling", "iwf", "media"]);
 
     let runtime = Runtime::new().unwrap();
-    let (alice, _events) = runtime.block_on(Client::connect(Config::new(id(ALICE), edge))).unwrap();
+    let (alice, mut events) = runtime.block_on(Client::connect(Config::new(id(ALICE), edge))).unwrap();
     for crew in ["sip:crew@mcptt.example", "sip:crew@radio.example"] {
         let mut radios = Socket::at(&radio, "iwf", &opening(RADIOS[0], Some(crew)));
         let call = runtime.block_on(alice.call(&Callee::Group(group(crew)), Urgency::Normal, None)).unwrap();
@@ -195,6 +196,7 @@ fn as_the_iwf_of_another_system_it_is_in_that_systems_calls_and_has_its_own() {
         radios.says(Some(RADIOS[1]), &sound_of(MAYDAY, 16_000));
         radios.is_told(json!({"type": "granted"}));
         radios.is_told(json!({"type": "idle"}));
+        floor_is_idle(&runtime, &mut events);
         let call = alice.calls().remove(0);
         is_mayday(&sound_of(&[Speech::MAGIC, &call.take_heard().to_frames()].concat(), 16_000), 16_000);
         runtime.block_on(call.upgrade(Urgency::Emergency)).unwrap();
