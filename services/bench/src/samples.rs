@@ -11,6 +11,6 @@ impl fmt::Display for Samples {
         sorted.sort_unstable();
         let Some(last) = sorted.len().checked_sub(1) else { return out.write_str("no samples") };
         let at = |share: f64| sorted[(last as f64 * share).ceil() as usize].as_secs_f64() * 1e3;
-        write!(out, "p50 {:.1} ms, p99 {:.1} ms, max {:.1} ms, of {}", at(0.5), at(0.99), at(1.0), sorted.len())
+        write!(out, "p50 {:.2} ms, p99 {:.2} ms, max {:.1} ms, of {}", at(0.5), at(0.99), at(1.0), sorted.len())
     }
 }
