@@ -109,10 +109,12 @@ type Over = (Uuid, McpttId);
 
 /// Gives whether more are due.
 async fn poll(service: &Arc<Controlling>) -> Result<bool> {
+    // A replica that cannot act, as before its migrations, must not take incidents away from those that can.
+    within_deadline(service.directory.view()).await?;
     let taking = sqlx::query_as(TAKE_DUE).bind(LEASE).fetch_one(&service.pool);
     let (now, has_more, Json(due), Json(over)): (Micros, bool, Json<Vec<Due>>, Json<Vec<Over>>) =
         within_deadline(taking).await?;
-    // Only now, since it may be a change to the directory that has made these due.
+    // Again, since it may be a change to the directory that has made these due.
     let directory = &within_deadline(service.directory.view()).await?;
     let log = |error: &anyhow::Error| tracing::warn!(%error, "cannot escalate an incident, or end its escalation; trying again");
     let acting = due.into_iter().map(|incident| async move {
