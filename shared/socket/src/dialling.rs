@@ -47,7 +47,7 @@ impl Seat {
     /// The user whom a command names, if the socket may act for them.
     pub async fn acting(&self, named: Option<McpttId>) -> Result<McpttId, Refusal> {
         let (user, directory) = (named.unwrap_or_else(|| self.user.clone()), self.directory().await?);
-        if user != self.user && !(self.sockets.is_radio && self.group.is_some()) {
+        if user != self.user && !self.is_shared() {
             return Err(refusal(403, "only a gateway's socket for a group may name another user"));
         }
         let checked = self.sockets.check_user(&directory, &user, self.group.as_ref(), false).await;
@@ -96,8 +96,7 @@ impl Seat {
     /// Joins a call that the client has not asked for. A socket for all of a group's radio users does so as one who may.
     pub async fn join(self: Arc<Self>, Place { mut user, group, is_adhoc, session }: Place) -> Result<Leg, Refusal> {
         let directory = self.directory().await?;
-        if self.sockets.is_radio
-            && self.group.is_some()
+        if self.is_shared()
             && let Some(definition) = directory.group(&group).await.map_err(failed)?
         {
             let radios = directory.radio_users().await.map_err(failed)?;

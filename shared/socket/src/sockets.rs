@@ -57,6 +57,13 @@ pub struct Seat {
     pub queueing: bool,
 }
 
+impl Seat {
+    /// Whether it carries all of a group's radio users.
+    pub fn is_shared(&self) -> bool {
+        self.sockets.is_radio && self.group.is_some()
+    }
+}
+
 impl Drop for Seat {
     fn drop(&mut self) {
         self.sockets.open.lock().remove(&self.address.socket);

@@ -148,8 +148,7 @@ impl Session {
         }
         if let Ok(directory) = seat.directory().await {
             let is_suspended = |user| directory.suspended.has(user);
-            let is_shared = seat.sockets.is_radio && seat.group.is_some();
-            if seat.caller.user.as_ref().is_some_and(is_suspended) || (!is_shared && is_suspended(&seat.user)) {
+            if seat.caller.user.as_ref().is_some_and(is_suspended) || (!seat.is_shared() && is_suspended(&seat.user)) {
                 self.leave();
                 self.close(Closing(close_code::POLICY, "the user is suspended".into()));
             }
@@ -158,12 +157,12 @@ impl Session {
             self.leave();
         }
         // Only a refusal shows that the call is over. Its server may just lack its database, and then speech goes on.
-        let overdue = self.leg.as_ref().and_then(|leg| Some((leg.unrefreshed_for()?, leg.place.clone())));
-        if let Some((time, place)) = overdue.clone() {
-            self.way_back = Some(place);
-            if time > KEEP_UNREFRESHED_FOR {
-                self.hang_up();
-            }
+        let overdue = self.leg.as_ref().and_then(Leg::unrefreshed_for);
+        if overdue.is_some() {
+            self.way_back = self.leg.as_ref().map(|leg| leg.place.clone());
+        }
+        if overdue > Some(KEEP_UNREFRESHED_FOR) {
+            self.hang_up();
         }
         let is_free = self.inviting.is_empty() && (self.leg.is_none() || overdue.is_some());
         if let Some(place) = self.way_back.take().filter(|_| is_free) {
