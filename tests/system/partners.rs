@@ -85,8 +85,9 @@ fn a_partner_that_missed_a_message_ends_up_with_the_right_list_even_after_a_rest
     scene.moves("bob", north(5000.0));
     scene.moves("eve", north(10.0));
     scene.core.behave(THEIR_CF, Answers(200));
-    let added = || scene.gets(THEIR_CF, about(&theirs(), Exchange::Add)).listed();
-    until("eve is added, perhaps after bob again", || (added() == [id("eve")]).then_some(()));
+    // The restarted replica may first repeat the addition that was never answered.
+    let mut added = std::iter::repeat_with(|| scene.gets(THEIR_CF, about(&theirs(), Exchange::Add)).listed());
+    assert_eq!(added.find(|users| *users != [id("bob")]), Some(vec![id("eve")]));
     assert_eq!(scene.gets(THEIR_CF, about(&theirs(), Exchange::Remove)).listed(), [id("bob")]);
 }
 
