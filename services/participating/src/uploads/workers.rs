@@ -14,7 +14,7 @@ const MAX_WAITING_EACH: usize = 64;
 #[cfg(target_os = "linux")]
 const NICENESS: i32 = 5;
 /// On a saturated machine such a thread can wait for seconds, and nobody could log on. So one more thread keeps the usual
-/// priority, and rests this long after each job. That holds it to about a tenth of a core.
+/// priority, and rests this long after each job. That holds it to a small part of a core.
 const REST: Duration = Duration::from_millis(60);
 
 type Job = Box<dyn FnOnce() + Send>;
